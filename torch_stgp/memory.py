@@ -1,0 +1,19 @@
+"""How much memory there is."""
+
+from pathlib import Path
+
+import psutil
+
+
+def available_memory() -> int:
+    """Free bytes, within the container's limit if there is one."""
+    free = psutil.virtual_memory().available
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        limit = Path("/sys/fs/cgroup", name)
+        if limit.is_file() and (text := limit.read_text().strip()).isdigit():
+            free = min(free, int(text) - psutil.Process().memory_info().rss)
+    return free
+
+
+def gigabytes(count: float) -> str:
+    return f"{count / 1e9:,.1f} GB"
