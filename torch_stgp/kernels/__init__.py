@@ -1,0 +1,29 @@
+"""Temporal kernels with their state spaces, and two kernels for space."""
+
+from torch_stgp.kernels.base import Constant, Product, Sum, TemporalKernel
+from torch_stgp.kernels.diagonal_correlated import DiagonalCorrelated
+from torch_stgp.kernels.matern import Exponential, Matern, White
+from torch_stgp.kernels.parameters import Hyperparameter
+from torch_stgp.kernels.periodic import Cosine, Seasonal, TaylorPeriodic
+from torch_stgp.kernels.rational import Rational
+from torch_stgp.kernels.spatial import Deep, Nugget
+from torch_stgp.kernels.state_space import Component
+
+__all__ = [
+    "Component",
+    "Constant",
+    "Cosine",
+    "Deep",
+    "DiagonalCorrelated",
+    "Exponential",
+    "Hyperparameter",
+    "Matern",
+    "Nugget",
+    "Product",
+    "Rational",
+    "Seasonal",
+    "Sum",
+    "TaylorPeriodic",
+    "TemporalKernel",
+    "White",
+]

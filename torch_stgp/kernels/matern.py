@@ -1,0 +1,80 @@
+"""Kernels that forget the past: the Matérn family and its limit of no memory."""
+
+import math
+from typing import Unpack
+
+import torch
+from torch import Tensor
+
+from torch_stgp.kernels.base import TemporalKernel, scalar_component
+from torch_stgp.kernels.parameters import Hyperparameter, Options
+from torch_stgp.kernels.state_space import Component
+
+# With time in units of lengthscale / sqrt(2 nu), the state is f and its derivatives, and obeys
+# dx/dt = (J - I) x + noise. J is nilpotent, so the series of exp(J t) ends. For each nu: J, and
+# the stationary covariance. These units keep every entry near 1 at any lengthscale.
+_SYSTEMS: dict[float, tuple[list[list[float]], list[list[float]]]] = {
+    1.5: ([[1, 1], [-1, -1]], [[1, 0], [0, 1]]),
+    2.5: ([[1, 1, 0], [0, 1, 1], [-1, -3, -2]], [[1, 0, -1 / 3], [0, 1 / 3, 0], [-1 / 3, 0, 1]]),
+}
+
+
+class Matern(TemporalKernel):
+    """The Matérn kernel with nu = 0.5, 1.5 or 2.5, as in GPyTorch. It has nu + 1/2 states."""
+
+    variance = Hyperparameter()
+    lengthscale = Hyperparameter()
+
+    def __init__(
+        self,
+        *,
+        nu: float = 2.5,
+        variance: float = 1.0,
+        lengthscale: float = 1.0,
+        **options: Unpack[Options],
+    ) -> None:
+        super().__init__()
+        if nu not in (0.5, 1.5, 2.5):
+            raise ValueError(f"nu must be 0.5, 1.5 or 2.5, got {nu}.")
+        self.nu = nu
+        self.declare({"variance": variance, "lengthscale": lengthscale}, **options)
+
+    def covariance(self, lag: Tensor, earlier: Tensor) -> Tensor:
+        s = math.sqrt(2 * self.nu) * lag / self.lengthscale
+        polynomial = 1 if self.nu == 0.5 else 1 + s if self.nu == 1.5 else 1 + s + s**2 / 3
+        return self.variance * polynomial * torch.exp(-s)
+
+    def components(self, steps: Tensor, times: Tensor) -> list[Component]:
+        s = math.sqrt(2 * self.nu) * steps / self.lengthscale
+        if self.nu == 0.5:
+            return [scalar_component(torch.exp(-s), self.variance)]
+        nilpotent, stationary = (steps.new_tensor(matrix) for matrix in _SYSTEMS[self.nu])
+        identity = torch.eye(len(nilpotent), dtype=steps.dtype, device=steps.device)
+        s = s[:, None, None]
+        series = identity + s * nilpotent + s**2 / 2 * (nilpotent @ nilpotent)
+        return [Component(identity[0], torch.exp(-s) * series, self.variance * stationary)]
+
+
+class Exponential(Matern):
+    """k = variance * exp(-lag / lengthscale). One state."""
+
+    def __init__(
+        self, *, variance: float = 1.0, lengthscale: float = 1.0, **options: Unpack[Options]
+    ) -> None:
+        super().__init__(nu=0.5, variance=variance, lengthscale=lengthscale, **options)
+
+
+class White(TemporalKernel):
+    """k = variance at equal times: a field correlated in space and fresh at every time."""
+
+    variance = Hyperparameter()
+
+    def __init__(self, *, variance: float = 1.0, **options: Unpack[Options]) -> None:
+        super().__init__()
+        self.declare({"variance": variance}, **options)
+
+    def covariance(self, lag: Tensor, earlier: Tensor) -> Tensor:
+        return self.variance * (lag == 0).to(lag)
+
+    def components(self, steps: Tensor, times: Tensor) -> list[Component]:
+        return [scalar_component((steps == 0).to(steps), self.variance)]

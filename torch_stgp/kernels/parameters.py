@@ -1,0 +1,142 @@
+"""Hyperparameters in physical units, on top of GPyTorch's constraints and priors."""
+
+from collections.abc import Iterable, Mapping
+from functools import partial
+from typing import Any, TypedDict
+
+import gpytorch
+import torch
+from gpytorch.constraints import Interval, Positive
+from gpytorch.priors import Prior
+from torch import Tensor
+
+
+class Options(TypedDict, total=False):
+    """What every kernel accepts beside its parameters, each keyed by parameter name."""
+
+    fixed: Iterable[str] | None
+    priors: Mapping[str, Prior] | None
+    constraints: Mapping[str, Interval] | None
+
+
+def positive() -> Interval:
+    """Positivity by logarithm, under which a change of units is only a shift."""
+    return Positive(transform=torch.exp, inv_transform=torch.log)
+
+
+class Hyperparameter:
+    """A class attribute `name` that reads and sets the parameter `raw_name` in physical units."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name, self.raw_name = name, f"raw_{name}"
+
+    def __get__(self, module: Any, owner: type | None = None) -> Tensor:
+        if module is None:
+            return self  # type: ignore[return-value]
+        return self.decode(module, getattr(module, self.raw_name))
+
+    def __set__(self, module: Any, value: Any) -> None:
+        raw = getattr(module, self.raw_name)
+        with torch.no_grad():
+            value = torch.as_tensor(value, dtype=torch.float64, device=raw.device)
+            if value.ndim and value.numel() != raw.numel():
+                raise ValueError(
+                    f"{self.name} has shape {tuple(raw.shape)}, got {tuple(value.shape)}."
+                )
+            value = value.reshape(raw.shape) if value.ndim else value.expand(raw.shape)
+            raw.copy_(self.encode(module, value))
+
+    def decode(self, module: Any, raw: Tensor) -> Tensor:
+        return getattr(module, f"{self.raw_name}_constraint").transform(raw)
+
+    def encode(self, module: Any, value: Tensor) -> Tensor:
+        constraint = getattr(module, f"{self.raw_name}_constraint")
+        raw = constraint.inverse_transform(value)
+        if not torch.isfinite(raw).all():
+            low, high = constraint.lower_bound.tolist(), constraint.upper_bound.tolist()
+            raise ValueError(
+                f"{self.name} must lie strictly between {low} and {high}, got {value.tolist()}."
+            )
+        return raw
+
+
+def _read(name: str, module: gpytorch.Module) -> Tensor:
+    return getattr(module, name)
+
+
+def _assign(name: str, module: gpytorch.Module, value: Tensor) -> None:
+    setattr(module, name, value)
+
+
+def attach_prior(module: gpytorch.Module, name: str, prior: Prior, parameter: str) -> None:
+    """Register a prior on any GPyTorch module, with closures that can be pickled."""
+    if not hasattr(module, parameter):
+        raise ValueError(f"{type(module).__name__} has no parameter {parameter!r}.")
+    closures = partial(_read, parameter), partial(_assign, parameter)
+    gpytorch.Module.register_prior(module, name, prior.double(), *closures)
+
+
+class Parametrised(gpytorch.Module):
+    """A module whose `Hyperparameter` attributes are float64, constrained and picklable."""
+
+    def declare(
+        self,
+        values: Mapping[str, Any],
+        *,
+        fixed: Iterable[str] | None = None,
+        priors: Mapping[str, Prior] | None = None,
+        constraints: Mapping[str, Interval] | None = None,
+    ) -> None:
+        """Create the parameters in `values`. They are positive unless constrained otherwise."""
+        fixed = [fixed] if isinstance(fixed, str) else list(fixed or ())
+        priors, constraints = priors or {}, constraints or {}
+        for option, names in [("fixed", fixed), ("priors", priors), ("constraints", constraints)]:
+            if unknown := sorted(set(names) - set(values)):
+                raise ValueError(
+                    f"{option} names {unknown}, but {type(self).__name__} has only {list(values)}."
+                )
+        for name, value in values.items():
+            raw = torch.zeros(torch.as_tensor(value).shape, dtype=torch.float64)
+            self.register_parameter(f"raw_{name}", torch.nn.Parameter(raw, name not in fixed))
+            constraint = constraints.get(name) or positive()
+            super().register_constraint(f"raw_{name}", constraint.double())
+            setattr(self, name, value)
+        for name, prior in priors.items():
+            self.register_prior(f"{name}_prior", prior, name)
+
+    def register_constraint(
+        self, param_name: str, constraint: Interval, replace: bool = True
+    ) -> None:
+        """As in GPyTorch, but the parameter keeps its value if the new bounds allow it."""
+        name = param_name.removeprefix("raw_")
+        if not isinstance(getattr(type(self), name, None), Hyperparameter):
+            super().register_constraint(param_name, constraint, replace)
+            return
+        value = getattr(self, name).detach()
+        super().register_constraint(f"raw_{name}", constraint.to(value), replace)
+        inside = (constraint.lower_bound < value) & (value < constraint.upper_bound)
+        if inside.all() and constraint.initial_value is None:
+            setattr(self, name, value)
+
+    def register_prior(
+        self, name: str, prior: Prior, param_or_closure: Any, setting_closure: Any = None
+    ) -> None:
+        """As in GPyTorch, but a prior given by parameter name can be pickled."""
+        if isinstance(param_or_closure, str):
+            attach_prior(self, name, prior, param_or_closure)
+        else:
+            super().register_prior(name, prior.double(), param_or_closure, setting_closure)
+
+    def hyperparameter_names(self) -> list[str]:
+        """The names of this module's own hyperparameters."""
+        return [name.removeprefix("raw_") for name in self._parameters if name.startswith("raw_")]
+
+    def extra_repr(self) -> str:
+        names = [name for name in self.hyperparameter_names() if hasattr(self, name)]
+        return ", ".join(f"{name}={getattr(self, name).tolist()}" for name in names)
+
+
+def with_default_bounds(options: Options, **bounds: tuple[float, float]) -> Options:
+    """Add interval constraints for parameters that the caller left unconstrained."""
+    defaults = {name: Interval(*limits) for name, limits in bounds.items()}
+    return {**options, "constraints": {**defaults, **(options.get("constraints") or {})}}

@@ -1,0 +1,76 @@
+"""What GPyTorch lacks for space: a nugget, a network before a kernel, and the Earth."""
+
+from typing import Any, Unpack
+
+import gpytorch
+import numpy
+import torch
+from torch import Tensor
+
+from torch_stgp.kernels.parameters import Hyperparameter, Options, Parametrised
+
+EARTH_RADIUS = 6371.0  # km
+
+
+def equal_rows(left: Tensor, right: Tensor) -> Tensor:
+    """Which rows of (..., P, D) and (..., Q, D) are equal, without holding (P, Q, D)."""
+    equal = left[..., :, None, 0] == right[..., None, :, 0]
+    for axis in range(1, left.shape[-1]):
+        equal &= left[..., :, None, axis] == right[..., None, :, axis]
+    return equal
+
+
+class Nugget(Parametrised, gpytorch.kernels.Kernel):
+    """k = variance where two locations are equal: what a site shares with no neighbour."""
+
+    variance = Hyperparameter()
+
+    def __init__(
+        self,
+        *,
+        variance: float = 1.0,
+        active_dims: tuple[int, ...] | None = None,
+        **options: Unpack[Options],
+    ) -> None:
+        super().__init__(active_dims=active_dims)
+        self.declare({"variance": variance}, **options)
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        equal = (x1 == x2).all(-1) if diag else equal_rows(x1, x2)
+        return self.variance * equal.to(x1.dtype)
+
+
+class Deep(gpytorch.kernels.Kernel):
+    """k(x, x') = base_kernel(network(x), network(x')), learnt as one."""
+
+    def __init__(self, network: torch.nn.Module, base_kernel: gpytorch.kernels.Kernel) -> None:
+        super().__init__()
+        self.network, self.base_kernel = network, base_kernel
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        left = self.network(x1)
+        right = left if x2 is x1 else self.network(x2)
+        return self.base_kernel(left, right, diag=diag).to_dense()
+
+
+def earth_centred(longitude: Any, latitude: Any) -> Tensor:
+    """Points (..., 3) on a sphere of 6,371 km, from degrees.
+
+    Straight-line distance between these keeps every kernel valid; great-circle distance does not.
+    """
+    longitude, latitude = (
+        angle.double() if isinstance(angle, Tensor) else torch.tensor(numpy.array(angle, float))
+        for angle in (longitude, latitude)
+    )
+    if not torch.isfinite(longitude).all():
+        raise ValueError("longitude must be finite, got NaN or infinity.")
+    if not (valid := latitude.abs() <= 90).all():
+        raise ValueError(
+            f"latitude must lie within ±90, got {latitude[~valid][0].item():g}. "
+            "The order is (longitude, latitude)."
+        )
+    # One place gets one point, however it is written: -180 or 180, any longitude at a pole.
+    east = torch.deg2rad(torch.where(latitude.abs() == 90, 0.0, longitude % 360))
+    north = torch.deg2rad(latitude).expand_as(east)
+    unit = [north.cos() * east.cos(), north.cos() * east.sin(), north.sin()]
+    return EARTH_RADIUS * torch.stack(unit, -1)

@@ -1,0 +1,74 @@
+"""The linear Gaussian systems that realise temporal kernels."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Component(NamedTuple):
+    """An independent part of a kernel's state, of size b, asked for at T (time, step) pairs.
+
+    The part adds `observation @ x(t)` to the process, and
+    `x(t) = transition @ x(t - step) + noise`. The noise is whatever brings the covariance of
+    x(t) to `covariance`.
+    """
+
+    observation: Tensor  # (b,)
+    transition: Tensor  # (T, b, b), or (b, b) if it never changes
+    covariance: Tensor  # (T, b, b), or (b, b) if it never changes
+
+
+class StateSpace(NamedTuple):
+    """A process f with r states over N sorted times.
+
+        x[n] = transitions[uses[n]] @ x[n - 1] + w[n],    cov w[n] = process_noise[uses[n]]
+        f[n] = observation @ x[n]
+
+    The state before the first time is zero, so the first step's noise is the initial covariance.
+    Both tables are block diagonal. With a leading axis (M, T, r, r) each filter has its own.
+    """
+
+    transitions: Tensor  # (T, r, r)
+    process_noise: Tensor  # (T, r, r)
+    uses: Tensor  # (N,) int64: the table entry of each step
+    observation: Tensor  # (r,), constant
+    blocks: tuple[int, ...]  # sizes of the diagonal blocks
+    # A stationary kernel at even steps, with two table entries. Its tables can only change in ways
+    # that keep it stationary, and a gradient in them need only be right for such changes.
+    toeplitz: bool = False
+
+    def with_tables(self, transitions: Tensor, process_noise: Tensor) -> "StateSpace":
+        return self._replace(transitions=transitions, process_noise=process_noise)
+
+
+def kronecker(left: Tensor, right: Tensor) -> Tensor:
+    """The Kronecker product of square matrices, over any leading axes."""
+    size = left.shape[-1] * right.shape[-1]
+    if 1 in (left.shape[-1], right.shape[-1]):
+        return left * right
+    product = left[..., :, None, :, None] * right[..., None, :, None, :]
+    return product.reshape(*product.shape[:-4], size, size)
+
+
+def block_diagonal(blocks: list[Tensor]) -> Tensor:
+    """Join blocks (T, b, b) or (b, b) into (T, r, r), or into (r, r) if none varies."""
+    count = max(block.shape[:-2] for block in blocks)
+    size, first, rows = sum(block.shape[-1] for block in blocks), 0, []
+    for block in blocks:
+        row = torch.nn.functional.pad(block, (first, size - first - block.shape[-1]))
+        rows.append(row if row.shape[:-2] == count else row.expand(*count, *row.shape[-2:]))
+        first += block.shape[-1]
+    return torch.cat(rows, -2)
+
+
+def with_constant_observation(part: Component) -> Component:
+    """Append a learnt output as one more state, so that its gradient flows through the tables."""
+    if not part.observation.requires_grad:
+        return part
+    size = len(part.observation)
+    identity = torch.eye(size + 1, dtype=part.observation.dtype, device=part.observation.device)
+    lift = torch.cat([identity[:size, :size], part.observation[None]])
+    return Component(
+        identity[size], lift @ part.transition @ identity[:size], lift @ part.covariance @ lift.mT
+    )
