@@ -1,0 +1,115 @@
+"""The operations that every Kalman back end offers.
+
+Mode i observes z = f + e at the steps where `observed` is 1, with cov f = d[i] Kt and unit noise.
+C is the covariance of those observations, and its inverse is padded with zeros at other steps.
+No operation divides by d, records a graph or synchronises with the device.
+"""
+
+from collections.abc import Iterator
+from typing import Literal, NamedTuple, Protocol
+
+from torch import Tensor
+
+from torch_stgp.kernels.state_space import StateSpace
+
+# "precision": the diagonal of C⁻¹.
+# "explained": the diagonal of Kt C⁻¹ Kt.
+# "explained_slope": its derivative in d.
+# "variance": the diagonal of Kt - d Kt C⁻¹ Kt, the smoothed variance of f over d.
+Diagonal = Literal["precision", "explained", "explained_slope", "variance"]
+
+
+class Filters(NamedTuple):
+    """M filters over N steps."""
+
+    system: StateSpace
+    eigenvalues: Tensor  # (M,): d
+    observed: Tensor  # (N, 1), or (N, M) for a mask of each filter's own: ones and zeros
+
+    def in_blocks(self, numbers_per_mode: int) -> Iterator[tuple[slice, "Filters"]]:
+        """Split the modes so that a block's working memory is about 512 MB."""
+        size = max(1, 2**26 // numbers_per_mode)
+        for first in range(0, len(self.eigenvalues), size):
+            modes, system = slice(first, first + size), self.system
+            if system.transitions.ndim == 4:
+                system = system.with_tables(system.transitions[modes], system.process_noise[modes])
+            observed = self.observed if self.observed.shape[1] == 1 else self.observed[:, modes]
+            yield modes, Filters(system, self.eigenvalues[modes], observed)
+
+
+def column_blocks(system: StateSpace, vectors: Tensor) -> Iterator[tuple[slice, StateSpace]]:
+    """As `Filters.in_blocks`, for products with the columns of (B, N, M)."""
+    count, steps, columns = vectors.shape
+    filters = Filters(system, vectors.new_empty(columns), vectors.new_empty(steps, 1))
+    for block, part in filters.in_blocks(4 * count * steps * len(system.observation)):
+        yield block, part.system
+
+
+class State(NamedTuple):
+    """What the filters know of the state x, scaled so that nothing vanishes with d."""
+
+    mean: Tensor  # (B, M, r): E[x] / d
+    covariance: Tensor  # (M, r, r): cov x / d
+    explained: Tensor  # (M, r, r): (prior covariance - `covariance`) / d
+
+
+class Filtered(NamedTuple):
+    log_determinant: Tensor  # (M,): log det C
+    quadratic: Tensor  # (B, M): zᵀ C⁻¹ z
+    state: State | None  # after the last step
+
+
+class Smoothed(NamedTuple):
+    solution: Tensor  # (B, N, M): C⁻¹ z
+    diagonal: Tensor  # (N, M), or empty if none was asked for
+
+
+class TableGradient(NamedTuple):
+    """A gradient in the tables of a `StateSpace`. Only their diagonal blocks count."""
+
+    transitions: Tensor
+    process_noise: Tensor
+
+    @classmethod
+    def zero(cls, system: StateSpace) -> "TableGradient":
+        return cls(*(table.new_zeros(table.shape) for table in system[:2]))
+
+
+class Backend(Protocol):
+    """B right-hand sides share one covariance recursion. All tensors are float64."""
+
+    def filter(self, filters: Filters, z: Tensor, keep_state: bool = False) -> Filtered:
+        """One forward pass over z (B, N, M)."""
+
+    def smooth(
+        self, filters: Filters, z: Tensor, diagonal: Diagonal | None = None, draw: bool = False
+    ) -> Smoothed:
+        """A forward and a backward pass. B may be 0, and must be for "explained_slope".
+
+        With `draw`, z is taken as the standardised innovations: white noise then gives a
+        `solution` with covariance C⁻¹.
+        """
+
+    def log_determinant_gradient(
+        self, filters: Filters, weights: Tensor, direction: Tensor | None = None
+    ) -> tuple[TableGradient, Tensor]:
+        """The gradient of the sum of weights[i] log det C[i], and tr(C⁻¹ Kt) of each mode.
+
+        With a `direction` (N or 1, M), the derivatives of both as the measurement precisions
+        d * observed move along it. The derivative of log det C along a direction is a weighted sum
+        of smoothed variances, so this is the adjoint of `smooth`.
+        """
+
+    def multiply(self, system: StateSpace, vectors: Tensor) -> Tensor:
+        """Kt times each column of (B, N, M)."""
+
+    def multiply_gradient(self, system: StateSpace, left: Tensor, right: Tensor) -> TableGradient:
+        """The gradient of the sum of leftᵀ Kt right over the columns of two (B, N, M) tensors."""
+
+    def square_gradient(
+        self, system: StateSpace, vectors: Tensor, weights: Tensor
+    ) -> tuple[TableGradient, Tensor]:
+        """The gradient of the sum of weights (B, M) times vᵀ Kt v, and Kt v, which it passes."""
+
+    def propagate(self, system: StateSpace, shocks: Tensor) -> Tensor:
+        """The states x[n] = A[n] x[n - 1] + shocks[n], for shocks (N, r, columns)."""

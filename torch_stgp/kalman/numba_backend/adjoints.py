@@ -1,0 +1,157 @@
+"""The compiled gradients of the log determinant."""
+
+from torch_stgp.kalman.numba_backend import chandrasekhar, steps
+from torch_stgp.kalman.numba_backend.blocks import (
+    CHUNK,
+    Tables,
+    block_table,
+    compiled,
+    flush,
+    mask_at,
+)
+from torch_stgp.kalman.numba_backend.lanes import (
+    constant,
+    dual,
+    load,
+    result,
+    store,
+    zeros,
+)
+from torch_stgp.kalman.numba_backend.steps import Array, Lanes, Layout, inline
+
+
+@compiled
+def log_determinant_gradient(
+    firsts: Array,
+    layout: Layout,
+    tables: Tables,
+    eigenvalues: Array,
+    observed: Array,
+    weights: Array,
+    direction: Array | None,
+    trace: Array,
+    transition_gradient: Array,
+    noise_gradient: Array,
+) -> None:
+    """The backward pass needs every P. One is kept per chunk, and the rest are computed again."""
+    size, uses = len(layout.h), tables[2]
+    chunks = (len(uses) + CHUNK - 1) // CHUNK
+    real = load(eigenvalues, 0, 0)
+    like = dual(real, load(direction, 0, 0))
+    checkpoints, before = zeros((chunks + 1, size, size), like), zeros((CHUNK, size, size), like)
+    gains, inverses = zeros((CHUNK, size), like), zeros((CHUNK,), like)
+    covariance, information = zeros((size, size), like), zeros((size, size), like)
+    work, sums = zeros((size, size), like), zeros((2, size, size), real)
+    for first in firsts:
+        transitions, noise = block_table(tables[0], first), block_table(tables[1], first)
+        d, weight = load(eigenvalues, 0, first), load(weights, 0, first)
+        steps.clear(information)
+        variances = constant(like, 0.0)
+        # Chunks are visited forwards to place the checkpoints, then backwards.
+        for visit in range(2 * chunks - 1):
+            backwards = visit >= chunks - 1
+            chunk = 2 * chunks - 2 - visit if backwards else visit
+            start, stop = chunk * CHUNK, min((chunk + 1) * CHUNK, len(uses))
+            steps.copy_lower(checkpoints[chunk], covariance)
+            for n in range(start, stop):
+                if backwards:
+                    steps.copy_lower(covariance, before[n - start])
+                precision = dual(d * mask_at(observed, n, first, d), load(direction, n, first))
+                inverses[n - start] = steps.filter_covariance(
+                    layout,
+                    transitions[uses[n]],
+                    noise[uses[n]],
+                    precision,
+                    covariance,
+                    gains[n - start],
+                    work,
+                )
+            if not backwards:
+                steps.copy_lower(covariance, checkpoints[chunk + 1])
+                continue
+            for n in range(stop - 1, start - 1, -1):
+                entry, k, mask = uses[n], n - start, mask_at(observed, n, first, d)
+                precision = dual(d * mask, load(direction, n, first))
+                later = steps.absorb(
+                    layout, gains[k], precision, precision * inverses[k], information, work[0]
+                )
+                variances += mask * (steps.observe(layout, gains[k]) - later)
+                _add_step_gradient(
+                    layout, transitions[entry], information, before[k], weight, sums, work[0]
+                )
+                steps.sandwich(layout, transitions[entry], information, work, True)
+                if n == 0 or uses[n - 1] != entry:
+                    flush(layout, sums[0], transition_gradient, entry, first)
+                    flush(layout, sums[1], noise_gradient, entry, first)
+        store(trace, 0, first, result(variances))
+
+
+@inline
+def _add_step_gradient(
+    layout: Layout,
+    transition: Array,
+    information: Array,
+    covariance: Array,
+    weight: Lanes,
+    sums: Array,
+    column: Array,
+) -> None:
+    """Add 2 L A P to sums[0] and L to sums[1], within the diagonal blocks."""
+    for j in range(len(column)):
+        for i in range(len(column)):
+            value = constant(column, 0.0)
+            for k in range(layout.start[i], layout.stop[i]):
+                value += transition[i, k] * steps.at(covariance, k, j)
+            column[i] = value
+        for i in range(layout.start[j], layout.stop[j]):
+            value = constant(column, 0.0)
+            for k in range(len(column)):
+                value += steps.at(information, i, k) * column[k]
+            sums[0, i, j] += 2.0 * weight * result(value)
+            sums[1, i, j] += weight * result(steps.at(information, i, j))
+
+
+@compiled
+def toeplitz_gradient(
+    firsts: Array,
+    layout: Layout,
+    tables: Tables,
+    eigenvalues: Array,
+    observed: Array,
+    weights: Array,
+    direction: Array | None,
+    trace: Array,
+    transition_gradient: Array,
+    noise_gradient: Array,
+) -> None:
+    """The same by Chandrasekhar's recursion, as a function of A and the initial covariance."""
+    size, length = len(layout.h), len(tables[2])
+    real = load(eigenvalues, 0, 0)
+    like = dual(real, load(direction, 0, 0))
+    checkpoints, pairs = zeros((length // CHUNK + 1, 2, size), like), zeros((CHUNK, 2, size), like)
+    pair, adjoint = zeros((2, size), like), zeros((2, size), like)
+    work, sums = zeros((2, size), like), zeros((2, size, size), real)
+    for first in firsts:
+        transition, initial = block_table(tables[0], first)[1], block_table(tables[1], first)[0]
+        precision = dual(load(eigenvalues, 0, first), load(direction, 0, first))
+        weight, in_precision = load(weights, 0, first), constant(like, 0.0)
+        chandrasekhar.start(layout, transition, initial, pair)
+        for n in range(length):
+            if n % CHUNK == 0:
+                steps.copy(pair, checkpoints[n // CHUNK])
+            chandrasekhar.advance(layout, transition, precision, pair, work[0], work[1])
+        steps.clear(adjoint)
+        for chunk in range((length - 1) // CHUNK, -1, -1):
+            count = min(CHUNK, length - chunk * CHUNK)
+            steps.copy(checkpoints[chunk], pair)
+            for k in range(count):
+                steps.copy(pair, pairs[k])
+                chandrasekhar.advance(layout, transition, precision, pair, work[0], work[1])
+            for k in range(count - 1, -1, -1):
+                in_precision += chandrasekhar.retreat(
+                    layout, transition, precision, pairs[k], adjoint, weight, sums[0], work[0]
+                )
+        chandrasekhar.finish(layout, transition, pairs[0], adjoint, weight, sums)
+        flush(layout, sums[0], transition_gradient, 1, first)
+        flush(layout, sums[1], noise_gradient, 0, first)
+        store(trace, 0, first, result(in_precision))
