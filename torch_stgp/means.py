@@ -1,0 +1,145 @@
+"""Mean modules. Any module with `mean(locations, times)` broadcasting to (N, M) serves as well."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_stgp.inputs import as_tensor, check_locations, check_times
+from torch_stgp.kernels.spatial import equal_rows
+
+__all__ = ["Constant", "Covariates", "Linear"]
+
+
+class Constant(nn.Module):
+    """A learnt constant, read and set as `.value`.
+
+    It is stored in units of `scale`, which `fit` sets to the spread of the data, so that the
+    optimiser's steps do not depend on the data's units.
+    """
+
+    input_dtype = torch.float64
+    scale: Tensor
+
+    def __init__(self, value: float = 0.0) -> None:
+        super().__init__()
+        self.raw_value = nn.Parameter(torch.tensor(float(value), dtype=torch.float64))
+        self.register_buffer("scale", torch.ones((), dtype=torch.float64))
+
+    @property
+    def value(self) -> Tensor:
+        return self.scale * self.raw_value
+
+    @value.setter
+    def value(self, value: float | Tensor) -> None:
+        with torch.no_grad():
+            self.raw_value.copy_(value / self.scale)
+
+    def forward(self, locations: Tensor, times: Tensor) -> Tensor:
+        return self.value
+
+
+class Covariates(nn.Module):
+    """A table of P covariates, looked up by location and time.
+
+    `values` is (N, M, P) with both `times` and `locations`, (M, P) with `locations` alone, or
+    (N, P) with `times` alone. List every place and time to be trained on or predicted at.
+    """
+
+    values: Tensor
+    location_bits: Tensor
+    time_bits: Tensor
+
+    def __init__(self, values: Any, *, locations: Any = None, times: Any = None) -> None:
+        super().__init__()
+        device = values.device if isinstance(values, Tensor) else torch.device("cpu")
+        table = as_tensor(values, "values", device).detach().double()
+        nothing = table.new_empty(0)
+        places = nothing if locations is None else check_locations(locations, device).detach()
+        moments = nothing if times is None else check_times(times, device).double()
+        axes = tuple(len(keys) for keys in (moments, places) if len(keys))
+        if not axes or table.shape[:-1] != axes:
+            raise ValueError(
+                f"values has shape {tuple(table.shape)}, expected {axes} for the times and "
+                "locations given, and then an axis of covariates."
+            )
+        if not torch.isfinite(table).all():
+            raise ValueError("values must be finite: a covariate cannot have gaps.")
+        shape = (max(len(moments), 1), max(len(places), 1), -1)
+        self.register_buffer("values", table.reshape(shape).clone())
+        # Keys are kept as bit patterns, which `.float()` leaves alone.
+        self.register_buffer("location_bits", places.contiguous().view(torch.int64).clone())
+        self.register_buffer("time_bits", moments.contiguous().view(torch.int64).clone())
+
+    def forward(self, locations: Tensor, times: Tensor) -> Tensor:
+        """(N or 1, M or 1, P)."""
+        table = self.values
+        if len(self.time_bits):
+            keys, order = self.time_bits.view(torch.float64).sort()
+            position = torch.searchsorted(keys, times.contiguous()).clamp(max=len(keys) - 1)
+            _require_listed(keys[position] == times, times, "time")
+            table = table[order[position]]
+        if len(self.location_bits):
+            keys = self.location_bits.view(torch.float64)
+            if not torch.equal(keys, locations):
+                found, position = equal_rows(locations, keys).max(1)
+                _require_listed(found, locations, "location")
+                table = table[:, position]
+        return table
+
+
+def _require_listed(found: Tensor, asked: Tensor, what: str) -> None:
+    if not found.all():
+        raise ValueError(
+            f"The covariates have no entry for the {what} {asked[~found][0].tolist()}. "
+            "List every place and time to be predicted in Covariates."
+        )
+
+
+class Linear(Constant):
+    """`value` plus `coefficients` times features.
+
+    The features are, in this order: the `columns` of `locations` (an elevation, say), time if
+    `trend`, and the `covariates`. They are measured from `centre`, which `fit` sets to their mean.
+    """
+
+    centre: Tensor
+    spread: Tensor
+
+    def __init__(
+        self,
+        covariates: Covariates | None = None,
+        *,
+        columns: Sequence[int] = (),
+        trend: bool = False,
+    ) -> None:
+        super().__init__()
+        self.covariates, self.columns, self.trend = covariates, list(columns), trend
+        count = len(columns) + trend + (0 if covariates is None else covariates.values.shape[-1])
+        if not count:
+            raise ValueError("Linear needs covariates, columns or a trend. Else use Constant.")
+        self.raw_coefficients = nn.Parameter(torch.zeros(count, dtype=torch.float64))
+        self.register_buffer("centre", torch.zeros(count, dtype=torch.float64))
+        self.register_buffer("spread", torch.ones(count, dtype=torch.float64))
+
+    @property
+    def coefficients(self) -> Tensor:
+        return self.scale * self.raw_coefficients / self.spread
+
+    @coefficients.setter
+    def coefficients(self, value: Any) -> None:
+        with torch.no_grad():
+            value = torch.as_tensor(value, dtype=torch.float64, device=self.scale.device)
+            self.raw_coefficients.copy_(value * self.spread / self.scale)
+
+    def features(self, locations: Tensor, times: Tensor) -> list[Tensor]:
+        """Each broadcasts to (N, M)."""
+        features = [locations[:, column] for column in self.columns] + [times[:, None]] * self.trend
+        if self.covariates is not None:
+            features += self.covariates(locations, times).double().unbind(-1)
+        return features
+
+    def forward(self, locations: Tensor, times: Tensor) -> Tensor:
+        terms = zip(self.coefficients, self.features(locations, times), self.centre, strict=True)
+        return self.value + sum(slope * (feature - centre) for slope, feature, centre in terms)

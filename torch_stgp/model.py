@@ -1,0 +1,131 @@
+"""The Gaussian process in space and time."""
+
+import warnings
+from typing import Any, Unpack
+
+import gpytorch
+import torch
+from torch import Tensor, nn
+
+from torch_stgp.inputs import Data, check_count, check_data, check_locations, check_times
+from torch_stgp.kalman import BACKENDS, get_backend
+from torch_stgp.kernels.base import TemporalKernel
+from torch_stgp.kernels.parameters import Hyperparameter, Options, Parametrised
+from torch_stgp.posterior import Posterior
+from torch_stgp.prior import Prior, in_float64
+from torch_stgp.smoother import assemble, condition
+from torch_stgp.solvers.gaps.settings import GapSettings, MonteCarloWarning, worst
+from torch_stgp.solvers.spectral import Decomposer
+from torch_stgp.solvers.temporal import normal
+
+
+class SpatialTemporalGP(Parametrised):
+    """y(t, x) = mean(t, x) + f(t, x) + e, with cov f = k_s(x, x') k_t(t, t'), in O(M³ + N M²).
+
+    Data are `locations` (M, D), `times` (N,) in any spacing and order, and `values` (..., N, M)
+    with NaN where missing. Arithmetic is in float64, and results have the dtype of `values`.
+
+    Args:
+        spatial_kernel: Any GPyTorch kernel with one output.
+        temporal_kernel: A kernel from `torch_stgp.kernels`, or a subclass of `TemporalKernel`.
+        noise: The variance of e: a number, or one for each location.
+        mean: None for zero, or a module with `mean(locations, times)` broadcasting to (N, M).
+        backend: "numba" (CPU), "triton" (CUDA), "torch" (anywhere), or "auto".
+        gaps: How to treat scattered gaps, if not by the defaults of `GapSettings`.
+        **options: `fixed`, `priors` and `constraints` for "noise", as in the kernels.
+    """
+
+    noise = Hyperparameter()
+    __call__ = nn.Module.__call__  # GPyTorch's skips hooks, and allows only its own outputs
+
+    def __init__(
+        self,
+        spatial_kernel: gpytorch.kernels.Kernel,
+        temporal_kernel: TemporalKernel,
+        noise: Any = 0.1,
+        mean: nn.Module | None = None,
+        backend: str = "auto",
+        *,
+        gaps: GapSettings | None = None,
+        **options: Unpack[Options],
+    ) -> None:
+        super().__init__()
+        for name, given, kind, wanted in [
+            ("spatial_kernel", spatial_kernel, gpytorch.kernels.Kernel, "a GPyTorch kernel"),
+            ("temporal_kernel", temporal_kernel, TemporalKernel, "from torch_stgp.kernels"),
+            ("mean", mean, nn.Module | None, "an nn.Module or None"),
+            ("gaps", gaps, GapSettings | None, "a GapSettings or None"),
+        ]:
+            if not isinstance(given, kind):
+                raise ValueError(f"{name} must be {wanted}, got {type(given).__name__}.")
+        if backend not in BACKENDS:
+            raise ValueError(f"backend must be one of {BACKENDS}, got {backend!r}.")
+        if len(shape := torch.as_tensor(noise).shape) > 1:
+            raise ValueError(f"noise must be a number or have shape (M,), got {tuple(shape)}.")
+        self.spatial_kernel, self.temporal_kernel, self.mean = spatial_kernel, temporal_kernel, mean
+        self.backend, self.gaps, self._decompose = backend, gaps, Decomposer()
+        self._warm_starts: dict[int, Any] | None = None
+        self.declare({"noise": noise}, **options)
+        self.double()
+
+    @torch.compiler.disable
+    def forward(self, locations: Any, times: Any, values: Any) -> Posterior:
+        """Condition on data."""
+        return Posterior._of(*self._prepare(locations, times, values))
+
+    @torch.compiler.disable
+    def log_prob(self, locations: Any, times: Any, values: Any) -> Tensor:
+        """The log marginal likelihood (...) of the observed cells, not averaged.
+
+        With more gaps than `GapSettings.exact_limit` it is a seeded estimate. Its error is in the
+        report of `gp(locations, times, values)`, after that posterior's `log_prob()`.
+        """
+        prior, data = self._prepare(locations, times, values)
+        groups = condition(prior, data)
+        value = assemble([g.members for g in groups], [g.log_prob() for g in groups])
+        if self.gaps is None and worst([g.observed.report for g in groups]).route == "iterative":
+            warnings.warn(
+                "With this many gaps, log_prob is a Monte Carlo estimate. Posterior.log_prob() and "
+                "Posterior.report give its error. Pass gaps=GapSettings() to accept this quietly.",
+                MonteCarloWarning,
+                stacklevel=3,
+            )
+        return value.reshape(data.batch_shape).to(data.dtype)
+
+    @torch.compiler.disable
+    def sample(
+        self,
+        count: int,
+        locations: Any,
+        times: Any,
+        generator: torch.Generator | None = None,
+        noisy: bool = False,
+    ) -> Tensor:
+        """Draws (count, N, M) from the prior of mean + f, or with `noisy` of observations."""
+        prior, device = self._prior(), self.raw_noise.device
+        locations, times = check_locations(locations, device), check_times(times, device)
+        draws = prior.sample(check_count(count), locations, times, generator)
+        if noisy:
+            prior.check_noise(locations)
+            draws = draws + prior.noise.sqrt() * normal(draws.shape, draws, generator)
+        return draws.to(self.raw_noise.dtype)
+
+    def _prior(self) -> Prior:
+        device = self.raw_noise.device
+        if device.type == "mps":
+            raise ValueError("The model needs float64, which MPS lacks. Keep it on the CPU.")
+        return Prior(
+            in_float64(self.spatial_kernel),
+            in_float64(self.temporal_kernel),
+            self.mean,
+            self.raw_noise_constraint.transform(self.raw_noise.to(torch.float64, copy=True)),
+            get_backend(self.backend, device),
+            self.gaps or GapSettings(),
+            self._decompose,
+            self._warm_starts,
+        )
+
+    def _prepare(self, locations: Any, times: Any, values: Any) -> tuple[Prior, Data]:
+        prior, data = self._prior(), check_data(locations, times, values, self.raw_noise.device)
+        prior.check_noise(data.locations)
+        return prior, data

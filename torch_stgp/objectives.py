@@ -1,0 +1,67 @@
+"""Costs to minimise, in the scaling of Zhang et al. All are scalar and differentiable.
+
+The members of a batch count as one data set. S is the squared norm of the smoother's residual,
+δ its degrees of freedom, and n the number of cells.
+"""
+
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from torch_stgp.model import SpatialTemporalGP
+from torch_stgp.smoother import condition
+from torch_stgp.solvers.risk import residual_and_slack
+
+__all__ = ["gcv", "mlm", "sure"]
+
+
+class Objective(Protocol):
+    def __call__(
+        self, gp: SpatialTemporalGP, locations: Any, times: Any, values: Any
+    ) -> Tensor: ...
+
+
+def mlm(gp: SpatialTemporalGP, locations: Any, times: Any, values: Any) -> Tensor:
+    """The negative log marginal likelihood."""
+    return -gp.log_prob(locations, times, values).sum()
+
+
+def gcv(gp: SpatialTemporalGP, locations: Any, times: Any, values: Any) -> Tensor:
+    """Generalised cross-validation, S / (n (1 - δ / n)²). Needs a complete grid and one noise."""
+    return _risk("gcv", gp, locations, times, values)
+
+
+def sure(gp: SpatialTemporalGP, locations: Any, times: Any, values: Any) -> Tensor:
+    """Stein's unbiased risk estimate, S + 2 noise δ. Needs a complete grid and one noise."""
+    return _risk("sure", gp, locations, times, values)
+
+
+def require_plain_grid(name: str, gp: SpatialTemporalGP, values: Tensor) -> None:
+    if gp.raw_noise.ndim:
+        raise ValueError(
+            f"{name} needs one noise variance, but noise has one for each location. "
+            "Build the model with a single number, or use 'mlm'."
+        )
+    if not torch.isfinite(values.detach().sum()):
+        raise ValueError(
+            f"{name} needs a complete grid, but values has {int(values.isnan().sum())} NaN. "
+            "Use 'mlm', which treats gaps exactly, or fill them first."
+        )
+
+
+@torch.compiler.disable
+def _risk(name: str, gp: SpatialTemporalGP, locations: Any, times: Any, values: Any) -> Tensor:
+    prior, data = gp._prepare(locations, times, values)
+    require_plain_grid(name, gp, data.values)
+    (group,), cells = condition(prior, data), data.values.numel()
+    residual, slack = residual_and_slack(group.grid, group.values)
+    if name == "gcv":
+        return (cells * residual / slack**2).to(data.dtype)
+    return (residual + 2 * prior.noise * (cells - slack)).to(data.dtype)
+
+
+def by_name(name: str) -> Objective:
+    if name not in __all__:
+        raise ValueError(f"objective must be one of {__all__}, got {name!r}.")
+    return {"mlm": mlm, "gcv": gcv, "sure": sure}[name]

@@ -1,0 +1,1 @@
+"""Inference as functions of tensors: complete grids, gaps, streams, and their gradients."""

@@ -1,0 +1,87 @@
+"""The missing cells of a grid, and the cheap maps between them and the eigenbasis."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_stgp.kalman.allocation import empty
+from torch_stgp.solvers.grid import Grid
+
+_ROWS = 96
+
+
+class _Strip(NamedTuple):
+    rows: slice
+    cells: slice
+    stations: Tensor  # those with a gap in these rows
+    position: Tensor  # of each cell in the flattened (rows, stations) table
+
+
+class Cells:
+    """Missing cells in row-major order. A vector (B, m) holds one number for each.
+
+    Gaps come in runs, so a strip of consecutive rows involves few stations. Products with W use
+    only those stations' rows of it, and stay dense.
+    """
+
+    def __init__(self, grid: Grid, missing: Tensor) -> None:
+        self.grid, self.missing = grid, missing
+        self.times, self.stations = missing.nonzero().unbind(1)
+        self.basis = grid.basis.contiguous()  # eigh gives it by columns, and rows are gathered
+        self._strips, done = [], 0
+        for first in range(0, len(missing), _ROWS):
+            rows = slice(first, min(first + _ROWS, len(missing)))
+            stations = missing[rows].any(0).nonzero()[:, 0]
+            position = missing[rows, stations].flatten().nonzero()[:, 0]
+            self._strips.append(_Strip(rows, slice(done, done + len(position)), stations, position))
+            done += len(position)
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    def embed(self, vectors: Tensor) -> Tensor:
+        """Grids (B, N, M) that are zero at the observed cells."""
+        grids = vectors.new_zeros(len(vectors), *self.missing.shape)
+        grids[:, self.times, self.stations] = vectors
+        return grids
+
+    def rotate(self, vectors: Tensor) -> Tensor:
+        """embed(vectors) @ W."""
+        count = len(vectors)
+        rotated = empty((count, *self.missing.shape), vectors)
+        for rows, cells, stations, position in self._strips:
+            height = rows.stop - rows.start
+            table = vectors.new_zeros(count, height * len(stations))
+            table = table.index_copy_(1, position, vectors[:, cells]).view(
+                count, height, len(stations)
+            )
+            rotated[:, rows] = table @ self.basis.index_select(0, stations)
+        return rotated
+
+    def pick(self, rotated: Tensor) -> Tensor:
+        """The missing cells of rotated @ Wᵀ."""
+        vectors = rotated.new_empty(len(rotated), len(self))
+        for rows, cells, stations, position in self._strips:
+            table = rotated[:, rows].contiguous() @ self.basis.index_select(0, stations).mT
+            vectors[:, cells] = table.flatten(1).index_select(1, position)
+        return vectors
+
+    def respond(self, vectors: Tensor) -> Tensor:
+        """Q embed(vectors), rotated."""
+        return self.grid.solve_rotated(self.rotate(vectors))
+
+    def precision_times(self, vectors: Tensor) -> Tensor:
+        """Q_mm times each vector."""
+        chunks = self.grid.chunks(len(vectors))
+        return torch.cat([self.pick(self.respond(vectors[chunk])) for chunk in chunks])
+
+
+def cholesky(precision: Tensor) -> Tensor:
+    factor, failed = torch.linalg.cholesky_ex(precision)
+    if failed.any():
+        raise ValueError(
+            "noise is too small next to the signal to treat these gaps in float64: the precision "
+            "of the missing cells is not positive definite. Raise the noise."
+        )
+    return factor

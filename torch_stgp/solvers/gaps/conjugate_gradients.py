@@ -1,0 +1,75 @@
+"""Preconditioned conjugate gradients for several right-hand sides, with Lanczos quadrature."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy
+import torch
+from scipy.linalg import eigh_tridiagonal
+from torch import Tensor
+
+Operator = Callable[[Tensor], Tensor]
+
+
+class Solution(NamedTuple):
+    vectors: Tensor  # (B, m)
+    residuals: Tensor  # (B,): relative, in the norm of the inverse preconditioner
+    steps: Tensor  # (iterations, B): alpha, or zero once a member has converged
+    turns: Tensor  # (iterations, B): beta
+
+
+def conjugate_gradients(
+    matrix: Operator,
+    preconditioner: Operator,
+    targets: Tensor,
+    tolerance: float,
+    limit: int,
+    guess: Tensor | None = None,
+) -> Solution:
+    """Solve matrix(x) = each row of `targets` (B, m). Converged rows cost nothing more."""
+    size = targets.abs().amax(1, keepdim=True).clamp(min=torch.finfo(targets.dtype).tiny)
+    residual = targets / size
+    solution, direction = torch.zeros_like(residual), preconditioner(residual)
+    energy = initial = torch.linalg.vecdot(residual, direction)
+    if guess is not None:
+        solution = guess * (initial > 0)[:, None] / size
+        residual -= matrix(solution)
+        direction = preconditioner(residual)
+        energy = torch.linalg.vecdot(residual, direction)
+    final = torch.zeros_like(initial)
+    active = (energy > 0).nonzero()[:, 0]
+    x, residual, direction, energy = (t[active] for t in (solution, residual, direction, energy))
+    history = targets.new_zeros(2, limit, len(targets))
+    done = 0
+    while len(active) and done < limit:
+        image = matrix(direction)
+        step = energy / torch.linalg.vecdot(direction, image)
+        x.addcmul_(step[:, None], direction)
+        residual.addcmul_(step[:, None], image, value=-1)
+        preconditioned = preconditioner(residual)
+        previous, energy = energy, torch.linalg.vecdot(residual, preconditioned)
+        direction = preconditioned.addcmul_((energy / previous)[:, None], direction)
+        history[:, done, active] = torch.stack([step, energy / previous])
+        final[active] = (energy / initial[active]).abs().sqrt()
+        done += 1
+        going = final[active] > tolerance
+        if not going.all():
+            solution[active] = x
+            active, x, residual, direction, energy = (
+                t[going] for t in (active, x, residual, direction, energy)
+            )
+    solution[active] = x
+    return Solution(solution * size, final, history[0, :done], history[1, :done])
+
+
+def mean_log_eigenvalues(solution: Solution) -> Tensor:
+    """uᵀ log(preconditioned matrix) u for each target's unit vector u, by Gauss quadrature."""
+    estimates = []
+    for steps, turns in zip(
+        solution.steps.mT.cpu().numpy(), solution.turns.mT.cpu().numpy(), strict=True
+    ):
+        steps, turns = steps[steps != 0], turns[steps != 0][:-1]
+        diagonal = 1 / steps + numpy.append(0.0, turns / steps[:-1])
+        nodes, vectors = eigh_tridiagonal(diagonal, numpy.sqrt(turns) / steps[:-1])
+        estimates.append(vectors[0] ** 2 @ numpy.log(nodes))
+    return solution.vectors.new_tensor(estimates)

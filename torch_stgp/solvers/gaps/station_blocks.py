@@ -1,0 +1,47 @@
+"""An approximate inverse of the blocks of Q_mm within one station.
+
+Time blocks know nothing of a long gap, whose slow components make Q_mm ill-conditioned. Station x
+has the block sum_i W[x, i]² C[i]⁻¹, which is close to a multiple of (δ Kt + I)⁻¹ for one effective
+eigenvalue δ. Its inverse on the gaps is then the posterior covariance of a single series given its
+own observed cells: one filter with a mask.
+"""
+
+from torch import Tensor
+
+from torch_stgp.kalman.allocation import empty
+from torch_stgp.kalman.interface import Filters
+from torch_stgp.solvers.gaps.cells import Cells
+
+
+class StationBlocks:
+    def __init__(self, cells: Cells) -> None:
+        grid, self._backend = cells.grid, cells.grid.backend
+        stations, column = cells.stations.unique(return_inverse=True)
+        self._cells = cells.times * len(stations) + column
+        # δ is matched where the spectrum of Kt is ten times its mean: at slow components.
+        h, loadings = grid.system.observation, grid.basis[stations] ** 2
+        power = 10 * (h @ grid.system.process_noise[0].detach() @ h)
+        damping = 1 / (1 + grid.eigenvalues.clamp(min=0) * power)
+        effective = loadings @ (grid.eigenvalues.clamp(min=0) * damping) / (loadings @ damping)
+        self._filters = Filters(grid.system, effective, (~cells.missing[:, stations]).to(effective))
+        self._scale, self._effective, self._grid = (
+            1 / loadings.sum(1)[column],
+            effective[column],
+            grid,
+        )
+
+    def add_solution(self, vectors: Tensor, out: Tensor, weight: float) -> Tensor:
+        """Add `weight` times the approximate inverse of each of (B, m) to `out`."""
+        backend, (system, effective, observed) = self._backend, self._filters
+        for chunk in self._grid.chunks(len(vectors)):
+            part = vectors[chunk]
+            series = empty((len(part), observed.numel()), part).zero_()
+            series = series.index_copy_(1, self._cells, part).view(-1, *observed.shape)
+            series.addcmul_(
+                backend.smooth(self._filters, backend.multiply(system, series)).solution,
+                effective,
+                value=-1,
+            )
+            spread = backend.multiply(system, series).flatten(1).index_select(1, self._cells)
+            out[chunk].addcmul_(spread.mul_(self._effective).add_(part), self._scale, value=weight)
+        return out
