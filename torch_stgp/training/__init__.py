@@ -1,0 +1,1 @@
+"""Learning hyperparameters, and keeping them in files."""

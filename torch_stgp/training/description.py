@@ -1,0 +1,202 @@
+"""Describe a model's structure in plain values, and rebuild it from a fixed list of classes.
+
+A description never says what to import. Its `kind` is looked up in `_CLASSES`; any other module is
+described as foreign, and can only be compared with an instance that the user supplies.
+"""
+
+from dataclasses import asdict
+from typing import Any
+
+import gpytorch
+import torch
+from gpytorch import constraints, priors
+from gpytorch.utils.transforms import inv_sigmoid, inv_softplus
+from torch import Tensor, nn
+
+from torch_stgp import kernels, means
+from torch_stgp.kernels.parameters import attach_prior
+from torch_stgp.model import SpatialTemporalGP
+from torch_stgp.solvers.gaps.settings import GapSettings
+
+Description = dict[str, Any]
+FOREIGN = "foreign"
+
+_TEMPORAL = (
+    "Constant White Exponential Matern Cosine Seasonal TaylorPeriodic Rational DiagonalCorrelated"
+)
+_SPATIAL = (
+    "RBF Matern RQ Periodic Cosine Linear Polynomial PiecewisePolynomial SpectralMixture Constant "
+    "Scale Additive Product"
+)
+_CLASSES: dict[str, Any] = {
+    "model": SpatialTemporalGP,
+    "list": nn.ModuleList,
+    **{f"time/{name}": getattr(kernels, name) for name in [*_TEMPORAL.split(), "Sum", "Product"]},
+    **{f"space/{name}": getattr(gpytorch.kernels, f"{name}Kernel") for name in _SPATIAL.split()},
+    "space/Nugget": kernels.Nugget,
+    **{f"mean/{name}": getattr(means, name) for name in means.__all__},
+}
+_KINDS = {cls: kind for kind, cls in _CLASSES.items()}
+_SETTINGS = ("nu", "harmonics", "ard_num_dims", "power", "q", "num_mixtures", "columns", "trend")
+_PRIORS = {
+    "Normal": ("loc", "scale"),
+    "LogNormal": ("loc", "scale"),
+    "HalfNormal": ("scale",),
+    "HalfCauchy": ("scale",),
+    "Gamma": ("concentration", "rate"),
+    "Uniform": ("low", "high"),
+    "SmoothedBox": ("a", "b", "sigma"),
+    "Horseshoe": ("scale",),
+}
+_TRANSFORMS = {
+    "sigmoid": (torch.sigmoid, inv_sigmoid),
+    "softplus": (nn.Softplus(), inv_softplus),
+    "exp": (torch.exp, torch.log),
+    "none": (None, None),
+}
+_CONSTRAINTS = ("Interval", "GreaterThan", "LessThan", "Positive")
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def describe(module: nn.Module, path: str = "", seen: dict[int, str] | None = None) -> Description:
+    """Everything about `module` but the values of its tensors."""
+    seen = {} if seen is None else seen
+    if id(module) in seen:
+        return {"kind": "shared", "with": seen[id(module)]}
+    seen[id(module)] = path
+    own = type(module) in _KINDS
+    node: Description = {"kind": _KINDS.get(type(module), FOREIGN), "label": type(module).__name__}
+    node["settings"] = {
+        name: _plain(vars(module)[name]) for name in _SETTINGS if own and name in vars(module)
+    }
+    if own and getattr(module, "active_dims", None) is not None:
+        node["settings"]["active_dims"] = _plain(module.active_dims)
+    node["children"], node["constraints"] = {}, {}
+    for name, child in module._modules.items():
+        if isinstance(child, constraints.Interval):
+            node["constraints"][name] = _describe_constraint(child)
+        elif child is not None and not isinstance(child, priors.Prior):
+            node["children"][name] = describe(child, f"{path}.{name}".lstrip("."), seen)
+    registered = getattr(module, "_priors", {}).items()
+    node["priors"] = {
+        name: _describe_prior(module, name) for name, entry in registered if entry[0] is not None
+    }
+    if isinstance(module, SpatialTemporalGP):
+        gaps = module.gaps and asdict(module.gaps)
+        node["options"] = {"backend": module.backend, "gaps": gaps}
+    return node
+
+
+def _describe_constraint(constraint: Any) -> Description:
+    function, name = constraint._transform, type(constraint).__name__
+    transform = next((key for key, pair in _TRANSFORMS.items() if pair[0] is function), FOREIGN)
+    if function is nn.functional.softplus or (type(function) is nn.Softplus and function.beta == 1):
+        transform = "softplus"
+    known = name in _CONSTRAINTS and type(constraint) is getattr(constraints, name)
+    return {"kind": name if known and transform != FOREIGN else FOREIGN, "transform": transform}
+
+
+def _describe_prior(module: Any, name: str) -> Description:
+    """A prior holds a closure, so find its parameter by trying it on distinct values."""
+    prior, closure, _ = module._priors[name]
+    kind = type(prior).__name__.removesuffix("Prior")
+    if (
+        kind not in _PRIORS
+        or type(prior) is not getattr(priors, f"{kind}Prior")
+        or prior._transform
+    ):
+        return {"kind": FOREIGN}
+    probe = object.__new__(type(module))  # copy.copy would share a GPyTorch kernel's attributes
+    vars(probe).update(vars(module))
+    probe._parameters = {
+        key: torch.full_like(raw, 0.1 * (k + 1))
+        for k, (key, raw) in enumerate(module.named_parameters(recurse=False))
+    }
+    for key in [key.removeprefix("raw_") for key in probe._parameters] + list(probe._parameters):
+        if hasattr(probe, key) and torch.equal(closure(probe), getattr(probe, key)):
+            arguments = [_plain(getattr(prior, argument)) for argument in _PRIORS[kind]]
+            return {"kind": kind, "arguments": arguments, "parameter": key}
+    return {"kind": FOREIGN}
+
+
+def difference(saved: Description, given: Description, path: str = "model") -> str | None:
+    """The first way in which two structures differ, if any. Priors and options may."""
+    for key in ("kind", "label", "with", "settings", "constraints"):
+        if saved.get(key) != given.get(key):
+            return f"{path} is {saved.get(key)} in the file, but {given.get(key)} here"
+    theirs, ours = saved.get("children", {}), given.get("children", {})
+    if set(theirs) != set(ours):
+        return f"{path} has the parts {list(theirs)} in the file, but {list(ours)} here"
+    return next(filter(None, (difference(theirs[k], ours[k], f"{path}.{k}") for k in theirs)), None)
+
+
+class ForeignError(ValueError):
+    """The description holds something that is not in the list of classes."""
+
+
+def build(node: Description, state: dict[str, Tensor], path: str = "", built: Any = None) -> Any:
+    """A module of the structure described, whose tensors have the shapes in `state`."""
+    built = {} if built is None else built
+    if node["kind"] == "shared":
+        return built[node["with"]]
+    parts = [node, *node["constraints"].values(), *node["priors"].values()]
+    if any(part["kind"] == FOREIGN for part in parts):
+        raise ForeignError(
+            f"The saved model has a module, constraint or prior of your own at "
+            f"{path or 'its top'} ({node['label']}), and files hold no code. Build the same model "
+            "and pass it: load(path, into=gp), or load_from_checkpoint(path, gp=gp)."
+        )
+    prefix = f"{path}." if path else ""
+    children = {k: build(v, state, prefix + k, built) for k, v in node["children"].items()}
+    module = built[path] = _construct(node, children)
+    for name, raw in module.named_parameters(recurse=False):
+        raw.data = state[prefix + name].clone()
+    for name, _ in list(module.named_buffers(recurse=False)):
+        setattr(module, name, state[prefix + name].clone())
+    for name, constraint in node["constraints"].items():
+        bounds = (state[f"{prefix}{name}.{side}_bound"] for side in ("lower", "upper"))
+        module.add_module(name, _build_constraint(constraint, *bounds))
+    for name, prior in node["priors"].items():
+        if prior["kind"] not in _PRIORS or prior["parameter"].startswith("_"):
+            raise KeyError(prior["kind"])
+        arguments = (torch.tensor(each, dtype=torch.float64) for each in prior["arguments"])
+        made = getattr(priors, f"{prior['kind']}Prior")(*arguments)
+        attach_prior(module, name, made, prior["parameter"])
+    return module
+
+
+def _construct(node: Description, children: dict[str, Any]) -> Any:
+    kind, cls = node["kind"], _CLASSES[node["kind"]]
+    settings = {key: value for key, value in node["settings"].items() if value is not None}
+    if kind == "model":
+        gaps = node["options"]["gaps"]
+        return cls(
+            **children, backend=node["options"]["backend"], gaps=gaps and GapSettings(**gaps)
+        )
+    if kind == "list":
+        return cls(children.values())
+    if kind in ("space/Additive", "space/Product"):
+        combined = cls(*children["kernels"])
+        if "active_dims" in settings:
+            combined.active_dims = torch.tensor(settings["active_dims"])
+        return combined
+    if kind == "time/Exponential":
+        return cls()
+    if kind == "time/Rational":
+        return cls(numerator=[1.0], denominator=[1.0])
+    if kind == "mean/Covariates":
+        return cls([[0.0]], times=[0.0])
+    return cls(**children, **settings)
+
+
+def _build_constraint(node: Description, lower: Tensor, upper: Tensor) -> Any:
+    bounds = {"Interval": (0.0, 1.0), "GreaterThan": (0.0,), "LessThan": (0.0,), "Positive": ()}
+    arguments, (transform, inverse) = bounds[node["kind"]], _TRANSFORMS[node["transform"]]
+    constraint = getattr(constraints, node["kind"])(
+        *arguments, transform=transform, inv_transform=inverse
+    )
+    constraint.lower_bound, constraint.upper_bound = lower.clone(), upper.clone()
+    return constraint
