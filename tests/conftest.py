@@ -1,0 +1,28 @@
+import os
+
+import pytest
+import torch
+from hypothesis import settings
+
+if not torch.cuda.is_available():
+    os.environ["TRITON_INTERPRET"] = "1"
+if "PYTEST_XDIST_WORKER" in os.environ:
+    torch.set_num_threads(1)
+    os.environ["OMP_NUM_THREADS"] = "1"
+
+pytest.register_assert_rewrite("tests.oracle", "tests.problems")
+settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
+settings.load_profile("quick")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("cuda") and not torch.cuda.is_available():
+        pytest.skip("no GPU")
+
+
+def pytest_terminal_summary(terminalreporter):
+    """Print what tests recorded as a "report", such as the registers of the GPU kernels."""
+    for result in terminalreporter.stats.get("passed", []):
+        for name, text in result.user_properties:
+            if name == "report":
+                terminalreporter.write(f"\n{text}")

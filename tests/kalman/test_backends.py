@@ -1,0 +1,217 @@
+"""Every operation of every back end, against dense algebra. Triton runs in its interpreter."""
+
+import importlib.util
+import warnings
+
+import pytest
+import torch
+
+from tests.oracle import assert_close, assert_same
+from tests.problems import KERNELS, assert_equals_dense, learnable, model, problem, random
+from torch_stgp import kalman, objectives
+from torch_stgp.kalman import torch_backend
+from torch_stgp.kalman.interface import Filters
+
+needs_triton = pytest.mark.skipif(not importlib.util.find_spec("triton"), reason="no Triton")
+BACKENDS = ["torch", "numba", pytest.param("triton", marks=needs_triton)]
+
+
+def device_of(name):
+    return torch.device("cuda" if name == "triton" and torch.cuda.is_available() else "cpu")
+
+
+class Case:
+    """Filters, and for each mode the dense inverse of C with zeros at unobserved steps."""
+
+    def __init__(self, name, kernel, layout, steps=5, modes=5):
+        self.device = device = device_of(name)
+        self.backend, self.kernel = kalman.get_backend(name, device), KERNELS[kernel]().to(device)
+        times = torch.arange(steps) if layout == "even" else random(steps).abs().cumsum(0)
+        observed = (
+            torch.ones(steps, 1)
+            if layout == "even"
+            else random(steps, modes if layout == "own" else 1, seed=1) > -0.7
+        )
+        observed, times = observed.double().to(device), times.to(device)
+        self.system, self.dense = (
+            self.kernel.state_space(times),
+            self.kernel(times).expand(modes, -1, -1),
+        )
+        if layout == "own":  # mode i has tables of its own, for the kernel times i + 1
+            scales = torch.arange(1.0, modes + 1, device=device).double()[:, None, None]
+            noise = scales[..., None] * self.system.process_noise
+            self.system = self.system.with_tables(self.system.transitions.expand_as(noise), noise)
+            self.dense = scales * self.dense
+        d = (3 * random(modes, seed=2)).exp().to(device)
+        d[0] = 0.0
+        self.filters, self.d = Filters(self.system, d, observed), d.clone().requires_grad_()
+        self.z, self.mask = (
+            random(2, steps, modes, seed=3).to(device),
+            observed.expand(steps, modes).T,
+        )
+        both, self.identity = (
+            self.mask[:, :, None] * self.mask[:, None, :],
+            torch.eye(steps, device=device),
+        )
+        self.covariance = self.identity + both * self.d[:, None, None] * self.dense
+        self.inverse = both * self.covariance.inverse()
+
+    def assert_gradient(self, tables, expected):
+        linear = sum(
+            (gradient * table).sum()
+            for gradient, table in zip(tables, self.system[:2], strict=True)
+        )
+        assert_same(linear - linear.detach() + expected.detach(), expected, learnable(self.kernel))
+
+
+def diagonal(matrices):
+    return matrices.diagonal(0, 1, 2).T
+
+
+@pytest.fixture(
+    params=[("paper", "even"), ("user", "uneven"), ("dc*matern", "own"), ("white", "uneven")],
+    ids=str,
+)
+def case(request, name):
+    return Case(name, *request.param)
+
+
+@pytest.mark.parametrize("name", BACKENDS)
+class TestOperations:
+    @pytest.mark.parametrize("count", [1, 2])
+    def test_filter(self, case, count):
+        with torch.no_grad():
+            result = case.backend.filter(case.filters, case.z[:count], keep_state=count == 2)
+            assert_close(result.log_determinant, case.covariance.logdet())
+            quadratic = torch.einsum(
+                "bni,ink,bki->bi", case.z[:count], case.inverse, case.z[:count]
+            )
+            assert_close(result.quadratic, quadratic)
+            if count == 2:
+                expected = torch_backend.filter(case.filters, case.z, keep_state=True).state
+                for got, wanted in zip(result.state, expected, strict=True):
+                    assert_close(got, wanted)
+
+    @pytest.mark.parametrize("kind", ["precision", "variance", "explained", "explained_slope"])
+    def test_smooth(self, case, kind):
+        explained = diagonal(case.dense @ case.inverse @ case.dense)
+        slopes = [torch.autograd.grad(row.sum(), case.d, retain_graph=True)[0] for row in explained]
+        expected = {
+            "precision": diagonal(case.inverse),
+            "variance": diagonal(case.dense) - case.d * explained,
+            "explained": explained,
+            "explained_slope": torch.stack(slopes),
+        }
+        z = case.z if kind == "precision" else case.z[:0]
+        with torch.no_grad():
+            result = case.backend.smooth(case.filters, z, kind)
+        assert_close(result.diagonal, expected[kind])
+        if len(z):
+            assert_close(result.solution, torch.einsum("ink,bki->bni", case.inverse, z))
+
+    def test_draws_have_the_inverse_covariance(self, case):
+        with torch.no_grad():
+            white = case.identity.double()[:, :, None].expand(-1, -1, len(case.d))
+            draws = case.backend.smooth(case.filters, white, draw=True).solution
+        assert_close(torch.einsum("bni,bki->ink", draws, draws), case.inverse)
+
+    @pytest.mark.parametrize("rows", [0, 1, 5])
+    def test_log_determinant_gradient(self, case, rows):
+        weights, direction = case.z[0, 0], case.z[1, :rows] if rows else None
+        with torch.no_grad():
+            tables, trace = case.backend.log_determinant_gradient(case.filters, weights, direction)
+        smoothed = case.dense - case.d[:, None, None] * case.dense @ case.inverse @ case.dense
+        if direction is None:
+            case.assert_gradient(tables, weights @ case.covariance.logdet())
+            assert_close(trace, diagonal(case.inverse @ case.dense).sum(0))
+        else:
+            case.assert_gradient(tables, (weights * direction * diagonal(smoothed)).sum())
+            assert_close(
+                trace, -(direction * torch.einsum("in,ink->ki", case.mask, smoothed**2)).sum(0)
+            )
+
+    def test_multiply(self, case):
+        expected = torch.einsum("ink,bki->bni", case.dense, case.z)
+        with torch.no_grad():
+            assert_close(case.backend.multiply(case.system, case.z), expected)
+            tables = case.backend.multiply_gradient(case.system, case.z.flip(0, 1), case.z)
+        case.assert_gradient(tables, (case.z.flip(0, 1) * expected).sum())
+
+    def test_square_gradient(self, case):
+        expected, weights = torch.einsum("ink,bki->bni", case.dense, case.z), case.z[:, 0]
+        with torch.no_grad():
+            tables, product = case.backend.square_gradient(case.system, case.z, weights)
+        assert_close(product, expected)
+        case.assert_gradient(tables, (weights[:, None] * case.z * expected).sum())
+
+    @torch.no_grad()
+    def test_propagate(self, name):
+        case = Case(name, "user", "uneven")
+        shocks = random(5, len(case.system.observation), 19).to(case.device)
+        states = case.backend.propagate(case.system, shocks)
+        assert_close(states[0], shocks[0])
+        assert_close(
+            states[1:], case.system.transitions[case.system.uses[1:]] @ states[:-1] + shocks[1:]
+        )
+
+    def test_blocks_of_modes_change_nothing(self, name, monkeypatch):
+        case, in_blocks = Case(name, "exponential", "own", steps=3), Filters.in_blocks
+
+        @torch.no_grad()
+        def everything():
+            backend, filters, z = case.backend, case.filters, case.z
+            tables, trace = backend.log_determinant_gradient(filters, z[0, 0], z[1])
+            forms = backend.multiply_gradient(case.system, z, z)
+            solved = backend.smooth(filters, z, "explained")
+            return [
+                *tables,
+                trace,
+                *forms,
+                *solved,
+                *backend.filter(filters, z)[:2],
+                backend.multiply(case.system, z),
+            ]
+
+        whole = everything()
+        monkeypatch.setattr(Filters, "in_blocks", lambda self, _: in_blocks(self, 2**25))
+        for got, wanted in zip(everything(), whole, strict=True):
+            assert_close(got, wanted)
+
+
+@needs_triton
+def test_the_whole_model_on_triton():
+    device = device_of("triton")
+    gp = model("matern32", backend="triton").to(device)
+    assert_equals_dense(gp, *(each.to(device) for each in problem(4, 3, 0.2)))
+
+
+@pytest.mark.parametrize("layout", ["even", "uneven"])
+@pytest.mark.parametrize("openmp", [True, False])
+def test_threads_and_many_blocks_equal_the_plain_back_end(layout, openmp, monkeypatch):
+    from torch_stgp.kalman.numba_backend import threads
+
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    if not openmp:
+        monkeypatch.setattr(threads, "_openmp_parallel", lambda: None)
+    locations, times, values = problem(450, 150)
+    data = locations, torch.arange(450) if layout == "even" else times, values
+    # With so little noise, the strongest modes are beyond Chandrasekhar's recursion.
+    fast, plain = (model(noise=1e-3, backend=name) for name in ("numba", "torch"))
+    plain.spatial_kernel, plain.temporal_kernel = fast.spatial_kernel, fast.temporal_kernel
+    inputs = learnable(fast.temporal_kernel) + learnable(fast.spatial_kernel)
+    assert_same(objectives.mlm(fast, *data), objectives.mlm(plain, *data), inputs)
+
+
+def test_choice_of_back_end(monkeypatch):
+    cuda = torch.device("cuda")
+    assert kalman.backend_name("auto", torch.device("cpu")) == "numba"
+    with pytest.raises(ValueError, match="needs CPU tensors"):
+        kalman.backend_name("numba", cuda)
+    for found, expected in [(object(), "triton"), (None, "torch")]:
+        monkeypatch.setattr(importlib.util, "find_spec", lambda _, found=found: found)
+        kalman._cuda_backend.cache_clear()
+        with warnings.catch_warnings(record=True) as notices:
+            warnings.simplefilter("always")
+            assert [kalman.backend_name("auto", cuda) for _ in range(2)] == [expected] * 2
+        assert len(notices) == (found is None)
+    kalman._cuda_backend.cache_clear()

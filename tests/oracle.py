@@ -1,0 +1,80 @@
+"""The dense oracle: one Cholesky factorisation of all observed cells, differentiated by autograd.
+
+It shares no code with the solvers. It takes Ks from the model's GPyTorch kernel and Kt from the
+temporal kernel's closed form, which `test_kernels.py` checks against formulas of its own.
+"""
+
+import math
+
+import torch
+
+
+class Dense:
+    def __init__(self, gp, locations, times, values):
+        self.gp, self.locations, self.times = gp, locations, times
+        self.seen = ~values.isnan().flatten()
+        noise = gp.noise.expand(values.shape).flatten()
+        whole = self.kernel(locations, times, locations, times) + torch.diag(noise)
+        self.factor = torch.linalg.cholesky(whole[self.seen][:, self.seen])
+        self.centred = (values - self.prior_mean(locations, times)).flatten()[self.seen]
+        self.weights = torch.cholesky_solve(self.centred[:, None], self.factor)[:, 0]
+
+    def kernel(self, x1, t1, x2, t2):
+        spatial = self.gp.spatial_kernel(x1, x2).to_dense()
+        return torch.kron(self.gp.temporal_kernel(t1, t2).contiguous(), spatial.contiguous())
+
+    def prior_mean(self, locations, times):
+        return 0.0 if self.gp.mean is None else self.gp.mean(locations, times.double())
+
+    def log_prob(self):
+        constant = len(self.centred) * math.log(2 * math.pi)
+        return -(self.centred @ self.weights + constant) / 2 - self.factor.diagonal().log().sum()
+
+    def joint(self, locations=None, times=None):
+        """The mean (N*, M*) and the covariance (N* M*, N* M*)."""
+        x = self.locations if locations is None else locations
+        t = self.times if times is None else times
+        cross = self.kernel(self.locations, self.times, x, t)[self.seen]
+        mean = (self.weights @ cross).view(len(t), len(x)) + self.prior_mean(x, t)
+        whitened = torch.linalg.solve_triangular(self.factor, cross, upper=False)
+        return mean, self.kernel(x, t, x, t) - whitened.mT @ whitened
+
+    def predict(self, locations=None, times=None):
+        mean, covariance = self.joint(locations, times)
+        return mean, covariance.diagonal().view(mean.shape)
+
+    def _residual_and_freedom(self):
+        signal = self.kernel(self.locations, self.times, self.locations, self.times)
+        hat = torch.cholesky_solve(signal, self.factor)
+        return (self.centred - hat @ self.centred).square().sum(), hat.trace()
+
+    def gcv(self):
+        (residual, freedom), cells = self._residual_and_freedom(), len(self.centred)
+        return residual / (cells * (1 - freedom / cells) ** 2)
+
+    def sure(self):
+        residual, freedom = self._residual_and_freedom()
+        return residual + 2 * self.gp.noise * freedom
+
+
+def assert_close(actual, expected, tolerance=1e-8):
+    """Relative to the largest expected entry."""
+    assert actual.shape == expected.shape
+    assert torch.isfinite(actual).all()
+    assert (actual - expected).abs().max() <= tolerance * expected.abs().max() + 1e-14
+
+
+def gradient(output, inputs):
+    """The gradient in each input of a fixed random weighting of `output`."""
+    weights = torch.rand(output.shape, generator=torch.Generator().manual_seed(9)).to(output)
+    loss = (output * (weights + 0.5)).sum()
+    return torch.autograd.grad(loss, inputs, retain_graph=True, materialize_grads=True)
+
+
+def assert_same(actual, expected, inputs, tolerance=1e-8):
+    """Values to 1e-8 and gradients to 1e-6. A gradient that is zero may hold round-off."""
+    assert_close(actual, expected, tolerance)
+    ours, theirs = gradient(actual, inputs), gradient(expected, inputs)
+    floor = 1e-4 * max(each.abs().max() for each in theirs) + 1e-7
+    for got, wanted in zip(ours, theirs, strict=True):
+        assert (got - wanted).abs().max() <= 1e-6 * max(wanted.abs().max(), floor)
