@@ -1,0 +1,194 @@
+"""Calendar time as numbers for the model: months and years are even steps, and so are days."""
+
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import Any
+
+import numpy
+import pandas
+
+_MICROSECONDS = {"day": 86_400_000_000, "hour": 3_600_000_000}
+_DAYS_IN_YEAR = {"360_day": 360.0, "noleap": 365.0, "all_leap": 366.0, "julian": 365.25}
+
+
+def is_calendar(times: pandas.Index) -> bool:
+    return isinstance(times, pandas.DatetimeIndex) or hasattr(times, "calendar")
+
+
+def as_index(times: Any) -> pandas.Index:
+    """An index of times. Set operations turn one of cftime dates into plain objects; undo that."""
+    index = times if isinstance(times, pandas.Index) else pandas.Index(times)
+    if index.dtype == object and len(index) and hasattr(index[0], "calendar"):
+        import xarray
+
+        return xarray.CFTimeIndex(index.to_numpy())
+    return index
+
+
+def label(time: Any) -> str:
+    """A time as people write it, without a midnight."""
+    return (
+        str(time).replace(" 00:00:00", "") if getattr(time, "tzinfo", None) is None else str(time)
+    )
+
+
+def _wall_clock(times: Any) -> Any:
+    return times.tz_localize(None) if getattr(times, "tz", None) else times
+
+
+def _microseconds(times: Any) -> numpy.ndarray:
+    """Since 1970, in the index's own calendar."""
+    return times.as_unit("us").asi8 if isinstance(times, pandas.DatetimeIndex) else times.asi8
+
+
+def _months(times: Any) -> numpy.ndarray:
+    return 12 * numpy.asarray(times.year, numpy.int64) + numpy.asarray(times.month) - 1
+
+
+def _is_monthly(times: Any) -> bool:
+    """One stamp to a month, at its start, its middle, its end or a fixed day."""
+    if len(times) < 2 or (numpy.diff(_months(times)) == 0).any():
+        return False
+    day = numpy.asarray(times.day)
+    return bool(numpy.ptp(day) == 0 or (day >= 28).all() or (abs(day - 15.5) < 2).all())
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """How sorted, distinct `times` are counted.
+
+    Attributes:
+        unit: "year", "month", "day" or "hour", or "step" for plain numbers.
+        ticks: The times in whole months or microseconds, or the plain numbers.
+        ticks_per_unit: So that `ticks / ticks_per_unit` is in `unit`.
+        stride: The usual step, in ticks.
+        regular: Whether every difference is a multiple of `stride`.
+    """
+
+    times: pandas.Index
+    unit: str
+    ticks: numpy.ndarray
+    ticks_per_unit: int
+    stride: Any
+    regular: bool
+
+    @classmethod
+    def of(cls, times: pandas.Index) -> "Calendar":
+        if not is_calendar(times):
+            unit, ticks, per_unit = "step", times.to_numpy(), 1
+        elif _is_monthly(wall := _wall_clock(times)):
+            ticks = _months(wall)
+            unit, per_unit = ("month", 1) if (numpy.diff(ticks) % 12).any() else ("year", 12)
+        else:
+            # A day is one step on the wall clock, even the day on which the clocks change.
+            ticks, day = _microseconds(wall), _MICROSECONDS["day"]
+            unit = (
+                "hour"
+                if (numpy.diff(ticks) % day).any() or (numpy.diff(ticks) == 0).any()
+                else "day"
+            )
+            ticks, per_unit = _microseconds(times) if unit == "hour" else ticks, _MICROSECONDS[unit]
+        steps = numpy.diff(ticks)
+        if not len(steps):
+            return cls(times, unit, ticks, per_unit, per_unit, True)
+        if steps.dtype.kind == "f":
+            stride = numpy.quantile(steps, 0.25, method="lower")
+            multiples = (steps / stride).round()
+            regular = bool(multiples.min() >= 1 and abs(steps / stride - multiples).max() < 1e-6)
+            stride = steps.sum() / multiples.sum() if regular else numpy.median(steps)
+            return cls(times, unit, ticks, per_unit, stride, regular)
+        # The step is the least difference if that is common, so that one stray time sets no grid.
+        lengths, counts = numpy.unique(steps, return_counts=True)
+        stride = lengths[counts >= 0.2 * counts.max()][0]
+        regular = not (steps % stride).any()
+        return cls(
+            times, unit, ticks, per_unit, stride if regular else int(numpy.median(steps)), regular
+        )
+
+    @property
+    def step(self) -> float:
+        """The usual step, in `unit`."""
+        return float(self.stride / self.ticks_per_unit)
+
+    @property
+    def rows(self) -> numpy.ndarray:
+        """The row of each time once absent ones are put in."""
+        if not self.regular:
+            return numpy.arange(len(self.times))
+        return ((self.ticks - self.ticks[0]) / self.stride).round().astype(numpy.int64)
+
+    def numbers(self, extra: int = 0) -> numpy.ndarray:
+        """The model's times, with `extra` more steps. Even steps come out exactly even."""
+        if not self.regular:
+            ticks = numpy.append(
+                self.ticks, self.ticks[-1] + self.stride * numpy.arange(1, extra + 1)
+            )
+            return ticks / self.ticks_per_unit
+        rows = numpy.append(self.rows, self.rows[-1] + numpy.arange(1, extra + 1))
+        # The default model is stationary, so time may start at zero. A step of 32 bits has exact
+        # multiples, which lets all steps share one transition.
+        fraction, exponent = numpy.frexp(self.step)
+        return rows * numpy.ldexp(numpy.round(fraction * 2**32), exponent - 32)
+
+    def periods(self) -> list[float]:
+        """The cycles that the data can show, in `unit`: the year, and the day if they span days."""
+        days = _DAYS_IN_YEAR.get(getattr(self.times, "calendar", ""), 365.2425)
+        cycles = {"month": [12.0], "day": [days], "hour": [24 * days]}.get(self.unit, [])
+        if self.unit == "hour" and numpy.ptp(self.ticks) >= 2 * _MICROSECONDS["day"]:
+            cycles.append(24.0)
+        return [cycle for cycle in cycles if cycle >= 2 * self.step]
+
+    def with_absent_rows(self) -> pandas.Index:
+        """The times, with those that a regular step implies between them."""
+        rows = self.rows
+        absent = numpy.setdiff1d(numpy.arange(rows[-1] + 1), rows)
+        if not len(absent):
+            return self.times
+        return self.times.append(self._stamps(self.ticks[0] + absent * self.stride)).sort_values()
+
+    def following(self, count: int) -> pandas.Index:
+        return self._stamps(self.ticks[-1] + self.stride * numpy.arange(1, count + 1))
+
+    def _stamps(self, ticks: numpy.ndarray) -> pandas.Index:
+        times: Any = self.times
+        if self.unit == "step":
+            return pandas.Index(ticks)
+        if self.unit == "hour":
+            base = times
+            stamps = [times[-1] + timedelta(microseconds=int(t)) for t in ticks - self.ticks[-1]]
+        else:
+            base = _wall_clock(times)
+            if self.unit == "day":
+                stamps = [base[-1] + timedelta(microseconds=int(t)) for t in ticks - self.ticks[-1]]
+            else:
+                stamps = _in_months(base, ticks)
+        index = type(times)(stamps)
+        if base is not times:
+            summer = numpy.ones(len(index), bool)
+            index = index.tz_localize(times.tz, ambiguous=summer, nonexistent="shift_forward")
+        return index.as_unit(times.unit) if isinstance(index, pandas.DatetimeIndex) else index
+
+    def describe(self) -> str:
+        size, unit = self.step, self.unit
+        if unit == "hour" and size < 1:
+            size, unit = (size * 60, "minute") if size >= 1 / 60 else (size * 3600, "second")
+        step = f"{size:g}" if unit == "step" else f"{size:g} {unit}" + "s" * (size != 1)
+        return f"step {step}" if self.regular else f"uneven steps, typically {step}"
+
+
+def _in_months(times: Any, months: numpy.ndarray) -> list[Any]:
+    """Stamps in `months`, placed within them as `times` are."""
+    days, last, stamps = numpy.asarray(times.day), times[-1], []
+    at_end = (days == numpy.asarray(times.days_in_month)).all()
+    for month in months.tolist():
+        first = last.replace(year=month // 12, month=month % 12 + 1, day=1)
+        length = getattr(first, "days_in_month", None) or first.daysinmonth  # pandas, or cftime
+        if numpy.ptp(days) and days.max() < 28:
+            midnight = first.replace(hour=0, minute=0, second=0, microsecond=0)
+            half = length / 2 if numpy.ptp(numpy.asarray(times.hour)) else length // 2
+            stamps.append(
+                (midnight if numpy.ptp(numpy.asarray(times.hour)) else first) + timedelta(days=half)
+            )
+        else:
+            stamps.append(first.replace(day=length if at_end else min(int(days.max()), length)))
+    return stamps

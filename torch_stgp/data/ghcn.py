@@ -1,0 +1,162 @@
+"""NOAA's GHCN-Daily (Menne et al. 2012): `.dly` files, and CSV files by station or by year.
+
+Files are read a piece at a time, and only the element asked for is kept.
+"""
+
+import gzip
+import re
+import zlib
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import islice, takewhile
+from pathlib import Path
+
+import numpy
+import pandas
+
+from torch_stgp.data.options import ReadOptions
+from torch_stgp.data.panel import Panel
+from torch_stgp.data.records import Records, assemble
+from torch_stgp.data.sheets import encoding_of, head_of
+from torch_stgp.data.stations import locate
+
+_DLY = re.compile(r"[A-Z]{2}[\w-]{9}\d{6}[A-Z][A-Z\d]{3}[ \d-]{4}\d")
+_CSV = re.compile(
+    r'(?im)^[ "]*[A-Z]{2}[\w-]{9}[ "]*([,;\t])[ "]*\d{8}[ "]*\1[ "]*[A-Z][A-Z\d]{3}[ "]*\1'
+)
+_FIELDS = ["station", "date", "element", "value", "measurement", "quality", "source", "hour"]
+_DAY = numpy.dtype([("value", "S5"), ("measurement", "S1"), ("quality", "S1"), ("source", "S1")])
+_MONTH = numpy.dtype([("station", "S11"), ("month", "S6"), ("element", "S4"), ("days", _DAY, 31)])
+
+# For each pattern of elements: the unit, and how many stored counts make one.
+_UNITS = {
+    r"TAVG|TMAX|TMIN|TOBS|TAXN|ADPT|AWBT|MDTN|MDTX|MNPN|MXPN|S[NX]\d\d": ("°C", 10),
+    r"PRCP|EVAP|MDEV|MDPR|THIC|WESD|WESF": ("mm", 10),
+    r"SNOW|SNWD|MDSF": ("mm", 1),
+    r"AWND|WSF[125GIM]": ("m/s", 10),
+    r"ASLP|ASTP": ("hPa", 10),
+}
+
+
+def _top(path: Path) -> str:
+    head = head_of(path, 4096)
+    return (
+        head.decode(encoding_of(head) or "latin-1", "ignore")
+        .replace("\r\n", "\n")
+        .replace("\r", "\n")
+    )
+
+
+def is_ghcn(path: Path) -> bool:
+    top = _top(path)
+    match = _CSV.search(top)
+    # A header that names coordinates belongs to an ordinary table.
+    plain = match and not re.search(r"(?i)\blon(gitude)?\b", top[: match.start()])
+    return bool(_DLY.match(top.lstrip()) or plain)
+
+
+def _is_preamble(line: str) -> bool:
+    """A header or a title, as opposed to a reading, however damaged."""
+    return not re.search(r"(?i)[A-Z]{2}[\w-]{5}\d{4}|\d{8}", line)
+
+
+def _pieces(path: Path, element: str | None, seen: set[str]) -> Iterator[pandas.DataFrame]:
+    """Readings of `element`, with dates as YYYYMMDD. All elements met are added to `seen`."""
+    top, encoding = _top(path), encoding_of(head_of(path, 4096)) or "latin-1"
+    with open(path, "rb") as raw:
+        opener = gzip.open if raw.read(2) == b"\x1f\x8b" else open
+    with opener(path, "rt", encoding=encoding) as file:
+        if match := _CSV.search(top):
+            kinds = dict.fromkeys(["station", "element", "quality"], "category")
+            for piece in pandas.read_csv(
+                file,
+                sep=match[1],
+                names=_FIELDS,
+                header=None,
+                skiprows=len(list(takewhile(_is_preamble, top.split("\n")))),
+                index_col=False,
+                usecols=[*kinds, "date", "value"],
+                dtype={**kinds, "date": "Int32", "value": "float64"},
+                skipinitialspace=True,
+                chunksize=500_000,
+            ):
+                piece = piece.dropna(how="all")
+                if piece[["station", "date", "element", "value"]].isna().any(axis=None):
+                    raise ValueError("a line lacks its station, date, element or value")
+                elements = piece.element.str.strip().str.upper()
+                seen.update(elements.unique())
+                piece = piece[elements == element]
+                failed = piece.quality.astype("string").str.strip().fillna("") != ""
+                yield piece.assign(station=piece.station.str.strip().str.upper(), failed=failed)
+            return
+        while lines := list(islice(file, 20_000)):
+            lines = [line.rstrip() for line in lines if line.strip(" \n\x1a")]
+            if wrong := [line for line in lines if not 266 <= len(line) <= 269]:
+                raise ValueError(f"the line that starts {wrong[0][:21]!r} does not hold 31 days")
+            months = numpy.frombuffer("".join(line.ljust(269) for line in lines).encode(), _MONTH)
+            seen.update(numpy.unique(months["element"]).astype(str).tolist())
+            months = months[months["element"] == str(element).encode()]
+            yield pandas.DataFrame(
+                {
+                    "station": pandas.Categorical(months["station"].astype(str)).repeat(31),
+                    "date": (
+                        100 * months["month"].astype(int)[:, None] + numpy.arange(1, 32)
+                    ).ravel(),
+                    "value": months["days"]["value"].astype(float).ravel(),
+                    "failed": (months["days"]["quality"] != b" ").ravel(),
+                }
+            )
+
+
+def read_ghcn(paths: Sequence[Path], options: ReadOptions) -> Panel:
+    element = (options.value or options.element or "").upper() or None
+    seen: set[str] = set()
+    stations: dict[str, int] = {}
+    parts, failed = [], 0
+    for path in paths:
+        try:
+            for piece in _pieces(path, element, seen):
+                piece = piece[piece.value != -9999]
+                failed += int(piece.failed.sum())
+                codes, ids = pandas.factorize(piece.station)
+                columns = numpy.array(
+                    [stations.setdefault(each, len(stations)) for each in ids], "int32"
+                )
+                values = piece.value.mask(piece.failed).to_numpy("float32")  # whole numbers
+                parts.append((piece.date.to_numpy("int32"), columns[codes], values))
+        except (ValueError, TypeError, EOFError, zlib.error, gzip.BadGzipFile) as error:
+            raise ValueError(f"{path} is not a valid GHCN-Daily file: {error}.") from None
+        if element is None:
+            break
+    if element is None and len(seen) == 1:
+        return read_ghcn(paths, replace(options, value=seen.pop()))
+    if not stations:
+        raise ValueError(
+            f"The data hold the elements {', '.join(sorted(seen))}. Choose one with --value."
+        )
+    if options.stations is None:
+        raise ValueError(
+            "GHCN-Daily files hold no coordinates. Pass --stations ghcnd-stations.txt."
+        )
+
+    dates, columns, values = (numpy.concatenate(field) for field in zip(*parts, strict=True))
+    del parts
+    rows, days = pandas.factorize(dates)
+    times = pandas.to_datetime(days.astype(str), format="%Y%m%d", errors="coerce")
+    if times.isna().any():
+        raise ValueError(f"There is a value for {days[times.isna()][0]}, which is no date.")
+    notes = [f"{failed:,} values that failed a quality check are taken as missing."] * bool(failed)
+    known = (found for pattern, found in _UNITS.items() if re.fullmatch(pattern, str(element)))
+    units, counts = next(known, ("as stored", 1))
+    records = Records(
+        times, rows, locate(list(stations), options), columns, values.astype(float) / counts
+    )
+    return assemble(records, options, notes, name=str(element), units=units)
+
+
+def select_stations(panel: Panel, count: int = 4000, limit: float = 80.0) -> Panel:
+    """As Zhang et al. do: the `count` fullest records, less those with a value beyond ±`limit`."""
+    gaps = numpy.isnan(panel.values).sum(0)
+    fullest = numpy.sort(gaps.argsort(kind="stable")[:count])
+    fullest = fullest[gaps[fullest] < len(panel.times)]
+    return panel.select(stations=fullest[~(abs(panel.values[:, fullest]) > limit).any(0)])

@@ -1,0 +1,91 @@
+"""Numbers as people write them: either decimal mark, grouped thousands, words for "missing"."""
+
+import numpy
+import pandas
+import pyarrow
+
+from torch_stgp.data.cells import MISSING, Column, Table
+from torch_stgp.data.options import ReadOptions
+
+_NUMBER = r"[-+]?((\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|[iI]nf(inity)?)"
+_LOOSE = "[-+\u2212]?[.,]?\\d[\\d.,' \u00a0\u202f]*([eE][-+]?\\d+)?"
+_OTHER = {".": ",", ",": "."}
+
+
+def share_numeric(column: Column) -> float:
+    """Of the distinct entries that are not missing. NaN if there is none."""
+    entries = column.entries[~column.absent()][:2000]
+    if not len(entries):
+        return numpy.nan
+    return float(
+        entries.str.fullmatch(_LOOSE).mean() if column.is_text else entries.dtype.kind != "M"
+    )
+
+
+def _proves_decimal(text: pandas.Series, mark: str) -> bool:
+    """Whether some entry uses `mark` in a way that cannot group thousands."""
+    used = text[text.str.contains(mark, regex=False)]
+    used = used[used.str.fullmatch(_LOOSE)]
+    grouped = rf"[-+]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+([{_OTHER[mark]}]\d*)?"
+    return not used.str.fullmatch(grouped).all()
+
+
+def _decimal_mark(table: Table, column: Column, peers: list[Column], small: bool) -> str:
+    text = column.entries
+    commas = text.str.contains(",", regex=False) & text.str.fullmatch(_LOOSE)
+    for witnesses in ([column], peers):
+        texts = [each.entries for each in witnesses if each.is_text]
+        marks = [mark for mark in ".," if any(_proves_decimal(each, mark) for each in texts)]
+        if marks == ["."] or (marks == [","] and (witnesses is not peers or commas.any())):
+            return marks[0]
+        if len(marks) == 2 and commas.any():
+            break
+    doubtful = commas if commas.any() else text.str.contains(".", regex=False) & (marks == [","])
+    doubtful = doubtful & text.str.fullmatch(_LOOSE)
+    if small or not doubtful.any():
+        return "," if commas.any() else "."
+    raise ValueError(
+        f"{table.where(column, int(doubtful.to_numpy(bool).argmax()))} is ambiguous: its mark may "
+        "be a decimal one or may group thousands. Settle it with --decimal , or --decimal ."
+    )
+
+
+def parse_numbers(
+    table: Table, column: Column, options: ReadOptions, peers: list[Column], degrees: bool = False
+) -> numpy.ndarray:
+    """The number that each entry stands for, or NaN. `peers` may show the file's decimal mark."""
+    if not column.is_text:
+        if column.entries.dtype.kind not in "iuf":
+            raise ValueError(f"{table.source}: column {column.name!r} holds dates, not numbers.")
+        return column.entries.to_numpy(float, na_value=numpy.nan)
+    absent = column.absent(MISSING | {str(each).strip().lower() for each in options.missing})
+    text = column.entries.mask(absent, "0")
+    if options.decimal is None and _proves_decimal(text[:1000], "."):
+        try:  # the usual case, at full speed
+            return numpy.where(absent, numpy.nan, _cast(text))
+        except pyarrow.ArrowInvalid:
+            pass
+    text = text.str.normalize("NFKC").str.replace("[\u2212\u2013]", "-", regex=True)
+    for accounting in (r"^\(([\d.,]+)\)$", r"^([\d.,]+)-$"):
+        text = text.str.replace(accounting, r"-\1", regex=True)
+    if degrees:
+        text = text.str.replace(r"^([\d.,]+)\s*°?\s*[WSws]$", r"-\1", regex=True)
+        text = text.str.replace(r"\s*°?\s*[ENen]?$", "", regex=True)
+    text = text.str.replace("[ '\u2019\u00a0\u202f](\\d{3})", r"\1", regex=True)
+    cleaned = Column(column.name, text, column.codes)
+    mark = options.decimal or _decimal_mark(table, cleaned, peers, degrees)
+    grouped = text.str.fullmatch(rf"[-+]?[1-9]\d{{0,2}}([{_OTHER[mark]}]\d{{3}})+([{mark}]\d*)?")
+    stray = text.str.contains(_OTHER[mark], regex=False) & ~grouped
+    text = text.str.replace(_OTHER[mark], "", regex=False).str.replace(mark, ".", regex=False)
+    if (wrong := (stray | ~text.str.fullmatch(_NUMBER)).to_numpy(bool)).any():
+        entry = int(wrong.argmax())
+        raise ValueError(
+            f"{table.where(column, entry)} is not a number. Correct it, or if it means 'missing' "
+            f"pass --missing={str(column.entries.iloc[entry])!r}."
+        )
+    return numpy.where(absent, numpy.nan, _cast(text.str.removeprefix("+")))
+
+
+def _cast(text: pandas.Series) -> numpy.ndarray:
+    """Correctly rounded, so that a value is written back as it came."""
+    return numpy.asarray(pyarrow.array(text).cast(pyarrow.float64()))

@@ -1,0 +1,71 @@
+"""What a user can tell a reader. Each field is also a flag of the command line."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions:
+    """Options of `read`. None of them is needed for an ordinary file.
+
+    Attributes:
+        stations: A table (or a GHCN station list) of coordinates. It overrides any in the data.
+        time: The column of times.
+        station: The column of station ids.
+        value: The column of values, the NetCDF variable, or the GHCN element.
+        longitude: The column of longitudes, in degrees.
+        latitude: The column of latitudes, in degrees.
+        x: The first column of planar coordinates.
+        y: The second column of planar coordinates.
+        element: Keep the rows with this name in a column such as "parameter" or "element".
+        sheet: The sheet of a workbook.
+        encoding: Of a text file.
+        decimal: The decimal mark, "." or ",".
+        date_order: "dmy" or "mdy", for dates such as 03/04/2020.
+        date_format: A `strptime` format, for any other spelling.
+        timezone: The zone of times that carry none, such as "Europe/Berlin".
+        missing: More spellings of "missing", such as -9999.
+        keep: Numbers that look like codes for "missing" but are data.
+        duplicates: "mean" averages different values for one cell; "error" refuses them.
+        region: West, east, south, north: keep the stations within.
+        start: The first time to keep.
+        end: The last time to keep. A year, a month or a day counts whole.
+    """
+
+    stations: Any = None
+    time: str | None = None
+    station: str | None = None
+    value: str | None = None
+    longitude: str | None = None
+    latitude: str | None = None
+    x: str | None = None
+    y: str | None = None
+    element: str | None = None
+    sheet: str | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+    date_order: str | None = None
+    date_format: str | None = None
+    timezone: str | None = None
+    missing: Sequence[str | float] = ()
+    keep: Sequence[str | float] = ()
+    duplicates: str = "error"
+    region: Sequence[float] | None = None
+    start: Any = None
+    end: Any = None
+
+    def __post_init__(self) -> None:
+        for name, allowed in [
+            ("decimal", (None, ".", ",")),
+            ("date_order", (None, "dmy", "mdy")),
+            ("duplicates", ("error", "mean")),
+        ]:
+            if getattr(self, name) not in allowed:
+                choices = " or ".join(repr(each) for each in allowed if each)
+                raise ValueError(f"{name} must be {choices}, got {getattr(self, name)!r}.")
+        for name in ("missing", "keep"):
+            if isinstance(given := getattr(self, name), str | int | float):
+                object.__setattr__(self, name, (given,))
+        if self.region is not None and (len(self.region) != 4 or self.region[2] > self.region[3]):
+            raise ValueError(f"region must be west, east, south, north, got {self.region}.")
