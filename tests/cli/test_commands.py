@@ -1,0 +1,159 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy
+import pandas
+import pytest
+import xarray
+from numpy.testing import assert_allclose
+
+from tests import rain
+from tests.problems import public_data
+from torch_stgp import load
+from torch_stgp.cli import main
+
+CONFIGS = Path(__file__).parents[2] / "configs"
+
+
+@pytest.fixture
+def stgp(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    rain.write(tmp_path)
+
+    def run(line, *more, code=0):
+        try:
+            returned = main([*line.split(), *map(str, more)])
+        except SystemExit as stop:
+            returned = stop.code
+        printed = capsys.readouterr()
+        assert returned == code, printed.err
+        return printed
+
+    return run
+
+
+def table(name):
+    return pandas.read_csv(name, dtype={"station": str})
+
+
+def test_fit_fill_and_forecast(stgp):
+    said = stgp("fit rain.csv --out model.pt --transform sqrt").out
+    assert "4 stations, 2001-01-01 to 2003-06-01 (30 times, step 1 month), 2.5% missing" in said
+    assert all(unit in said for unit in (" km", "period 12 months", "numba"))
+    assert tuple(
+        stgp("fill wide.csv --stations stations.csv --transform sqrt --out wide.parquet --quiet")
+    ) == ("", "")
+    stgp("fill rain.csv --model model.pt --out long.csv")
+    assert table("long.csv").station[:2].tolist() == ["007", "0420"]
+    assert_allclose(table("long.csv").filled, pandas.read_parquet("wide.parquet").filled, 1e-12)
+
+    stgp("fill rain.csv --model model.pt --at places.csv --out places_out.csv")
+    assert table("places_out.csv").station[:2].tolist() == ["ford", "'=1+1"]
+    stgp("forecast rain.csv --model model.pt --steps 3 --out ahead.nc --plot ahead.png")
+    with xarray.open_dataset("ahead.nc") as ahead:
+        assert ahead["mean"].shape == (3, 4)
+        assert (ahead.lower < ahead["mean"]).all()
+    assert Path("ahead.png").read_bytes().startswith(b"\x89PNG")
+    assert load("model.pt").noise > 0
+
+
+def test_evaluate_with_a_config(stgp):
+    Path("run.yaml").write_text(
+        "input: rain.csv\nhold_steps: 9\nregion: [-107, -103, 30, 45]\nout: a/report\n"
+    )
+    assert "kriged anomalies" in stgp("evaluate --config run.yaml --hold-steps 2").out
+    assert len(list(Path("a/report").glob("*.png"))) == 4
+    assert table("a/report/scores.csv").query("test == 'forecast'").cells.tolist() == [6] * 3
+
+
+@pytest.mark.parametrize(
+    ("name", "region"),
+    [("ostia_monthly.nc", "276 281 -3 0"), ("A1B_north_america.nc", "-106 -100 38 42")],
+)
+def test_real_grids(name, region, stgp):
+    path = Path(pytest.importorskip("iris_sample_data").path, name)
+    stgp(f"fit --region {region} --out model.pt", path)
+    stgp(f"fill --region {region} --model model.pt --out filled.nc", path)
+    stgp(
+        f"forecast --region {region} --model model.pt --steps 2 --out ahead.csv --plot ahead.png",
+        path,
+    )
+    with xarray.open_dataset("filled.nc") as filled:
+        assert filled.filled.dims == ("time", "latitude", "longitude")
+        assert filled.filled.equals(filled.observed)
+        assert abs(table("ahead.csv")["mean"].mean() - filled.observed[-12:].mean()) < 5
+
+
+def test_the_colorado_samples_long_and_wide(stgp):
+    folder = public_data("samples")
+    stgp("fill --out long.csv", folder / "rain_long.csv")
+    stgp(
+        "fill --out from_wide.csv",
+        folder / "rain_wide.csv",
+        "--stations",
+        folder / "rain_stations.csv",
+    )
+    assert Path("long.csv").read_text() == Path("from_wide.csv").read_text()
+    assert (table("long.csv").observed.count(), numpy.nansum(table("long.csv").observed)) == (
+        379,
+        11401,
+    )
+
+
+@pytest.mark.parametrize(
+    ("line", "message", "code"),
+    [
+        ("fill absent.csv --out a.csv", "absent.csv: No such file", 1),
+        ("fill rain.csv --out ./rain.csv", "it is an input", 1),
+        ("fill wide.csv --stations stations.csv --out stations.csv", "it is an input", 1),
+        ("fill rain.csv --out nowhere/a.csv", "does not exist", 1),
+        ("fill rain.csv --out a.doc", "must end in", 1),
+        ("fill rain.csv --out a.csv --model rain.csv", "not a torch_stgp model", 1),
+        ("fill rain.csv --out a.csv --device tpu", "--device must be", 1),
+        ("fill rain.csv --out a.csv --config rain.csv", "option: value", 1),
+        ("forecast rain.csv --out a.csv --steps 0", "--steps must be", 1),
+        ("forecast rain.csv --out a.csv --steps 2 --plot a.xyz", "must end in", 1),
+        ("evaluate rain.csv --out wide.csv", "is a file", 1),
+        ("fill rain.csv", "needs --out", 2),
+        ("fill rain.csv --out a.csv --transform cube", "invalid choice", 2),
+    ],
+)
+def test_a_mistake_gets_one_message_and_changes_nothing(line, message, code, stgp):
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    (said,) = stgp(line, code=code).err.splitlines()
+    assert message in said
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+def test_a_failed_write_leaves_the_old_output(stgp, monkeypatch):
+    def full(_, file, **__):
+        file.write("time,")
+        raise OSError(28, "No space left on device")
+
+    Path("out.csv").write_text("old")
+    before = set(Path().iterdir())
+    monkeypatch.setattr(pandas.DataFrame, "to_csv", full)
+    assert "No space left" in stgp("fill rain.csv --out out.csv --quiet", code=1).err
+    assert (Path("out.csv").read_text(), set(Path().iterdir())) == ("old", before)
+
+
+@pytest.mark.parametrize("flags", [["--help"], ["--version"], ["fill", "--help"]])
+def test_help_loads_nothing_heavy(flags):
+    run = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "torch_stgp", *flags],
+        capture_output=True,
+        text=True,
+    )
+    assert (run.returncode, "stgp" in run.stdout) == (0, True)
+    assert not {line.split()[-1] for line in run.stderr.splitlines()} & {"torch", "numpy", "pandas"}
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_training_from_yaml(stgp):
+    pytest.importorskip("iris_sample_data")
+    short = "train --data.options.region=[220,224,-1,1] --trainer.max_epochs"
+    assert "test_rmse" in stgp("train --config", CONFIGS / "train.yaml", *short.split()[1:], 2).out
+    (checkpoint,) = Path("outputs").rglob("last.ckpt")
+    stgp("train --config", CONFIGS / "train.yaml", *short.split()[1:], 3, "--resume", checkpoint)
+    assert load(checkpoint).spatial_kernel.nu == 1.5

@@ -1,0 +1,8 @@
+"""`python -m torch_stgp` is the `stgp` command."""
+
+import sys
+
+from torch_stgp.cli import main
+
+if __name__ == "__main__":
+    sys.exit(main())

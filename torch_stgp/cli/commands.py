@@ -1,0 +1,139 @@
+"""Run a command: check the outputs, read, hand over to the library, and say what happened."""
+
+import sys
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+from torch_stgp import data
+from torch_stgp.cli.arguments import LEARNING, READING
+from torch_stgp.data import writers
+from torch_stgp.data.options import ReadOptions
+from torch_stgp.data.stations import read_places
+
+Options = dict[str, Any]
+Say = Callable[[str], None]
+
+
+def run(command: str, options: Options) -> None:
+    def say(text: str) -> None:
+        if not options.get("quiet"):
+            encoding = sys.stdout.encoding or "utf-8"
+            print(text.encode(encoding, "replace").decode(encoding), flush=True)
+
+    _check_outputs(command, options)
+    panel = data.read(options["input"], **_among(READING, options))
+    say("\n".join([f"Read {panel.describe()}.", *(f"  {note}" for note in panel.notes)]))
+    learning = _among(LEARNING, options)
+    learning["progress"] = not options.get("quiet")
+    {"fit": _fit, "evaluate": _evaluate}.get(command, _estimate)(panel, options, learning, say)
+
+
+def _among(names: Iterable[str], options: Options) -> Options:
+    return {name: options[name] for name in names if name in options}
+
+
+def _check_outputs(command: str, options: Options) -> None:
+    inputs = [options.get(name) for name in ("input", "stations", "model", "at", "config")]
+    if Path(options["input"]).is_dir():
+        inputs += list(Path(options["input"]).iterdir())
+    if command != "evaluate":
+        writers.check_output(options["out"], inputs, () if command == "fit" else writers.SUFFIXES)
+    elif "out" in options:
+        from torch_stgp.evaluation.evaluate import FILES
+
+        folder = Path(options["out"])
+        existing = next(each for each in (folder, *folder.parents) if each.exists())
+        if not existing.is_dir():
+            raise ValueError(f"Cannot write into {folder}: {existing} is a file, not a folder.")
+        for name in FILES:
+            writers.check_output(existing / name, inputs if existing == folder else ())
+    if "plot" in options:
+        from torch_stgp.evaluation.plots import SUFFIXES
+
+        writers.check_output(options["plot"], inputs, SUFFIXES)
+
+
+def _say_model(model: Any, say: Say) -> None:
+    from torch_stgp.kalman import backend_name
+
+    backend = backend_name(model.gp.backend, model.gp.raw_noise.device)
+    say("\n  ".join([f"Model, on the {backend} back end:", *model.describe()]))
+
+
+def _say_route(report: Any, say: Say) -> None:
+    if report.route == "exact":
+        say(f"{report.gaps:,} gaps were treated exactly.")
+    elif report.route == "iterative":
+        say(
+            f"{report.gaps:,} gaps were solved in {report.iterations} iterations, to a residual of "
+            f"{report.residual:.0e}. Variances have a Monte Carlo error of "
+            f"{report.variance_error:.1%}."
+        )
+
+
+def _fit(panel: data.Panel, options: Options, learning: Any, say: Say) -> None:
+    from torch_stgp import pipeline
+
+    model = pipeline.fit(panel, **learning)
+    _say_model(model, say)
+    model.save(options["out"])
+    say(f"Wrote {options['out']}.")
+
+
+def _estimate(panel: data.Panel, options: Options, learning: Any, say: Say) -> None:
+    from torch_stgp import pipeline
+
+    shared = {"model": options.get("model"), **learning}
+    if "at" in options:
+        shared["at"] = read_places(options["at"], ReadOptions(**_among(READING, options)))
+    if "steps" in options:
+        estimates = pipeline.forecast(panel, options["steps"], **shared)
+    else:
+        estimates = pipeline.fill(panel, **shared)
+    _say_model(estimates.model, say)
+    _say_route(estimates.report, say)
+    if not (panel.values < 0).any() and (estimates.fields["lower"] < 0).any():
+        say("No value is negative, but some intervals reach below zero: consider --transform sqrt.")
+    estimates.write(options["out"])
+    say(f"Wrote {options['out']}.")
+    if "plot" in options:
+        from torch_stgp.evaluation import plots
+
+        plots.save(plots.forecast(panel, estimates), options["plot"])
+        say(f"Wrote {options['plot']}.")
+
+
+def _evaluate(panel: data.Panel, options: Options, learning: Any, say: Say) -> None:
+    from torch_stgp import evaluation
+
+    names = {
+        "hold_gaps": "gaps",
+        "gap_length": "gap_length",
+        "hold_stations": "stations",
+        "hold_steps": "steps",
+    }
+    holdout = evaluation.Holdout(
+        **{field: options[flag] for flag, field in names.items() if flag in options}
+    )
+    result = evaluation.evaluate(panel, holdout, **learning)
+    _say_model(result.model, say)
+    _say_route(result.report, say)
+    say(
+        "Learning took {learning:.1f} s, and estimating {estimating:.1f} s.\n".format(
+            **result.seconds
+        )
+    )
+    formats: Any = {"rmse": "{:.4g}".format, "crps": "{:.4g}".format, "coverage": "{:.1%}".format}
+    table = result.scores.to_string(
+        index=False,
+        formatters=formats,
+        na_rep="-",
+        header=["test", "method", "cells", "RMSE", "CRPS", "95% coverage"],
+    )
+    if "out" not in options:  # then the table is the result, even when quiet
+        print(table)
+        return
+    say(table)
+    result.write(options["out"])
+    say(f"\nWrote the scores and plots to {options['out']}.")

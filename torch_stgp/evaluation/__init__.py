@@ -1,0 +1,7 @@
+"""Hold-outs, scores, baselines and plots."""
+
+from torch_stgp.evaluation.evaluate import Evaluation, evaluate
+from torch_stgp.evaluation.holdout import Holdout
+from torch_stgp.evaluation.scores import fit_percent
+
+__all__ = ["Evaluation", "Holdout", "evaluate", "fit_percent"]

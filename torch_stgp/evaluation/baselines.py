@@ -1,0 +1,94 @@
+"""Plain methods to compare with. Each maps a training panel to estimates (N, M)."""
+
+import itertools
+from typing import Any
+
+import numpy
+import pandas
+import torch
+from torch import Tensor
+
+from torch_stgp.data.panel import Panel
+from torch_stgp.pipeline.panel_model import locations_of
+from torch_stgp.training.starts import distance_range
+
+Gaussian = tuple[numpy.ndarray, numpy.ndarray]  # means and variances
+
+
+def seasons(panel: Panel) -> tuple[str, numpy.ndarray]:
+    """The name of the climatological mean that suits the calendar, and the group of each row."""
+    times: Any = panel.times
+    if panel.calendar.unit in ("month", "day"):
+        return "monthly mean", numpy.asarray(times.month)
+    if panel.calendar.unit == "hour":
+        return "hourly mean", numpy.asarray(times.hour)
+    return "station mean", numpy.zeros(len(times))
+
+
+def seasonal_mean(values: numpy.ndarray, groups: numpy.ndarray) -> Gaussian:
+    """Each station's mean in each group. Without one: its overall mean, or else the group's."""
+    frame = pandas.DataFrame(values)
+    means = frame.groupby(groups).transform("mean")
+    shared = means.mean(axis=1).fillna(numpy.nanmean(values)).to_numpy()[:, None]
+    mean = means.fillna(frame.mean()).to_numpy()
+    mean = numpy.where(numpy.isnan(mean), shared, mean)
+    errors, fitted = (frame - mean) ** 2, frame.groupby(groups).count().gt(0).sum()
+    variance = errors.sum() / (errors.count() - fitted).where(lambda left: left > 0)
+    variance = variance.fillna(numpy.nanvar(values)).to_numpy()
+    return mean, numpy.broadcast_to(variance, mean.shape)
+
+
+def last_value(values: numpy.ndarray, fallback: numpy.ndarray) -> numpy.ndarray:
+    carried = pandas.DataFrame(values).ffill().to_numpy()
+    return numpy.where(numpy.isnan(carried), fallback, carried)
+
+
+def nearest_station(panel: Panel, wanted: numpy.ndarray, fallback: numpy.ndarray) -> numpy.ndarray:
+    """In the `wanted` cells, the value at the nearest station that has one at that time."""
+    points, estimate = locations_of(panel), fallback.copy()
+    distances = torch.cdist(points, points).numpy()
+    for row in numpy.flatnonzero(wanted.any(1)):
+        if len(seen := numpy.flatnonzero(~numpy.isnan(panel.values[row]))):
+            nearest = seen[distances[wanted[row]][:, seen].argmin(1)]
+            estimate[row, wanted[row]] = panel.values[row, nearest]
+    return estimate
+
+
+def kriged_anomalies(panel: Panel, values: numpy.ndarray, groups: numpy.ndarray) -> Gaussian:
+    """Seasonal means, plus the anomalies of the same time kriged from other stations.
+
+    The covariance is exponential with a nugget. Range and nugget are the best of a grid, by the
+    error of leaving out one station at a time, at a dozen times.
+    """
+    mean, _ = seasonal_mean(values, groups)
+    anomalies, points = torch.tensor(values - mean), locations_of(panel)
+    distances, identity = torch.cdist(points, points), torch.eye(len(points), dtype=points.dtype)
+    rows = anomalies[~anomalies.isnan().all(1)]
+    rows = rows[:: max(1, len(rows) // 12)]
+    reach = (distance_range(points) or (1.0, 1.0))[1]
+
+    def precision(choice: tuple[float, float]) -> Tensor:
+        covariance = torch.exp(-distances / (choice[0] * reach)) + choice[1] * identity
+        return torch.cholesky_inverse(torch.linalg.cholesky(covariance))
+
+    def left_out(choice: tuple[float, float]) -> tuple[float, float]:
+        """The mean squared error, and its ratio to the variance that this covariance expects."""
+        whole, errors, scaled = precision(choice), [], []
+        for row in rows:
+            gaps = row.isnan()
+            part = whole[~gaps][:, gaps]
+            seen = whole[~gaps][:, ~gaps] - part @ torch.linalg.solve(whole[gaps][:, gaps], part.mT)
+            errors.append((seen @ row[~gaps] / seen.diagonal()) ** 2)
+            scaled.append(errors[-1] * seen.diagonal())
+        return torch.cat(errors).mean().item(), torch.cat(scaled).mean().item()
+
+    trials = {c: left_out(c) for c in itertools.product((0.3, 1.0, 3.0), (0.003, 0.02, 0.1, 0.3))}
+    best = min(trials, key=trials.__getitem__)
+    whole, variance = precision(best), torch.zeros_like(anomalies)
+    pulls = anomalies.nan_to_num(0.0) @ whole
+    for row, gaps in enumerate(anomalies.isnan()):
+        if len(gaps := gaps.nonzero()[:, 0]):
+            covariance = torch.linalg.inv(whole[gaps[:, None], gaps])
+            anomalies[row, gaps] = -covariance @ pulls[row, gaps]
+            variance[row, gaps] = trials[best][1] * covariance.diagonal()
+    return mean + anomalies.numpy(), variance.numpy()

@@ -1,0 +1,49 @@
+"""Hide parts of a panel to test on."""
+
+from dataclasses import dataclass
+
+import numpy
+
+from torch_stgp.data.panel import Panel
+
+
+@dataclass(frozen=True, kw_only=True)
+class Holdout:
+    """What to hide. A share or a count of zero skips that test.
+
+    Attributes:
+        gaps: The share of runs to hide, each of `gap_length` rows at one station.
+        gap_length: By default a twentieth of the rows, and at most 12.
+        stations: The share of stations to hide whole.
+        steps: The last rows to hide. By default a tenth of them, and at most 12.
+    """
+
+    gaps: float = 0.1
+    gap_length: int | None = None
+    stations: float = 0.1
+    steps: int | None = None
+
+    def masks(self, panel: Panel, seed: int) -> dict[str, numpy.ndarray]:
+        """For each test, the observed cells (N, M) that it scores, under "all" those to hide."""
+        rows, columns = panel.values.shape
+        length = int(numpy.clip(rows // 20, 1, 12)) if self.gap_length is None else self.gap_length
+        steps = min(12, rows // 10) if self.steps is None else self.steps
+        if not (
+            0 <= self.gaps < 1 and 0 <= self.stations < 1 and length >= 1 and 0 <= steps < rows - 1
+        ):
+            raise ValueError(
+                f"Cannot hold out {self} of {rows} times: shares must lie from 0 to below 1, "
+                "and two times must be left."
+            )
+        random = numpy.random.default_rng(seed)
+        runs = (random.random((-(-rows // length), columns)) < self.gaps).repeat(length, 0)[:rows]
+        count = min(columns - 1, int(numpy.ceil(self.stations * columns)))
+        away = numpy.isin(numpy.arange(columns), random.permutation(columns)[:count])
+        late = numpy.arange(rows)[:, None] >= rows - steps
+        observed = ~numpy.isnan(panel.values)
+        tests = {"gaps": runs & ~away & ~late, "stations": away & ~late, "forecast": late & ~away}
+        tests = {name: mask & observed for name, mask in tests.items() if (mask & observed).any()}
+        hidden = runs | away | late
+        if not tests or not (observed & ~hidden).any():
+            raise ValueError("The hold-out leaves nothing to test on, or nothing to learn from.")
+        return {**tests, "all": hidden}

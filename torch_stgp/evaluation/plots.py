@@ -1,0 +1,216 @@
+"""Figures: series with bands, maps, and calibration. Nothing here opens a window."""
+
+import os
+from typing import Any
+
+import numpy
+import pandas
+from matplotlib import dates
+from matplotlib.figure import Figure
+
+from torch_stgp.atomic import replacing
+from torch_stgp.data.calendar import label
+from torch_stgp.data.panel import Panel, Places
+from torch_stgp.pipeline.estimates import Estimates
+from torch_stgp.pipeline.transforms import Summary
+
+SUFFIXES = (".png", ".pdf", ".svg", ".jpg")
+_MODEL, _HIDDEN = "tab:blue", "tab:red"
+
+Masks = dict[str, numpy.ndarray]
+
+
+def save(figure: Figure, path: str | os.PathLike[str]) -> None:
+    with replacing(path) as temporary:
+        figure.savefig(temporary, dpi=110)
+
+
+def _quantity(panel: Panel) -> str:
+    return _literal(f"{panel.name} ({panel.units})" if panel.units else panel.name)
+
+
+def _literal(text: str) -> str:
+    return text.replace("$", r"\$")
+
+
+def _positions(times: Any) -> numpy.ndarray:
+    """Times as an axis takes them. Those of a model calendar become fractional years."""
+    if hasattr(times, "calendar"):
+        days = numpy.asarray(times.day) - 1 + numpy.asarray(times.hour) / 24
+        return times.year + (times.month - 1 + days / numpy.asarray(times.days_in_month)) / 12
+    return (times.tz_localize(None) if getattr(times, "tz", None) else times).to_numpy()
+
+
+def _band(axes: Any, times: pandas.Index, estimates: Summary, rows: slice, column: int) -> None:
+    x, (mean, _, lower, upper) = (
+        _positions(times)[rows],
+        (field[rows, column] for field in estimates),
+    )
+    axes.fill_between(
+        x, lower, upper, color=_MODEL, alpha=0.25, linewidth=2 * (len(x) == 1), label="95% interval"
+    )
+    axes.plot(x, mean, color=_MODEL, marker="_" if len(x) == 1 else "", label="mean")
+    if x.dtype.kind == "M":
+        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(axes.xaxis.get_major_locator()))
+
+
+def _readings(
+    axes: Any, panel: Panel, rows: slice, column: int, hidden: numpy.ndarray | None
+) -> None:
+    x, values = _positions(panel.times)[rows], panel.values[rows, column]
+    away = numpy.zeros(len(x), bool) if hidden is None else hidden[rows, column]
+    for shown, colour, name in [(~away, "black", "observed"), (away, _HIDDEN, "held out")]:
+        if (shown := shown & ~numpy.isnan(values)).any():
+            axes.plot(x[shown], values[shown], ".", color=colour, markersize=5, label=name)
+
+
+def _map(
+    axes: Any,
+    places: Places,
+    field: numpy.ndarray,
+    title: str,
+    unit: str,
+    ringed: Any = None,
+    colours: str = "viridis",
+) -> None:
+    x = places.coordinates[:, 0]
+    y = places.coordinates[:, 1] if len(places.axes) > 1 else 0 * x
+    if places.geographic:  # the form of longitude that keeps the places together
+        x = min([x, x % 360, (x + 180) % 360 - 180], key=lambda each: round(numpy.ptp(each), 6))
+    columns, rows = numpy.unique(x), numpy.unique(y)
+    if (
+        places.grid is not None
+        and len(columns) * len(rows) <= places.grid.size
+        and min(len(columns), len(rows)) > 1
+    ):
+        image = numpy.full((len(rows), len(columns)), numpy.nan)
+        image[rows.searchsorted(y), columns.searchsorted(x)] = field
+        drawn = axes.pcolormesh(columns, rows, image, cmap=colours, shading="nearest")
+    else:
+        drawn = axes.scatter(x, y, c=field, s=numpy.clip(12_000 / len(x), 6, 160), cmap=colours)
+    if ringed is not None and len(x[ringed]):
+        size = numpy.clip(20_000 / len(x), 14, 300)
+        axes.scatter(
+            x[ringed], y[ringed], s=size, facecolors="none", edgecolors=_HIDDEN, linewidths=0.9
+        )
+    axes.figure.colorbar(drawn, ax=axes, label=unit)
+    axes.set(title=title, xlabel=places.axes[0], ylabel=(places.axes[1:] or [""])[0])
+
+
+def _map_and_band(
+    panel: Panel,
+    places: Places,
+    times: pandas.Index,
+    estimates: Summary,
+    column: int,
+    own: int,
+    hidden: Any,
+) -> Figure:
+    """A forecast's last map, and one place's band after the panel's column `own`, if any."""
+    figure = Figure((12, 4.4), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    _map(
+        left,
+        places,
+        estimates.mean[-1],
+        f"Forecast for {label(times[-1])}",
+        _quantity(panel),
+        [column],
+    )
+    _band(right, times, estimates, slice(None), column)
+    if own >= 0:
+        _readings(right, panel, slice(-max(5 * len(times), 60), None), own, hidden)
+    right.set(title=f"At {_literal(places.stations[column])} (ringed)", ylabel=_quantity(panel))
+    figure.legend(
+        *right.get_legend_handles_labels(), loc="outside lower right", ncols=4, frameon=False
+    )
+    return figure
+
+
+def _central(places: Places, candidates: numpy.ndarray) -> int:
+    offsets = abs(places.coordinates - numpy.median(places.coordinates, 0)).sum(1)
+    return int(numpy.where(candidates, offsets, numpy.inf).argmin())
+
+
+def forecast(panel: Panel, estimates: Estimates) -> Figure:
+    summary = Summary(*(estimates.fields[name] for name in Summary._fields))
+    own = pandas.Index(panel.stations).get_indexer(pandas.Index(estimates.places.stations))
+    recent = numpy.where(own >= 0, (~numpy.isnan(panel.values[-60:])).sum(0)[own], 0)
+    column = _central(estimates.places, recent == recent.max())
+    return _map_and_band(
+        panel, estimates.places, estimates.times, summary, column, own[column], None
+    )
+
+
+def held_out_forecast(panel: Panel, estimates: Summary, masks: Masks) -> Figure:
+    rows, counts = slice(int(masks["forecast"].any(1).argmax()), None), masks["forecast"].sum(0)
+    column, late = (
+        _central(panel, counts == counts.max()),
+        Summary(*(field[rows] for field in estimates)),
+    )
+    return _map_and_band(panel, panel, panel.times[rows], late, column, column, masks["all"])
+
+
+def held_out_series(panel: Panel, estimates: Summary, masks: Masks) -> Figure:
+    """For each test, the station with the most hidden values, around those."""
+    tests = {name: mask for name, mask in masks.items() if name != "all"}
+    figure = Figure((11, 0.5 + 2.6 * len(tests)), layout="constrained")
+    for axes, (name, mask) in zip(
+        figure.subplots(len(tests), squeeze=False)[:, 0], tests.items(), strict=True
+    ):
+        counts = mask.sum(0)
+        column = _central(panel, counts == counts.max())
+        stop = min(len(mask), int(numpy.flatnonzero(mask[:, column])[-1]) + 30)
+        rows = slice(max(0, stop - 150), stop)
+        _band(axes, panel.times, estimates, rows, column)
+        _readings(axes, panel, rows, column, masks["all"])
+        axes.set(
+            title=f"Held-out {name}: {_literal(panel.stations[column])}", ylabel=_quantity(panel)
+        )
+    handles = {
+        name: handle
+        for axes in figure.axes
+        for handle, name in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    figure.legend(handles.values(), handles, loc="outside lower center", ncols=4, frameon=False)
+    return figure
+
+
+def held_out_maps(panel: Panel, estimates: Summary, masks: Masks) -> Figure:
+    """The mean and the deviation at the last time with the most hidden stations or gaps."""
+    mask = next(masks[name] for name in ("stations", "gaps", "forecast") if name in masks)
+    row = len(mask) - 1 - int(mask.sum(1)[::-1].argmax())
+    figure, when = Figure((12, 4.4), layout="constrained"), label(panel.times[row])
+    left, right = figure.subplots(1, 2)
+    _map(
+        left,
+        panel,
+        estimates.mean[row],
+        f"Mean, {when} (ringed: held out)",
+        _quantity(panel),
+        mask[row],
+    )
+    _map(
+        right,
+        panel,
+        estimates.sd[row],
+        f"Standard deviation, {when}",
+        _quantity(panel),
+        colours="cividis",
+    )
+    return figure
+
+
+def calibration(shares: pandas.DataFrame) -> Figure:
+    figure = Figure((5, 5), layout="constrained")
+    axes = figure.subplots()
+    axes.plot([0, 1], [0, 1], color="grey", linestyle=":", label="ideal")
+    for test in shares:
+        axes.plot(shares.index, shares[test], marker="o", label=test)
+    axes.set(
+        xlabel="probability of the interval",
+        ylabel="share of held-out values within it",
+        title="Calibration",
+    )
+    axes.legend()
+    return figure

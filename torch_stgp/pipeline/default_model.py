@@ -1,0 +1,72 @@
+"""A model that suits station data without tuning."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from gpytorch.constraints import GreaterThan
+from gpytorch.kernels import MaternKernel
+from torch import Tensor
+
+from torch_stgp import kernels, means
+from torch_stgp.inputs import check_data
+from torch_stgp.kernels.parameters import positive
+from torch_stgp.model import SpatialTemporalGP
+from torch_stgp.solvers.gaps.settings import GapSettings
+from torch_stgp.training.starts import distance_range, scale_mean, spread_of
+
+
+def default_model(
+    locations: Any,
+    times: Any,
+    values: Any,
+    *,
+    periods: Sequence[float] = (),
+    gaps: GapSettings | None = None,
+) -> SpatialTemporalGP:
+    """The default model, with starting values from the data's own scales, ready for `fit`.
+
+    In space it is Matérn-½ plus a nugget; pass `earth_centred` locations for the globe. In time it
+    is a climate that drifts slowly, with a cycle for each of `periods` (in the units of `times`),
+    plus anomalies that persist, plus anomalies that do not. The mean is a constant.
+    """
+    device = values.device if isinstance(values, Tensor) else torch.device("cpu")
+    data = check_data(locations, times, values, device)
+    if data.values.isnan().all():
+        raise ValueError("values has no observed cell: every one is NaN.")
+    variance, steps = spread_of(data.values.detach()) ** 2, data.times.unique().diff().double()
+    step, span = (steps.median().item(), steps.sum().item()) if len(steps) else (1.0, 1.0)
+
+    spatial = MaternKernel(nu=0.5, lengthscale_constraint=positive()).double()
+    distances = distance_range(data.locations.detach()) or (1.0, 1.0)
+    spatial.lengthscale = torch.tensor(2 * distances[1], dtype=torch.float64)
+
+    def drift(period: float) -> kernels.TemporalKernel:
+        return kernels.Exponential(lengthscale=10 * max(span, 10 * period), fixed=("variance",))
+
+    climate = [
+        kernels.Seasonal(
+            variance=0.5 * variance / len(periods),
+            period=period,
+            harmonics=2 if period >= 4 * step else 1,
+        )
+        * drift(period)
+        for period in periods
+    ] or [kernels.Exponential(variance=0.5 * variance, lengthscale=10 * span)]
+    anomalies = kernels.Exponential(variance=0.2 * variance, lengthscale=3 * step)
+    gp = SpatialTemporalGP(
+        spatial + kernels.Nugget(variance=0.1),
+        kernels.Sum([*climate, anomalies, kernels.White(variance=0.2 * variance)]),
+        noise=0.03 * variance,
+        mean=means.Constant(),
+        gaps=gaps,
+        constraints={"noise": _at_least(1e-7 * variance)},
+    ).to(device)
+    scale_mean(gp, data)
+    return gp
+
+
+def _at_least(floor: float) -> GreaterThan:
+    constraint = GreaterThan(0.0, transform=torch.exp, inv_transform=torch.log).double()
+    constraint.lower_bound.fill_(floor)  # its constructor would round this to float32
+    return constraint

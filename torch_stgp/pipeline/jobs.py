@@ -1,0 +1,144 @@
+"""Fit, fill and forecast, from whatever holds a panel."""
+
+import os
+from typing import Any, TypedDict, Unpack
+
+import numpy
+import pandas
+
+from torch_stgp.data import read
+from torch_stgp.data.options import ReadOptions
+from torch_stgp.data.panel import Panel, Places
+from torch_stgp.data.records import with_absent_rows
+from torch_stgp.data.stations import read_places
+from torch_stgp.pipeline.estimates import Estimates
+from torch_stgp.pipeline.panel_model import PanelModel, require_memory
+from torch_stgp.pipeline.transforms import summarise
+
+Model = PanelModel | str | os.PathLike[str] | None
+
+
+class Learning(TypedDict, total=False):
+    """The options of `PanelModel.fit`."""
+
+    transform: str
+    period: float | None
+    learn_last: int | None
+    device: str
+    seed: int
+    progress: bool
+
+
+def _is_xarray(data: Any) -> bool:
+    return type(data).__module__.startswith("xarray")
+
+
+def as_panel(data: Any, stations: Any = None) -> Panel:
+    if isinstance(data, Panel):
+        return with_absent_rows(data)
+    if isinstance(data, pandas.DataFrame):
+        return Panel.from_pandas(data, stations=stations)
+    if _is_xarray(data):
+        return Panel.from_xarray(data, stations=stations)
+    if isinstance(data, str | os.PathLike):
+        return read(data, stations=stations)
+    raise ValueError(
+        f"data must be a Panel, a DataFrame, xarray or a path, got {type(data).__name__}."
+    )
+
+
+def fit(data: Any, *, stations: Any = None, **learning: Unpack[Learning]) -> PanelModel:
+    """Learn the default model from a `Panel`, a `DataFrame`, xarray data or a file."""
+    return PanelModel.fit(as_panel(data, stations), **learning)
+
+
+def fill(
+    data: Any,
+    *,
+    model: Model = None,
+    at: Any = None,
+    stations: Any = None,
+    **learning: Unpack[Learning],
+) -> Any:
+    """Estimates at every time of `data`, at its own stations or at the places in `at`.
+
+    A `Panel` gives `Estimates`, xarray data give a `Dataset`, and anything else a `DataFrame`.
+
+    Args:
+        model: A `PanelModel` or its file. Without one, the default model is learnt from `data`.
+        at: A table, or its file, of ids and coordinates.
+        stations: The coordinates of the stations of a wide table.
+    """
+    return _like(data, _estimate(as_panel(data, stations), 0, model, at, learning))
+
+
+def forecast(
+    data: Any,
+    steps: int,
+    *,
+    model: Model = None,
+    at: Any = None,
+    stations: Any = None,
+    **learning: Unpack[Learning],
+) -> Any:
+    """Estimates for the `steps` times after `data`. Otherwise as `fill`."""
+    if not isinstance(steps, int | numpy.integer) or steps < 1:
+        raise ValueError(f"--steps must be a whole number from 1 up, got {steps!r}.")
+    panel = as_panel(data, stations)
+    if len(panel.times) < 2:
+        raise ValueError("A forecast needs at least two times, to know the step.")
+    return _like(data, _estimate(panel, steps, model, at, learning))
+
+
+def _like(data: Any, estimates: Estimates) -> Any:
+    if isinstance(data, Panel):
+        return estimates
+    return estimates.to_xarray() if _is_xarray(data) else estimates.to_pandas()
+
+
+def model_for(panel: Panel, model: Model, learning: Learning) -> PanelModel:
+    if model is None:
+        return PanelModel.fit(panel, **learning)
+    if not isinstance(model, PanelModel):
+        model = PanelModel.load(model, learning.get("device", "cpu"))
+    if learning.get("transform", model.transform) != model.transform:
+        raise ValueError(
+            f"The model was fitted with --transform {model.transform}. Leave the option out."
+        )
+    if learning.get("period") is not None or learning.get("learn_last") is not None:
+        raise ValueError("--period and --learn-last are for learning, but a model was given.")
+    return model
+
+
+def _estimate(panel: Panel, steps: int, model: Model, at: Any, learning: Learning) -> Estimates:
+    places: Places = panel if at is None else read_places(at, ReadOptions())
+    if places.axes != panel.axes:
+        raise ValueError(f"--at has the coordinates {places.axes}, but the data have {panel.axes}.")
+    rows = steps or len(panel.times)
+    require_memory(
+        panel, len(places.stations) * (rows + len(panel.stations)) if steps or at is not None else 0
+    )
+    try:
+        times = panel.calendar.following(steps) if steps else panel.times
+    except (OverflowError, ValueError, NotImplementedError):
+        raise ValueError(f"--steps {steps} reaches beyond the end of the calendar.") from None
+    fitted = model_for(panel, model, learning)
+    mean, variance, report = fitted.predict(
+        panel,
+        None if at is None else places,
+        steps,
+        learning.get("seed", 0),
+        learning.get("progress", True),
+    )
+
+    observed = numpy.full(mean.shape, numpy.nan) if steps or at is not None else panel.values
+    if (
+        at is not None and not steps
+    ):  # a place that is a station, by id and position, has its values
+        column = pandas.Index(panel.stations).get_indexer(pandas.Index(places.stations))
+        same = (column >= 0) & (panel.coordinates[column] == places.coordinates).all(1)
+        observed[:, same] = panel.values[:, column[same]]
+    fields = {"observed": observed, **summarise(mean, variance, fitted.transform)._asdict()}
+    if not steps:
+        fields["filled"] = numpy.where(numpy.isnan(observed), fields["mean"], observed)
+    return Estimates(places, times, fields, panel.units, fitted, report)
