@@ -1,0 +1,173 @@
+"""Estimate the impulse responses of many systems that vary smoothly with their locations."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import gpytorch
+import scipy.signal
+import torch
+from torch import Tensor
+
+from torch_stgp.inputs import as_tensor, check_data, check_locations
+from torch_stgp.kernels import DiagonalCorrelated
+from torch_stgp.model import SpatialTemporalGP
+from torch_stgp.solvers.grid import Grid
+from torch_stgp.solvers.spectral import Spectrum
+from torch_stgp.sysid.damped_sine import DampedSine, DampedSineResponse
+from torch_stgp.sysid.measured import MeasuredInputGP
+from torch_stgp.training.starts import distance_range, spread_of
+
+
+class ImpulseResponses(NamedTuple):
+    """Each (order, systems). Row k - 1 holds the response after k samples."""
+
+    mean: Tensor
+    variance: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Identification:
+    """
+    Attributes:
+        spatial_kernel, response_kernel, noise: As learnt.
+        loss: The negative log likelihood of the outputs.
+    """
+
+    spatial_kernel: gpytorch.kernels.Kernel
+    response_kernel: DiagonalCorrelated
+    noise: float
+    loss: float
+    _locations: Tensor
+    _weights: Tensor  # (order, M): the mean is this times k_s(locations, query)
+    _basis: Tensor
+    _explained: Tensor  # (order, M), in the eigenbasis
+
+    @torch.no_grad()
+    def impulse_responses(self, locations: Any = None) -> ImpulseResponses:
+        """Of the systems that were measured, or of any at new `locations` (M*, D)."""
+        known = self._locations
+        places = (
+            known if locations is None else check_locations(locations, known.device, known.shape[1])
+        )
+        cross = self.spatial_kernel(known, places).to_dense()
+        lags = torch.arange(1, len(self._weights) + 1, device=known.device)
+        prior = self.response_kernel.diagonal(lags)[:, None] * self.spatial_kernel(
+            places, diag=True
+        )
+        variance = prior - self._explained @ (self._basis.mT @ cross) ** 2
+        return ImpulseResponses(self._weights @ cross, variance.clamp(min=0))
+
+
+def identify(
+    locations: Any,
+    signal: Any,
+    outputs: Any,
+    order: int = 125,
+    *,
+    spatial_kernel: gpytorch.kernels.Kernel | None = None,
+    response_kernel: DiagonalCorrelated | None = None,
+    noise: float | None = None,
+    starts: int = 5,
+    progress: bool = True,
+) -> Identification:
+    """Learn outputs[n, i] = sum over k >= 1 of g_i[k] signal[n - k] + noise, from rest.
+
+    Args:
+        locations: (M, D).
+        signal: The input of all systems: N samples, or a `DampedSine`.
+        outputs: (N, M), without gaps.
+        order: The lags to estimate. With a measured signal, later ones are taken as zero.
+        spatial_kernel: By default a squared exponential.
+        response_kernel, noise: Starting values. What is not given is searched on a grid.
+        starts: How many of the best grid points to refine. With 0, nothing is learnt.
+    """
+    from torch_stgp.training.fit import fit
+
+    device = outputs.device if isinstance(outputs, Tensor) else torch.device("cpu")
+    outputs = as_tensor(outputs, "outputs", device).detach().double()
+    if outputs.ndim != 2 or not outputs.isfinite().all():
+        raise ValueError(
+            f"outputs must be (samples, systems) without gaps, got shape {tuple(outputs.shape)}."
+        )
+    data = check_data(locations, torch.arange(len(outputs)), outputs, device)
+    sine = isinstance(signal, DampedSine)
+    samples = (
+        signal.samples(len(outputs)).to(device)
+        if sine
+        else as_tensor(signal, "signal", device).double()
+    )
+    if samples.shape != data.times.shape or not samples.isfinite().all() or not samples.any():
+        raise ValueError(
+            f"signal must be {len(outputs)} finite samples, not all zero; "
+            f"got shape {tuple(samples.shape)}."
+        )
+    if not isinstance(order, int) or order < 1:
+        raise ValueError(f"order must be a whole number from 1 up, got {order!r}.")
+    if starts == 0 and (spatial_kernel is None or response_kernel is None or noise is None):
+        raise ValueError("starts=0 learns nothing, so it needs both kernels and the noise.")
+
+    power, grid = spread_of(outputs) ** 2, {}
+    if spatial_kernel is None:
+        reach = (distance_range(data.locations) or (1.0, 1.0))[1]
+        grid["spatial_kernel.lengthscale"] = [reach / 2, 3 * reach]
+    if response_kernel is None:
+        path, gain = "temporal_kernel." + "response." * sine, power / samples.square().mean().item()
+        grid |= {
+            f"{path}variance": [gain / 30, gain],
+            f"{path}decay": [0.7, 0.9],
+            f"{path}correlation": [-0.5, 0.5, 0.9],
+        }
+    spatial, response = (
+        spatial_kernel or gpytorch.kernels.RBFKernel(),
+        response_kernel or DiagonalCorrelated(),
+    )
+    noise = power / 2 if noise is None else noise
+    if sine:
+        gp = SpatialTemporalGP(spatial, DampedSineResponse(response, signal), noise).to(device)
+    else:
+        gp = MeasuredInputGP(samples, order, spatial, response, noise).to(device)
+    if starts:
+        fit(gp, *data[:3], starts=starts, grid=grid, progress=progress)
+
+    with torch.no_grad():
+        prior = gp._prior()
+        if isinstance(gp, MeasuredInputGP):
+            spectrum = prior.decompose(prior.spatial(data.locations), prior.noise)
+            weights, explained = gp.explain(spectrum, outputs)
+        else:
+            whole = prior.grid(data.locations, data.times, prior.noise)
+            spectrum = Spectrum(whole.eigenvalues, whole.basis)
+            weights, explained = _explain(
+                whole, _cross(response, signal, len(outputs), order).to(device), outputs
+            )
+        loss = -gp.log_prob(*data[:3]).sum().item()
+    basis = spectrum.basis
+    return Identification(
+        spatial,
+        response,
+        gp.noise.item(),
+        loss,
+        data.locations,
+        weights @ basis.mT,
+        basis,
+        explained,
+    )
+
+
+def _cross(response: DiagonalCorrelated, signal: DampedSine, count: int, order: int) -> Tensor:
+    """Γ (N, order) = cov(outputs, response): the oscillator applied to each column of κ."""
+    n = torch.arange(max(count, order + 1), device=response.raw_decay.device)
+    columns = (response(n[:count], n[1 : order + 1]) * (n[:count, None] > 0)).cpu().numpy()
+    fade, angle = math.exp(-signal.damping), signal.frequency
+    top, bottom = [0, fade * math.sin(angle)], [1, -2 * fade * math.cos(angle), fade**2]
+    return torch.from_numpy(scipy.signal.lfilter(top, bottom, columns, axis=0))
+
+
+def _explain(grid: Grid, cross: Tensor, outputs: Tensor) -> tuple[Tensor, Tensor]:
+    """As `MeasuredInputGP.explain`, by the filters."""
+    columns = cross.mT[:, :, None].expand(-1, -1, grid.shape[1])
+    explained = [
+        grid.backend.filter(grid.filters, columns[c]).quadratic for c in grid.chunks(len(columns))
+    ]
+    return cross.mT @ grid.solve_rotated(outputs[None] @ grid.basis)[0], torch.cat(explained)
