@@ -72,7 +72,9 @@ def diagonal(matrices):
     params=[("paper", "even"), ("user", "uneven"), ("dc*matern", "own"), ("white", "uneven")],
     ids=str,
 )
-def case(request, name):
+def case(request, name, monkeypatch):
+    if name == "numba":  # in pieces, as on a long series; the model's tests have it in one
+        monkeypatch.setattr("torch_stgp.kalman.numba_backend._SPAN", 2)
     return Case(name, *request.param)
 
 

@@ -25,6 +25,9 @@ _KINDS = {
     "explained_slope": filtering.EXPLAINED,
 }
 _CELLS_PER_THREAD = 20_000  # less work than this does not repay waking a thread
+# The steps of a forward and backward pass that are held at once, some megabytes. Longer series go
+# piece by piece, since a second forward pass is cheaper than touching gigabytes of fresh memory.
+_SPAN = 8192
 
 
 def _array(tensor: Tensor) -> numpy.ndarray:
@@ -97,7 +100,7 @@ def smooth(
     fast = _fast_modes(filters) & (diagonal in (None, "precision"))
     slope = 1.0 if diagonal == "explained_slope" else None
     out = Smoothed(empty(z.shape, z), empty((len(observed) if diagonal else 0, len(d)), z))
-    arguments = d[None], observed, fast, z, kind, slope, draw, *out
+    arguments = d[None], observed, fast, z, kind, slope, draw, _SPAN, *out
     _run(filtering.smooth, system, z.shape, *arguments, costs=len(z) + numpy.where(fast, 1, 3))
     return out
 
@@ -122,22 +125,21 @@ def log_determinant_gradient(
 
 def multiply(system: StateSpace, vectors: Tensor) -> Tensor:
     out = empty(vectors.shape, vectors)
-    _run(products.multiply, system, vectors.shape, vectors, out)
+    _run(products.multiply, system, vectors.shape, vectors, _SPAN, out, None, None, None)
     return out
 
 
 def multiply_gradient(system: StateSpace, left: Tensor, right: Tensor) -> TableGradient:
     sides = _array(left), _array(right)
-    return _run(products.multiply_gradient, system, left.shape, sides, gradient=True)
+    return _run(products.multiply_gradient, system, left.shape, sides, _SPAN, gradient=True)
 
 
 def square_gradient(
     system: StateSpace, vectors: Tensor, weights: Tensor
 ) -> tuple[TableGradient, Tensor]:
     out = empty(vectors.shape, vectors)
-    return _run(
-        products.square_gradient, system, vectors.shape, vectors, weights, out, gradient=True
-    ), out
+    arguments = vectors, _SPAN, out, weights
+    return _run(products.multiply, system, vectors.shape, *arguments, gradient=True), out
 
 
 def propagate(system: StateSpace, shocks: Tensor) -> Tensor:

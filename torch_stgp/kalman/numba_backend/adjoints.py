@@ -8,6 +8,8 @@ from torch_stgp.kalman.numba_backend.blocks import (
     compiled,
     flush,
     mask_at,
+    pieces,
+    there_and_back,
 )
 from torch_stgp.kalman.numba_backend.lanes import (
     constant,
@@ -35,7 +37,7 @@ def log_determinant_gradient(
 ) -> None:
     """The backward pass needs every P. One is kept per chunk, and the rest are computed again."""
     size, uses = len(layout.h), tables[2]
-    chunks = (len(uses) + CHUNK - 1) // CHUNK
+    chunks = pieces(len(uses), CHUNK)
     real = load(eigenvalues, 0, 0)
     like = dual(real, load(direction, 0, 0))
     checkpoints, before = zeros((chunks + 1, size, size), like), zeros((CHUNK, size, size), like)
@@ -47,10 +49,8 @@ def log_determinant_gradient(
         d, weight = load(eigenvalues, 0, first), load(weights, 0, first)
         steps.clear(information)
         variances = constant(like, 0.0)
-        # Chunks are visited forwards to place the checkpoints, then backwards.
-        for visit in range(2 * chunks - 1):
-            backwards = visit >= chunks - 1
-            chunk = 2 * chunks - 2 - visit if backwards else visit
+        for turn in range(2 * chunks - 1):
+            chunk, backwards = there_and_back(turn, chunks)
             start, stop = chunk * CHUNK, min((chunk + 1) * CHUNK, len(uses))
             steps.copy_lower(checkpoints[chunk], covariance)
             for n in range(start, stop):

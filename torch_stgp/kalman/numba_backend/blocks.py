@@ -12,7 +12,7 @@ from numba import njit
 from numba.extending import overload
 
 from torch_stgp.kalman.numba_backend.lanes import constant, load, store, total, zeros
-from torch_stgp.kalman.numba_backend.steps import Array, Lanes, Layout, inline
+from torch_stgp.kalman.numba_backend.steps import Array, Lanes, Layout, copy, inline
 
 Tables = tuple[Array, Array, Array]  # transitions, process noise, and the entry of each step
 
@@ -59,6 +59,29 @@ def flush(layout: Layout, sums: Array, table: Array, entry: int, first: int) -> 
             else:
                 table[entry, i, j] += total(sums[i, j])
             sums[i, j] = constant(sums, 0.0)
+
+
+@inline
+def pieces(length: int, span: int) -> int:
+    return (length + span - 1) // span
+
+
+@inline
+def there_and_back(turn: int, count: int) -> tuple[int, bool]:
+    """Of 2 count - 1 turns, the piece of time to visit, and whether this is the way back.
+
+    The way there places a checkpoint before each piece. The way back computes the piece again from
+    it, so that only one piece is ever held.
+    """
+    back = turn >= count - 1
+    return 2 * count - 2 - turn if back else turn, back
+
+
+@njit(inline="always")  # only a function that is inlined this early may return a view
+def resume(checkpoints: Array, piece: int) -> Array:
+    """A copy of the matrix before a piece, in the place of that after it: advance it there."""
+    copy(checkpoints[piece], checkpoints[piece + 1])
+    return checkpoints[piece + 1]
 
 
 @inline

@@ -8,7 +8,10 @@ from torch_stgp.kalman.numba_backend.blocks import (
     compiled,
     gather,
     mask_at,
+    pieces,
+    resume,
     scatter,
+    there_and_back,
 )
 from torch_stgp.kalman.numba_backend.lanes import (
     constant,
@@ -109,76 +112,98 @@ def smooth(
     kind: int,
     slope: float | None,  # the derivative of the eigenvalues, which turns on dual numbers
     draw: bool,
+    span: int,  # the steps whose gains are held at once
     solution: Array,
     diagonal: Array,
 ) -> None:
     size, uses = len(layout.h), tables[2]
+    count, held = pieces(len(uses), span), min(span, len(uses))
     real = load(eigenvalues, 0, 0)
     like = dual(real, slope)
-    gains, inverses = zeros((len(uses), size), like), zeros((len(uses),), like)
-    matrix, explained = zeros((size, size), like), zeros((size, size), like)
-    work, vector, pair = zeros((size, size), like), zeros((size,), like), zeros((2, size), like)
-    data, earlier = zeros((len(uses),), real), zeros((len(uses) * (kind == EXPLAINED),), like)
+    gains, inverses = zeros((held, size), like), zeros((held,), like)
+    data, earlier = zeros((held,), real), zeros((held * (kind == EXPLAINED),), like)
+    work, information = zeros((size, size), like), zeros((size, size), like)
+    # Checkpoints. Where one piece is all, the right-hand sides take turns in one slot.
+    slots = len(z) if count > 1 else 1
+    covariances, explains = (
+        zeros((count + 1, size, size), like),
+        zeros((count + 1, size, size), like),
+    )
+    pairs, means = zeros((count + 1, 2, size), like), zeros((slots, count + 1, 1, size), like)
+    adjoints = zeros((slots, size), like)
     for first in firsts:
         transitions, noise = block_table(tables[0], first), block_table(tables[1], first)
         d = dual(load(eigenvalues, 0, first), slope)
-        steps.clear(matrix)
-        steps.clear(explained)
+        steps.clear(information)
         if fast[first]:
-            chandrasekhar.start(layout, transitions[1], noise[0], pair)
-        for n, entry in enumerate(uses):
-            mask = mask_at(observed, n, first, real)
-            if fast[first]:
-                inverses[n] = chandrasekhar.advance(
-                    layout, transitions[1], d, pair, gains[n], vector
-                )
-            else:
-                inverses[n] = steps.filter_covariance(
-                    layout, transitions[entry], noise[entry], d * mask, matrix, gains[n], work
-                )
-            if kind == EXPLAINED:
-                earlier[n] = steps.filter_explained(
-                    layout, transitions[entry], gains[n], mask / inverses[n], explained, work
-                )
-
-        for b in range(len(z)):  # never with dual numbers: `result` only settles the types
-            gather(z[b], 0, len(uses), first, data)
-            steps.fill(vector, 0.0)
-            for n, entry in enumerate(uses):
-                mask = mask_at(observed, n, first, real)
-                if draw:
-                    data[n] *= mask * sqrt(result(inverses[n]))
+            chandrasekhar.start(layout, transitions[1], noise[0], pairs[0])
+        for turn in range(2 * count - 1):
+            piece, backwards = there_and_back(turn, count)
+            start, stop = piece * span, min((piece + 1) * span, len(uses))
+            entries, masks = uses[start:stop], observed[start:stop]
+            covariance, explained = resume(covariances, piece), resume(explains, piece)
+            pair = resume(pairs, piece)
+            for n, entry in enumerate(entries):
+                mask = mask_at(masks, n, first, real)
+                if fast[first]:
+                    inverses[n] = chandrasekhar.advance(
+                        layout, transitions[1], d, pair, gains[n], work[0]
+                    )
                 else:
-                    innovation = steps.filter_mean(
+                    inverses[n] = steps.filter_covariance(
                         layout,
                         transitions[entry],
-                        gains[n],
+                        noise[entry],
                         d * mask,
-                        mask * data[n],
-                        vector,
-                        work[0],
+                        covariance,
+                        gains[n],
+                        work,
                     )
-                    data[n] = result(innovation * inverses[n])
-            steps.fill(vector, 0.0)
-            for n in range(len(uses) - 1, -1, -1):
-                pulled = constant(like, 0.0)
-                for i in range(size):
-                    pulled += gains[n, i] * vector[i]
-                data[n] -= result(d * mask_at(observed, n, first, real) * pulled)
-                steps.retreat(layout, transitions[uses[n]], data[n], vector, work[0])
-            scatter(data, solution[b], first)
+                if kind == EXPLAINED:
+                    earlier[n] = steps.filter_explained(
+                        layout, transitions[entry], gains[n], mask / inverses[n], explained, work
+                    )
 
-        if kind != NO_DIAGONAL:
-            steps.clear(matrix)
-            for n in range(len(uses) - 1, -1, -1):
-                mask = mask_at(observed, n, first, real)
-                precision, weight = d * mask, mask * inverses[n]
-                later = steps.absorb(layout, gains[n], precision, weight, matrix, vector)
-                steps.sandwich(layout, transitions[uses[n]], matrix, work, True)
-                if kind == PRECISION:
-                    data[n] = result(weight + precision * precision * later)
-                elif kind == VARIANCE:
-                    data[n] = result(steps.observe(layout, gains[n]) - d * later)
-                else:
-                    data[n] = result(earlier[n] + later)
-            scatter(data, diagonal, first)
+            for b in range(len(z)):  # never with dual numbers: `result` only settles the types
+                mean, adjoint = resume(means[b % slots], piece)[0], adjoints[b % slots]
+                gather(z[b], start, stop, first, data)
+                for n, entry in enumerate(entries):
+                    mask = mask_at(masks, n, first, real)
+                    if draw:
+                        data[n] *= mask * sqrt(result(inverses[n]))
+                    else:
+                        innovation = steps.filter_mean(
+                            layout,
+                            transitions[entry],
+                            gains[n],
+                            d * mask,
+                            mask * data[n],
+                            mean,
+                            work[0],
+                        )
+                        data[n] = result(innovation * inverses[n])
+                if not backwards:
+                    continue
+                if stop == len(uses):
+                    steps.fill(adjoint, 0.0)
+                for n in range(len(entries) - 1, -1, -1):
+                    pulled = constant(like, 0.0)
+                    for i in range(size):
+                        pulled += gains[n, i] * adjoint[i]
+                    data[n] -= result(d * mask_at(masks, n, first, real) * pulled)
+                    steps.retreat(layout, transitions[entries[n]], data[n], adjoint, work[0])
+                scatter(data, solution[b, start:stop], first)
+
+            if backwards and kind != NO_DIAGONAL:
+                for n in range(len(entries) - 1, -1, -1):
+                    mask = mask_at(masks, n, first, real)
+                    precision, weight = d * mask, mask * inverses[n]
+                    later = steps.absorb(layout, gains[n], precision, weight, information, work[0])
+                    steps.sandwich(layout, transitions[entries[n]], information, work, True)
+                    if kind == PRECISION:
+                        data[n] = result(weight + precision * precision * later)
+                    elif kind == VARIANCE:
+                        data[n] = result(steps.observe(layout, gains[n]) - d * later)
+                    else:
+                        data[n] = result(earlier[n] + later)
+                scatter(data, diagonal[start:stop], first)
