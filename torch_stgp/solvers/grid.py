@@ -86,7 +86,7 @@ def _add_symmetric_product(total: Tensor, left: Tensor, right: Tensor) -> None:
     width = max(512, -(-size // 6))  # thinner strips multiply too slowly to gain
     for first in range(0, size, width):
         rows = slice(first, first + width)
-        strip = left[:, rows].mT.contiguous() @ right[:, first:]
+        strip = left[:, rows].mT @ right[:, first:]
         total[rows, first:] += strip
         total[first + width :, rows] += strip[:, width:].mT
 

@@ -3,8 +3,23 @@
 import torch
 from torch import Tensor
 
+from torch_stgp.kalman.allocation import empty
 from torch_stgp.solvers.autograd import Gradients, with_gradient
 from torch_stgp.solvers.grid import Gradient, Grid
+
+
+def _solve_with_trace(grid: Grid, values: Tensor) -> tuple[Tensor, Tensor]:
+    """C⁻¹ z, and the sum of tr C⁻¹ over the modes."""
+    if not grid.system.toeplitz:
+        solution, diagonal = grid.backend.smooth(grid.filters, grid.rotate(values), "precision")
+        return solution, diagonal.sum()
+    # By Gohberg and Semencul, the first column x of C⁻¹ gives its trace: Σ (N - 2k) x[k]² / x[0].
+    steps, z = grid.shape[0], empty((len(values) + 1, *grid.shape), values)
+    torch.matmul(values, grid.basis, out=z[:-1])
+    z[-1].fill_(1e-100)[0] = 1.0  # with true zeros x would fade into denormals, which are slow
+    solution, (x,) = grid.solve_rotated(z).split([len(values), 1])
+    weights = torch.arange(steps, -steps, -2, dtype=x.dtype, device=x.device)
+    return solution, (weights @ torch.square(x, out=z[-1]) / x[0]).sum()
 
 
 def residual_and_slack(grid: Grid, values: Tensor) -> Tensor:
@@ -13,9 +28,9 @@ def residual_and_slack(grid: Grid, values: Tensor) -> Tensor:
     The residual is noise * Σ⁻¹ Y. The degrees of freedom, cells minus δ, are the sum of tr C⁻¹.
     """
     with torch.no_grad():
-        solution, diagonal = grid.backend.smooth(grid.filters, grid.rotate(values), "precision")
+        solution, trace = _solve_with_trace(grid, values)
         energy = solution.flatten() @ solution.flatten()
-        value = torch.stack([grid.noise * energy, len(values) * diagonal.sum()])
+        value = torch.stack([grid.noise * energy, len(values) * trace])
 
     def rule(upstream: Tensor) -> Gradients:
         gradient, d = Gradient(grid), grid.eigenvalues

@@ -60,7 +60,9 @@ def _run(
     """
     stops, h = numpy.cumsum(system.blocks), _array(system.observation)
     starts = stops - system.blocks
-    layout = Layout(starts.repeat(system.blocks), stops.repeat(system.blocks), h.nonzero()[0], h)
+    indices = starts.repeat(system.blocks), stops.repeat(system.blocks), h.nonzero()[0]
+    start, stop, taps = (each.astype(numpy.uint32) for each in indices)
+    layout = Layout(start, stop, taps, h)
     tables = _modes_last(system.transitions), _modes_last(system.process_noise), _array(system.uses)
     arrays = [_array(each) if isinstance(each, Tensor) else each for each in arguments]
 

@@ -77,12 +77,12 @@ def log_determinant_gradient(
                 )
                 variances += mask * (steps.observe(layout, gains[k]) - later)
                 _add_step_gradient(
-                    layout, transitions[entry], information, before[k], weight, sums, work[0]
+                    layout, transitions[entry], information, before[k], sums, work[0]
                 )
                 steps.sandwich(layout, transitions[entry], information, work, True)
                 if n == 0 or uses[n - 1] != entry:
-                    flush(layout, sums[0], transition_gradient, entry, first)
-                    flush(layout, sums[1], noise_gradient, entry, first)
+                    flush(layout, sums[0], 2.0 * weight, transition_gradient, entry, first)
+                    flush(layout, sums[1], weight, noise_gradient, entry, first)
         store(trace, 0, first, result(variances))
 
 
@@ -92,11 +92,10 @@ def _add_step_gradient(
     transition: Array,
     information: Array,
     covariance: Array,
-    weight: Lanes,
     sums: Array,
     column: Array,
 ) -> None:
-    """Add 2 L A P to sums[0] and L to sums[1], within the diagonal blocks."""
+    """Add L A P to sums[0] and L to sums[1], within the diagonal blocks."""
     for j in range(len(column)):
         for i in range(len(column)):
             value = constant(column, 0.0)
@@ -107,8 +106,8 @@ def _add_step_gradient(
             value = constant(column, 0.0)
             for k in range(len(column)):
                 value += steps.at(information, i, k) * column[k]
-            sums[0, i, j] += 2.0 * weight * result(value)
-            sums[1, i, j] += weight * result(steps.at(information, i, j))
+            sums[0, i, j] += result(value)
+            sums[1, i, j] += result(steps.at(information, i, j))
 
 
 @compiled
@@ -128,30 +127,55 @@ def toeplitz_gradient(
     size, length = len(layout.h), len(tables[2])
     real = load(eigenvalues, 0, 0)
     like = dual(real, load(direction, 0, 0))
-    checkpoints, pairs = zeros((length // CHUNK + 1, 2, size), like), zeros((CHUNK, 2, size), like)
-    pair, adjoint = zeros((2, size), like), zeros((2, size), like)
-    work, sums = zeros((2, size), like), zeros((2, size, size), real)
+    checkpoints, pairs = (
+        zeros((pieces(length, CHUNK), 2, size), like),
+        zeros((CHUNK, 2, size), like),
+    )
+    adjoint, work = zeros((2, size), like), zeros((2, size), like)
+    sums = zeros((2, size, size), real)
     for first in firsts:
         transition, initial = block_table(tables[0], first)[1], block_table(tables[1], first)[0]
         precision = dual(load(eigenvalues, 0, first), load(direction, 0, first))
         weight, in_precision = load(weights, 0, first), constant(like, 0.0)
-        chandrasekhar.start(layout, transition, initial, pair)
-        for n in range(length):
-            if n % CHUNK == 0:
-                steps.copy(pair, checkpoints[n // CHUNK])
-            chandrasekhar.advance(layout, transition, precision, pair, work[0], work[1])
+        chandrasekhar.start(layout, transition, initial, checkpoints[0])
+        for chunk in range(1, len(checkpoints)):
+            steps.copy(checkpoints[chunk - 1], checkpoints[chunk])
+            _skip(layout, transition, precision, checkpoints[chunk], work)
         steps.clear(adjoint)
-        for chunk in range((length - 1) // CHUNK, -1, -1):
-            count = min(CHUNK, length - chunk * CHUNK)
-            steps.copy(checkpoints[chunk], pair)
-            for k in range(count):
-                steps.copy(pair, pairs[k])
-                chandrasekhar.advance(layout, transition, precision, pair, work[0], work[1])
-            for k in range(count - 1, -1, -1):
-                in_precision += chandrasekhar.retreat(
-                    layout, transition, precision, pairs[k], adjoint, weight, sums[0], work[0]
-                )
-        chandrasekhar.finish(layout, transition, pairs[0], adjoint, weight, sums)
-        flush(layout, sums[0], transition_gradient, 1, first)
-        flush(layout, sums[1], noise_gradient, 0, first)
+        for chunk in range(len(checkpoints) - 1, -1, -1):
+            steps.copy(checkpoints[chunk], pairs[0])
+            held = pairs[: length - chunk * CHUNK]
+            in_precision += _replay(layout, transition, precision, held, adjoint, sums[0], work)
+        chandrasekhar.finish(layout, transition, pairs[0], adjoint, sums)
+        flush(layout, sums[0], weight, transition_gradient, 1, first)
+        flush(layout, sums[1], weight, noise_gradient, 0, first)
         store(trace, 0, first, result(in_precision))
+
+
+@inline
+def _skip(layout: Layout, transition: Array, precision: Lanes, pair: Array, work: Array) -> None:
+    for _ in range(CHUNK):
+        chandrasekhar.advance(layout, transition, precision, pair, pair, work[0], work[1])
+
+
+@inline
+def _replay(
+    layout: Layout,
+    transition: Array,
+    precision: Lanes,
+    pairs: Array,
+    adjoint: Array,
+    sums: Array,
+    work: Array,
+) -> Lanes:
+    """Compute `pairs` from the first, and go back over them. Returns the gradient in p."""
+    for k in range(1, len(pairs)):
+        chandrasekhar.advance(
+            layout, transition, precision, pairs[k - 1], pairs[k], work[0], work[1]
+        )
+    total = constant(pairs, 0.0)
+    for k in range(len(pairs) - 1, -1, -1):
+        total += chandrasekhar.retreat(
+            layout, transition, precision, pairs[k], adjoint, sums, work[0]
+        )
+    return total

@@ -50,14 +50,15 @@ def _block_table_for(table, first):  # type: ignore[no-untyped-def]
 
 
 @inline
-def flush(layout: Layout, sums: Array, table: Array, entry: int, first: int) -> None:
-    """Move sums (r, r) into a gradient table: over modes if the table is shared."""
+def flush(layout: Layout, sums: Array, weight: Lanes, table: Array, entry: int, first: int) -> None:
+    """Move `weight` times sums (r, r) into a gradient table: over modes if the table is shared."""
     for i in range(len(sums)):
         for j in range(layout.start[i], layout.stop[i]):
+            value = weight * sums[i, j]
             if table.ndim == 4:
-                store(table[entry, i], j, first, load(table[entry, i], j, first) + sums[i, j])
+                store(table[entry, i], j, first, load(table[entry, i], j, first) + value)
             else:
-                table[entry, i, j] += total(sums[i, j])
+                table[entry, i, j] += total(value)
             sums[i, j] = constant(sums, 0.0)
 
 

@@ -45,23 +45,31 @@ def start(layout: Layout, transition: Array, initial: Array, pair: Array) -> Non
         for j in range(layout.start[i], layout.stop[i]):
             value += initial[i, j] * layout.h[j]
         pair[0, i] = value
-    for i in range(len(layout.h)):
-        pair[1, i] = steps.row_times(layout, transition, i, pair[0], False)
+    steps.transform(layout, transition, pair[0], pair[1], False)
 
 
 @inline
 def advance(
-    layout: Layout, transition: Array, precision: Lanes, pair: Array, gain: Array, work: Array
+    layout: Layout,
+    transition: Array,
+    precision: Lanes,
+    pair: Array,
+    after: Array,
+    gain: Array,
+    work: Array,
 ) -> Lanes:
-    """As `steps.filter_covariance`: writes u / s to `gain`, and returns 1 / s."""
+    """As `steps.filter_covariance`: writes u / s to `gain`, and returns 1 / s.
+
+    The next pair goes to `after`, which may be `pair` itself.
+    """
     inverse = 1.0 / (1.0 + precision * steps.observe(layout, pair[0]))
     reflection = precision * steps.observe(layout, pair[1]) * inverse
     for i in range(len(gain)):
         u, y = pair[0, i], pair[1, i]
-        gain[i], pair[0, i], work[i] = u * inverse, u - reflection * y, y - reflection * u
-    for i in range(len(gain)):
+        gain[i], after[0, i] = u * inverse, u - reflection * y
         # y fades. This rounds it to zero before it turns denormal, which would be slow.
-        pair[1, i] = steps.row_times(layout, transition, i, work, False) + 1e-120 - 1e-120
+        work[i] = y - reflection * u + 1e-120 - 1e-120
+    steps.transform(layout, transition, work, after[1], False)
     return inverse
 
 
@@ -72,7 +80,6 @@ def retreat(
     precision: Lanes,
     pair: Array,
     adjoint: Array,
-    weight: Lanes,
     sums: Array,
     work: Array,
 ) -> Lanes:
@@ -84,11 +91,11 @@ def retreat(
     inverse = 1.0 / (1.0 + precision * variance)
     reflection = precision * overlap * inverse
     in_reflection = constant(pair, 0.0)
+    steps.transform(layout, transition, adjoint[1], work, True)
     for j in range(len(work)):
         moved = pair[1, j] - reflection * pair[0, j]
         for i in range(layout.start[j], layout.stop[j]):
-            sums[i, j] += weight * result(adjoint[1, i] * moved)
-        work[j] = steps.row_times(layout, transition, j, adjoint[1], True)
+            sums[i, j] += result(adjoint[1, i] * moved)
         in_reflection -= adjoint[0, j] * pair[1, j] + work[j] * pair[0, j]
     in_s, in_overlap = (1.0 - in_reflection * reflection) * inverse, in_reflection * inverse
     for i in range(len(work)):
@@ -99,12 +106,10 @@ def retreat(
 
 
 @inline
-def finish(
-    layout: Layout, transition: Array, pair: Array, adjoint: Array, weight: Lanes, sums: Array
-) -> None:
+def finish(layout: Layout, transition: Array, pair: Array, adjoint: Array, sums: Array) -> None:
     """The adjoint of `start`. Adds the gradient in A to sums[0], and that in P[0] to sums[1]."""
     for i in range(len(layout.h)):
         in_u = adjoint[0, i] + steps.row_times(layout, transition, i, adjoint[1], True)
         for j in range(layout.start[i], layout.stop[i]):
-            sums[0, i, j] += weight * result(adjoint[1, i] * pair[0, j])
-            sums[1, i, j] += weight * result(in_u * layout.h[j])
+            sums[0, i, j] += result(adjoint[1, i] * pair[0, j])
+            sums[1, i, j] += result(in_u * layout.h[j])

@@ -6,13 +6,12 @@ derivative through each operation, so the same source gives directional derivati
 """
 
 import operator
-import sys
 from collections.abc import Callable
 from typing import Any
 
 import numpy
 from llvmlite import ir
-from numba import extending, types
+from numba import extending, njit, types
 from numba.core import cgutils
 from numba.extending import (
     lower_builtin,
@@ -257,21 +256,22 @@ def zeros(shape: tuple[int, ...], like: Any) -> Any:
     raise TypeError("lanes exist only in compiled code")
 
 
-_madvise = types.ExternalFunction("madvise", types.intc(types.uintp, types.uintp, types.intc))
-_HUGE_PAGES = 14  # Linux's MADV_HUGEPAGE; see `kalman.allocation`
+@njit(no_cpython_wrapper=True)  # type: ignore[call-overload]
+def _aligned_zeros(count: int) -> numpy.ndarray:
+    """Starts at a cache line. Numba aligns to half of one, which splits every AVX-512 access."""
+    array = numpy.zeros(count + 8)
+    first = -numpy.int64(array.ctypes.data) % 64 // 8
+    return array[first : first + count]
 
 
 @overload(zeros)
 def _zeros(shape, like):  # type: ignore[no-untyped-def]  # Numba compares the two signatures
-    size = (like.size,)
+    size = like.size
 
-    def on_linux(shape, like):  # type: ignore[no-untyped-def]
-        array = numpy.empty(shape + size)
-        if array.nbytes >= 2**22:
-            _madvise(array.ctypes.data // 4096 * 4096, array.nbytes, _HUGE_PAGES)
-        array.fill(0.0)
-        return _view(array, like)
+    def allocate(shape, like):  # type: ignore[no-untyped-def]
+        count = size
+        for length in shape:
+            count *= length
+        return _view(_aligned_zeros(count).reshape((*shape, size)), like)
 
-    if sys.platform == "linux":
-        return on_linux
-    return lambda shape, like: _view(numpy.zeros(shape + size), like)
+    return allocate

@@ -12,7 +12,7 @@ from torch_stgp.kalman.numba_backend.blocks import (
     scatter,
     there_and_back,
 )
-from torch_stgp.kalman.numba_backend.lanes import constant, load, store, zeros
+from torch_stgp.kalman.numba_backend.lanes import load, store, zeros
 from torch_stgp.kalman.numba_backend.steps import Array, Layout, inline
 
 
@@ -27,14 +27,65 @@ def _adjoints(
 
 @inline
 def _respond(
-    layout: Layout, transition: Array, noise: Array, adjoint: Array, old: Array, new: Array
+    layout: Layout, transition: Array, noise: Array, adjoint: Array, state: Array, work: Array
 ) -> None:
-    """new <- A old + Q l."""
-    for i in range(len(old)):
-        value = constant(old, 0.0)
-        for k in range(layout.start[i], layout.stop[i]):
-            value += transition[i, k] * old[k] + noise[i, k] * adjoint[k]
-        new[i] = value
+    """x <- A x + Q l."""
+    steps.transform(layout, transition, state, work, False)
+    steps.transform(layout, noise, adjoint, state, False)
+    for i in range(len(state)):
+        state[i] += work[i]
+
+
+@inline
+def _run_end(entries: Array, start: int) -> int:
+    """Where the steps from `start` on cease to use the same table entry."""
+    for n in range(start + 1, len(entries)):
+        if entries[n] != entries[start]:
+            return n
+    return len(entries)
+
+
+@inline
+def _respond_over(
+    layout: Layout,
+    transition: Array,
+    noise: Array,
+    adjoints: Array,
+    out: Array,
+    states: Array,
+    sums: Array | None,
+) -> None:
+    """Write Kt v to `out` over a run of steps, and add l xᵀ and l lᵀ to any `sums`."""
+    for n in range(len(adjoints)):
+        if sums is not None:
+            for i in range(adjoints.shape[1]):
+                left = adjoints[n, i]
+                for j in range(layout.start[i], layout.stop[i]):
+                    sums[0, i, j] += left * states[0, j]
+                    sums[1, i, j] += left * adjoints[n, j]
+        _respond(layout, transition, noise, adjoints[n], states[0], states[1])
+        out[n] = steps.observe(layout, states[0])
+
+
+@inline
+def _pair_over(
+    layout: Layout,
+    transition: Array,
+    noise: Array,
+    lefts: Array,
+    rights: Array,
+    states: Array,
+    sums: Array,
+) -> None:
+    """Add the gradient of uᵀ Kt v over a run of steps, given the adjoints of u and of v."""
+    for n in range(len(lefts)):
+        for i in range(lefts.shape[1]):
+            left, right = lefts[n, i], rights[n, i]
+            for j in range(layout.start[i], layout.stop[i]):
+                sums[0, i, j] += left * states[1, j] + right * states[0, j]
+                sums[1, i, j] += left * rights[n, j]
+        _respond(layout, transition, noise, lefts[n], states[0], states[2])
+        _respond(layout, transition, noise, rights[n], states[1], states[2])
 
 
 @compiled
@@ -53,34 +104,31 @@ def multiply(
     count, held = pieces(len(uses), span), min(span, len(uses))
     data, adjoints = zeros((held,), like), zeros((held, size), like)
     checkpoints, sums = zeros((count + 1, 1, size), like), zeros((2, size, size), like)
-    states = zeros((2, size), like)  # the old and the new state take turns
+    states = zeros((2, size), like)  # x, and room to work
     for first in firsts:
         transitions, noise = block_table(tables[0], first), block_table(tables[1], first)
         for b in range(len(vectors)):
-            weight = load(weights, b, first)
             steps.clear(states)
             for turn in range(2 * count - 1):
                 piece, forwards = there_and_back(turn, count)  # counted from the end
                 start, stop = (count - 1 - piece) * span, min((count - piece) * span, len(uses))
+                entries, carried = uses[start:stop], resume(checkpoints, piece)[0]
                 gather(vectors[b], start, stop, first, data)
-                carried = resume(checkpoints, piece)[0]
-                _adjoints(layout, transitions, uses[start:stop], data, carried, adjoints)
+                _adjoints(layout, transitions, entries, data, carried, adjoints)
                 if not forwards:
                     continue
-                for n in range(start, stop):
-                    entry, adjoint = uses[n], adjoints[n - start]
-                    old, new = states[n % 2], states[1 - n % 2]
-                    _respond(layout, transitions[entry], noise[entry], adjoint, old, new)
-                    data[n - start] = steps.observe(layout, new)
-                    if weights is not None:
-                        for i in range(size):
-                            left = weight * adjoint[i]
-                            for j in range(layout.start[i], layout.stop[i]):
-                                sums[0, i, j] += (left + left) * old[j]
-                                sums[1, i, j] += left * adjoint[j]
-                        if n == len(uses) - 1 or uses[n + 1] != entry:
-                            flush(layout, sums[0], transition_gradient, entry, first)
-                            flush(layout, sums[1], noise_gradient, entry, first)
+                n = 0
+                while n < len(entries):
+                    entry, end = entries[n], _run_end(entries, n)
+                    run = layout, transitions[entry], noise[entry], adjoints[n:end], data[n:end]
+                    if weights is None:
+                        _respond_over(*run, states, None)
+                    else:
+                        _respond_over(*run, states, sums)
+                        weight = load(weights, b, first)
+                        flush(layout, sums[0], 2.0 * weight, transition_gradient, entry, first)
+                        flush(layout, sums[1], weight, noise_gradient, entry, first)
+                    n = end
                 scatter(data, products[b, start:stop], first)
 
 
@@ -98,11 +146,11 @@ def multiply_gradient(
     count, held = pieces(len(uses), span), min(span, len(uses))
     data, adjoints = zeros((held,), like), zeros((2, held, size), like)
     checkpoints = zeros((count + 1, 2, size), like)
-    states, sums = zeros((2, 2, size), like), zeros((2, size, size), like)
+    states, sums = zeros((3, size), like), zeros((2, size, size), like)
     for first in firsts:
         transitions, noise = block_table(tables[0], first), block_table(tables[1], first)
         for b in range(len(sides[0])):
-            steps.clear(states[0])
+            steps.clear(states)
             for turn in range(2 * count - 1):
                 piece, forwards = there_and_back(turn, count)  # counted from the end
                 start, stop = (count - 1 - piece) * span, min((count - piece) * span, len(uses))
@@ -110,27 +158,14 @@ def multiply_gradient(
                 for side in range(2):
                     gather(sides[side][b], start, stop, first, data)
                     _adjoints(layout, transitions, entries, data, carried[side], adjoints[side])
-                if not forwards:
-                    continue
-                for n in range(start, stop):
-                    entry, k, old, new = uses[n], n - start, states[n % 2], states[1 - n % 2]
-                    for i in range(size):
-                        left, right = adjoints[0, k, i], adjoints[1, k, i]
-                        for j in range(layout.start[i], layout.stop[i]):
-                            sums[0, i, j] += left * old[1, j] + right * old[0, j]
-                            sums[1, i, j] += left * adjoints[1, k, j]
-                    for side in range(2):
-                        _respond(
-                            layout,
-                            transitions[entry],
-                            noise[entry],
-                            adjoints[side, k],
-                            old[side],
-                            new[side],
-                        )
-                    if n == len(uses) - 1 or uses[n + 1] != entry:
-                        flush(layout, sums[0], transition_gradient, entry, first)
-                        flush(layout, sums[1], noise_gradient, entry, first)
+                n = 0
+                while forwards and n < len(entries):
+                    entry, end = entries[n], _run_end(entries, n)
+                    run = transitions[entry], noise[entry], adjoints[0, n:end], adjoints[1, n:end]
+                    _pair_over(layout, *run, states, sums)
+                    flush(layout, sums[0], 1.0, transition_gradient, entry, first)
+                    flush(layout, sums[1], 1.0, noise_gradient, entry, first)
+                    n = end
 
 
 @compiled

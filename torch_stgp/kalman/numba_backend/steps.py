@@ -6,19 +6,22 @@ diagonal blocks. A table entry is a number, or lanes if each mode has its own ta
 
 from typing import Any, NamedTuple
 
-from numba import njit
+from numba import intp, njit
 
 from torch_stgp.kalman.numba_backend.lanes import constant
 
 Array = Any  # of lanes or of numbers
 Lanes = Any
 
-# No reference counting: these run once per time step and allocate nothing.
+# No reference counting, whose atomic operations would slow every loop over time.
 inline = njit(_nrt=False, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)  # type: ignore[call-overload]
 
 
 class Layout(NamedTuple):
-    """Where the tables and the observation vector are not zero."""
+    """Where the tables and the observation vector are not zero.
+
+    Indices are unsigned, or Numba would test each for counting from the end.
+    """
 
     start: Array  # (r,): the first state in the block of each state
     stop: Array  # (r,): one past the last
@@ -28,7 +31,7 @@ class Layout(NamedTuple):
 
 @inline
 def at(symmetric: Array, i: int, j: int) -> Lanes:
-    return symmetric[max(i, j), min(i, j)]
+    return symmetric[i, j] if i > j else symmetric[j, i]
 
 
 @inline
@@ -76,8 +79,26 @@ def row_times(layout: Layout, table: Array, i: int, vector: Array, transposed: b
 
 
 @inline
+def transform(layout: Layout, table: Array, vector: Array, out: Array, transposed: bool) -> None:
+    """out <- A v, or Aᵀ v. Blocks of one or two states, the usual ones, take no inner loop."""
+    i = 0
+    while i < len(vector):
+        stop = layout.stop[i]
+        if stop == i + 1:
+            out[i] = table[i, i] * vector[i]
+        elif stop == i + 2:
+            a, b, c, d = _corners(table, i, transposed)
+            upper, lower = vector[i], vector[i + 1]
+            out[i], out[i + 1] = a * upper + b * lower, c * upper + d * lower
+        else:
+            for row in range(i, stop):
+                out[row] = row_times(layout, table, row, vector, transposed)
+        i = stop
+
+
+@inline
 def sandwich(layout: Layout, table: Array, matrix: Array, work: Array, transposed: bool) -> None:
-    """P <- A P Aᵀ, or Aᵀ P A. Blocks of one or two states, the usual ones, take no inner loop."""
+    """P <- A P Aᵀ, or Aᵀ P A. Small blocks go as in `transform`."""
     size, i = len(matrix), 0
     while i < size:
         stop = layout.stop[i]
@@ -185,8 +206,7 @@ def filter_mean(
     work: Array,
 ) -> Lanes:
     """Predict and condition m. Returns the innovation."""
-    for i in range(len(mean)):
-        work[i] = row_times(layout, transition, i, mean, False)
+    transform(layout, transition, mean, work, False)
     innovation = z - precision * observe(layout, work)
     for i in range(len(mean)):
         mean[i] = work[i] + gain[i] * innovation
@@ -198,8 +218,7 @@ def retreat(layout: Layout, transition: Array, value: Lanes, adjoint: Array, kep
     """kept <- l + h value, and l <- Aᵀ kept."""
     for i in range(len(adjoint)):
         kept[i] = adjoint[i] + layout.h[i] * value
-    for i in range(len(adjoint)):
-        adjoint[i] = row_times(layout, transition, i, kept, True)
+    transform(layout, transition, kept, adjoint, True)
 
 
 @inline
@@ -220,5 +239,5 @@ def absorb(
     for i in layout.taps:
         information[i, i] -= layout.h[i] * pulled[i]
         for j in range(len(information)):
-            information[max(i, j), min(i, j)] -= layout.h[i] * pulled[j]
+            information[max(intp(i), j), min(intp(i), j)] -= layout.h[i] * pulled[j]
     return later
