@@ -30,10 +30,11 @@ def read(path: str | os.PathLike[str], **options: Any) -> Panel:
         files = sorted(
             each for each in file.iterdir() if each.name.endswith((".dly", ".csv", ".gz"))
         )
-        if others := [each.name for each in files if not ghcn.is_ghcn(each)] or not files:
+        others = [each.name for each in files if not ghcn.is_ghcn(each)]
+        if others or not files:
             raise ValueError(
                 f"{path} is a folder, which must hold GHCN-Daily files and no other tables"
-                + (f", but has {others[0]}." if files else ", but has none.")  # type: ignore[index]
+                + (f", but has {others[0]}." if files else ", but has none.")
             )
         return ghcn.read_ghcn(files, settings)
     head = head_of(file, 8)

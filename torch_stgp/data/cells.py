@@ -1,7 +1,7 @@
 """Tables as found in files, before anything is interpreted.
 
-A column holds each distinct entry once, so that ten million rows cost little more to interpret
-than the few thousand dates and ids among them.
+Where entries repeat, a column holds each once, so that ten million rows cost little more to
+interpret than the few thousand dates and ids among them.
 """
 
 import re
@@ -12,27 +12,15 @@ from typing import Any
 
 import numpy
 import pandas
+import pyarrow
+from pyarrow.compute import ascii_lower, is_in
 
-MISSING = {
-    *(
-        "",
-        "na",
-        "n/a",
-        "n.a.",
-        "n.a",
-        "nan",
-        "-nan",
-        "nat",
-        "null",
-        "none",
-        "nil",
-        "<na>",
-        "(null)",
-    ),
-    *("missing", "m", "nd", "n/d", "n.d.", "no data", "nodata", "unknown", "not available", "\\n"),
-    *("-", "--", "---", "–", "—", "?", ".", "..", "...", "*", "**", "***", "k.a."),
-    *("#n/a", "#na", "#n/a n/a", "#nv", "#n/d", "#value!", "#div/0!", "#num!", "#ref!", "#null!"),
-}
+_WORDS = "na n/a n.a. n.a nan -nan nat null none nil <na> (null) missing m nd n/d n.d. nodata k.a."
+_SIGNS = "- -- --- – — ? . .. ... * ** *** \\n"
+_SPREADSHEET_ERRORS = "#n/a #na #nv #n/d #value! #div/0! #num! #ref! #null!"
+MISSING = {"", "no data", "not available", "unknown", "#n/a n/a"}.union(
+    _WORDS.split(), _SIGNS.split(), _SPREADSHEET_ERRORS.split()
+)
 
 
 def key(name: Any) -> str:
@@ -44,7 +32,7 @@ def key(name: Any) -> str:
 @dataclass(frozen=True, eq=False)
 class Column:
     name: str
-    entries: pandas.Series  # distinct, apart from spelling; text is trimmed
+    entries: pandas.Series  # text is trimmed
     codes: numpy.ndarray  # the entry of each row
 
     @classmethod
@@ -67,7 +55,9 @@ class Column:
     def absent(self, spellings: Iterable[str] = MISSING) -> numpy.ndarray:
         """For each entry, whether it says "missing"."""
         if self.is_text:
-            return self.entries.str.lower().isin(list(spellings)).to_numpy(bool)
+            known = pyarrow.array(list(spellings), pyarrow.string())
+            found = is_in(ascii_lower(pyarrow.array(self.entries)), ascii_lower(known))
+            return numpy.asarray(found)
         return self.entries.isna().to_numpy(bool)
 
     def text(self) -> numpy.ndarray:
@@ -80,9 +70,18 @@ class Column:
         return entries.astype(str).to_numpy(object)
 
 
+def _is_bare(text: pyarrow.Array) -> bool:
+    """Whether its bytes hold no space, quote or equals sign, and nothing beyond ASCII."""
+    codes = numpy.frombuffer(text.buffers()[2] or b"", numpy.int8)
+    return not ((codes <= ord("'")) | (codes == ord("="))).any()
+
+
 def trimmed(entries: pandas.Series) -> pandas.Series:
     """Without outer spaces, and without the marks by which spreadsheets keep a cell text."""
-    text = entries.astype("string[pyarrow]").str.strip(" \t\r\n\x1a\u00a0\u202f\u200b\ufeff")
+    text = entries.astype("string[pyarrow]")
+    if all(map(_is_bare, pyarrow.chunked_array(pyarrow.array(text)).chunks)):
+        return text
+    text = text.str.strip(" \t\r\n\x1a\u00a0\u202f\u200b\ufeff")
     if text.str.contains("^[='\"]").any():
         text = text.str.replace(r'^=?"(.*)"$', r"\1", regex=True)
         text = text.str.replace(r"^'(.*)'$", r"\1", regex=True)

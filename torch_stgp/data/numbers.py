@@ -1,5 +1,7 @@
 """Numbers as people write them: either decimal mark, grouped thousands, words for "missing"."""
 
+from dataclasses import replace
+
 import numpy
 import pandas
 import pyarrow
@@ -13,8 +15,9 @@ _OTHER = {".": ",", ",": "."}
 
 
 def share_numeric(column: Column) -> float:
-    """Of the distinct entries that are not missing. NaN if there is none."""
-    entries = column.entries[~column.absent()][:2000]
+    """Of the first entries that are not missing. NaN if there is none."""
+    head = replace(column, entries=column.entries[:2000])
+    entries = head.entries[~head.absent()]
     if not len(entries):
         return numpy.nan
     return float(
@@ -58,8 +61,8 @@ def parse_numbers(
         if column.entries.dtype.kind not in "iuf":
             raise ValueError(f"{table.source}: column {column.name!r} holds dates, not numbers.")
         return column.entries.to_numpy(float, na_value=numpy.nan)
-    absent = column.absent(MISSING | {str(each).strip().lower() for each in options.missing})
-    text = column.entries.mask(absent, "0")
+    absent = column.absent(MISSING | {str(each).strip() for each in options.missing})
+    text = column.entries.mask(absent, "0") if absent.any() else column.entries
     if options.decimal is None and _proves_decimal(text[:1000], "."):
         try:  # the usual case, at full speed
             return numpy.where(absent, numpy.nan, _cast(text))

@@ -72,7 +72,7 @@ def assemble(records: Records, options: ReadOptions, notes: list[str], **labels:
     times, rows, places, columns, values = records
     inside = within_region(places.coordinates, places.geographic, options)
     order = numpy.flatnonzero(inside)[numpy.argsort(places.stations[inside].astype(str))]
-    column_of = numpy.full(len(inside), -1)
+    column_of = numpy.full(len(inside), -1, numpy.int32)
     column_of[order] = numpy.arange(len(order))
     used = numpy.zeros(len(times), bool)
     used[rows if inside.all() else rows[inside[columns]]] = True
@@ -136,15 +136,15 @@ def without_sentinels(values: numpy.ndarray, options: ReadOptions) -> numpy.ndar
 
 def checked(panel: Panel, options: ReadOptions) -> Panel:
     """Refuse values and times that are likely mistakes, and put in the absent rows."""
-    values = panel.values[~numpy.isnan(panel.values)]
-    if not len(values):
+    values, absent = panel.values, numpy.isnan(panel.values)
+    if absent.all():
         raise ValueError("There is no value to work with: every one is missing.")
-    if numpy.isinf(values).any():
+    large = values[(values >= 99) | (values <= -99)]
+    if numpy.isinf(large).any():
         raise ValueError(f"{panel.name} holds an infinite value. Mark it with --missing inf.")
-    large = values[abs(values) >= 99]
     suspects = numpy.unique(large[_equal_any(large, _SENTINELS) | (abs(large) >= 1e20)])
     suspects = suspects[~_equal_any(suspects, _numbers_in(options.keep))]
-    if len(suspects) and len(rest := values[~numpy.isin(values, suspects)]):
+    if len(suspects) and len(rest := values[~absent & ~numpy.isin(values, suspects)]):
         low, high = rest.min(), rest.max()
         for code in suspects.tolist():
             if code > 2 * high - low or code < 2 * low - high or code < 0 <= low:

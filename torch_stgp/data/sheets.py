@@ -29,6 +29,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
+_CODED = pyarrow.dictionary(pyarrow.int32(), pyarrow.string())
 _PREAMBLE = 200  # lines in which the header is sought
 
 
@@ -49,13 +50,9 @@ def encoding_of(head: bytes) -> str | None:
         if head.startswith(mark):
             return name
     even, odd = head[:200:2].count(0), head[1:200:2].count(0)
-    return (
-        None
-        if max(even, odd) < max(4, len(head[:200]) // 4)
-        else "utf-16-be"
-        if even > odd
-        else "utf-16-le"
-    )
+    if max(even, odd) < max(4, len(head[:200]) // 4):
+        return None
+    return "utf-16-be" if even > odd else "utf-16-le"
 
 
 def as_utf8(path: Path, options: ReadOptions, notes: list[str]) -> bytes:
@@ -105,7 +102,7 @@ def without_blanks(table: Table) -> Table:
     columns = [c for c in table.columns if c.name or not c.absent([""]).all()]
     void = numpy.ones(len(table.lines), bool)
     for column in columns:
-        if not (void := void & column.absent(["", column.name.lower()])[column.codes]).any():
+        if not (void := void & column.absent(["", column.name])[column.codes]).any():
             break
     if void.all():
         raise ValueError(f"{table.source} has no rows of data.")
@@ -202,26 +199,35 @@ def _by_arrow(data: bytes, source: str, delimiter: str, header: int, titles: lis
     labels, start = [str(k) for k in range(len(titles))], 0
     for _ in range(header + 1):
         start = data.find(b"\n", start) + 1 or len(data)
-    coded = pyarrow.dictionary(pyarrow.int32(), pyarrow.string())
-    table = pyarrow.csv.read_csv(
-        pyarrow.py_buffer(data)[start:],
-        pyarrow.csv.ReadOptions(column_names=labels, block_size=1 << 22),
-        pyarrow.csv.ParseOptions(
-            delimiter=delimiter, ignore_empty_lines=False, newlines_in_values=b'"' in data
-        ),
-        pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(labels, coded)),
-    )
-    columns = []
-    for title, chunks in zip(trimmed(pandas.Series(titles)), table.columns, strict=True):
-        if 2 * sum(len(chunk.dictionary) for chunk in chunks.chunks) > len(chunks) > 1000:
-            # Entries hardly repeat, so merging the blocks' dictionaries would only cost time.
-            text = chunks.cast(pyarrow.string()).combine_chunks()
-            array = pyarrow.DictionaryArray.from_arrays(numpy.arange(len(text)), text)
+    titles, quoted = list(trimmed(pandas.Series(titles))), data.find(b'"', start) >= 0
+
+    def read(reader: Any, kinds: list[pyarrow.DataType]) -> Any:
+        return reader(
+            pyarrow.py_buffer(data)[start:],
+            pyarrow.csv.ReadOptions(column_names=labels, block_size=1 << 21),
+            pyarrow.csv.ParseOptions(
+                delimiter=delimiter, ignore_empty_lines=False, newlines_in_values=quoted
+            ),
+            pyarrow.csv.ConvertOptions(
+                column_types=dict(zip(labels, kinds, strict=True)), check_utf8=False
+            ),
+        )
+
+    # Where the values of the first block hardly repeat, seeking repeats would only cost time.
+    kinds = [_CODED] * len(titles)
+    for k, first in enumerate(next(read(pyarrow.csv.open_csv, kinds), [])):
+        if 2 * len(first.dictionary) > len(first) > 1000 and key(titles[k]) not in names.KNOWN:
+            kinds[k] = pyarrow.large_string()
+    table, columns = read(pyarrow.csv.read_csv, kinds), []
+    for title, text in zip(titles, table.columns, strict=True):
+        if text.type == _CODED:
+            coded = text.unify_dictionaries().combine_chunks()
+            text, codes = coded.dictionary, coded.indices.to_numpy()
         else:
-            array = chunks.unify_dictionaries().combine_chunks()
-        entries = pandas.Series(pandas.arrays.ArrowStringArray(array.dictionary))
-        columns.append(Column(title, trimmed(entries), array.indices.to_numpy()))
-    return Table(source, columns, numpy.arange(header + 2, header + 2 + len(table)))
+            codes = numpy.arange(len(text), dtype=numpy.int32)
+        entries = pandas.Series(pandas.arrays.ArrowStringArray(text))
+        columns.append(Column(title, trimmed(entries), codes))
+    return Table(source, columns, numpy.arange(header + 2, header + 2 + len(table), dtype="int32"))
 
 
 def _workbook(path: Path, options: ReadOptions) -> Table:

@@ -67,15 +67,15 @@ def places_in(
             codes = pandas.factorize(codes * len(entries) + same[axis.codes])[0]
     coordinates = numpy.full((codes.max() + 1, len(axes)), numpy.nan)
     for k, (axis, entries) in enumerate(zip(axes, numbers, strict=True)):
-        values = entries[axis.codes]
-        given = ~numpy.isnan(values)
-        coordinates[codes[given], k] = values[given]
-        if (moved := given & (coordinates[codes, k] != values)).any():
-            row = moved.argmax()
+        values, position = entries[axis.codes], coordinates[:, k]
+        given: Any = ~numpy.isnan(values) if numpy.isnan(entries).any() else slice(None)
+        position[codes[given]] = values[given]
+        if (moved := position[codes[given]] != values[given]).any():
+            row = numpy.arange(len(codes))[given][moved.argmax()]
             raise ValueError(
                 f"{table.source}, line {table.lines[row]}: station {ids[codes[row]]} has two "
                 f"positions, with {axis.name} {values[row]:.10g} and "
-                f"{coordinates[codes[row], k]:.10g}. "
+                f"{position[codes[row]]:.10g}. "
                 "Give each site its own id, or one position for each in --stations FILE."
             )
     ids = ids if column else ids_from(coordinates, geographic)
