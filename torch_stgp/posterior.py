@@ -200,9 +200,9 @@ class Posterior:
         known = self._latest.locations
         if locations is not None:
             locations = check_locations(locations, known.device, known.shape[1]).clone()
-        return locations, self._data.times if times is None else check_times(
-            times, known.device
-        ).clone()
+        if times is None:
+            return locations, self._data.times
+        return locations, check_times(times, known.device).clone()
 
     def _inputs(self, places: Tensor | None) -> list[Tensor]:
         return [

@@ -76,8 +76,25 @@ def test_a_file_that_was_cut_short(content, tmp_path):
         read(tmp_path / "data", value="TMAX")
 
 
-def test_a_damaged_first_reading_is_not_taken_for_a_title(tmp_path):
-    (tmp_path / "data").write_text(by_station().replace("20000201", "soon", 1))
+@pytest.mark.parametrize(("old", "new"), [(",2000020", ",2000-02-0"), (",2000020", ",,2000020")])
+def test_a_file_that_a_spreadsheet_has_altered(old, new, tmp_path):
+    (tmp_path / "data").write_text(by_station().replace(old, new))
+    with pytest.raises(ValueError, match="the date as YYYYMMDD"):
+        read(tmp_path / "data", value="TMAX")
+
+
+def test_no_break_spaces_in_the_station_list(tmp_path):
+    (tmp_path / "data").write_text(by_station())
+    (stations := tmp_path / "stations.txt").write_bytes(STATIONS.replace(" ", "\xa0").encode())
+    panel = read(tmp_path / "data", value="TMAX", stations=stations)
+    assert panel.coordinates.tolist() == [[135.75, -33.45]]
+
+
+@pytest.mark.parametrize(
+    ("old", "new"), [("20000201", "soon"), ("20000201", "inf"), ("TMAX", "TMAX.")]
+)
+def test_a_damaged_first_reading_is_not_passed_over(old, new, tmp_path):
+    (tmp_path / "data").write_text(by_station().replace(old, new, 1))
     with pytest.raises(ValueError, match="not a valid GHCN-Daily file"):
         read(tmp_path / "data", value="TMAX")
 

@@ -56,6 +56,7 @@ SAVED = {
     "semicolons": CLEAN.replace(",", ";").replace(".", ","),
     "declared separator": "sep=;\n" + CLEAN.replace(",", ";"),
     "quoted decimal commas": rain.long().to_csv(index=False, quoting=1).replace(".", ","),
+    "packed dates grouped as thousands": re.sub(r"(\d\d)(\d\d)-(\d)(\d)-", r"\1 \2\3 \4", CLEAN),
     "unicode minus": CLEAN.replace(",-", ",\u2212"),
     "negatives in brackets": re.sub(r",-([\d.]+)", r",(\1)", CLEAN),
     "trailing minus": re.sub(r",-([\d.]+)", r",\1-", CLEAN),
@@ -210,11 +211,13 @@ def test_a_table_of_stations_with_units_and_a_total(tmp_path):
     assert_is_rain(Panel.from_pandas(rain.wide(), stations=tmp_path / "stations.csv"))
 
 
-def test_columns_whose_entries_hardly_repeat(read_text):
+@pytest.mark.parametrize("missing", ["", "N/A", " null "])
+def test_columns_whose_entries_hardly_repeat(missing, read_text):
     values = numpy.random.default_rng(0).normal(size=1500)
+    values[::7] = numpy.nan
     times = pandas.date_range("2001-01-01", periods=1500)
     frame = pandas.DataFrame({"date": times, "x": 0, "y": 0, "v": values})
-    assert_array_equal(read_text(frame.to_csv(index=False)).values[:, 0], values)
+    assert_array_equal(read_text(frame.to_csv(index=False, na_rep=missing)).values[:, 0], values)
 
 
 def test_region_and_span():

@@ -24,6 +24,8 @@ _DLY = re.compile(r"[A-Z]{2}[\w-]{9}\d{6}[A-Z][A-Z\d]{3}[ \d-]{4}\d")
 _CSV = re.compile(
     r'(?im)^[ "]*[A-Z]{2}[\w-]{9}[ "]*([,;\t])[ "]*\d{8}[ "]*\1[ "]*[A-Z][A-Z\d]{3}[ "]*\1'
 )
+# A first line that is a reading, but whose date or columns a spreadsheet has changed.
+_ALTERED = re.compile(r"\W*[A-Z]{2}[\w-]{5}\d{4}\W.*\d\W+[A-Z][A-Z\d]{3}\W+\d")
 _FIELDS = ["station", "date", "element", "value", "measurement", "quality", "source", "hour"]
 _DAY = numpy.dtype([("value", "S5"), ("measurement", "S1"), ("quality", "S1"), ("source", "S1")])
 _MONTH = numpy.dtype([("station", "S11"), ("month", "S6"), ("element", "S4"), ("days", _DAY, 31)])
@@ -52,7 +54,7 @@ def is_ghcn(path: Path) -> bool:
     match = _CSV.search(top)
     # A header that names coordinates belongs to an ordinary table.
     plain = match and not re.search(r"(?i)\blon(gitude)?\b", top[: match.start()])
-    return bool(_DLY.match(top.lstrip()) or plain)
+    return bool(_DLY.match(top.lstrip()) or plain or _ALTERED.match(top))
 
 
 def _is_preamble(line: str) -> bool:
@@ -85,10 +87,14 @@ def _pieces(path: Path, element: str | None, seen: set[str]) -> Iterator[pandas.
                     raise ValueError("a line lacks its station, date, element or value")
                 elements = piece.element.str.strip().str.upper()
                 seen.update(elements.unique())
+                if odd := [each for each in seen if not re.fullmatch(r"[A-Z\d]{4}", each)]:
+                    raise ValueError(f"{odd[0]!r} is not the name of an element")
                 piece = piece[elements == element]
                 failed = piece.quality.astype("string").str.strip().fillna("") != ""
                 yield piece.assign(station=piece.station.str.strip().str.upper(), failed=failed)
             return
+        if not _DLY.match(top.lstrip()):
+            raise ValueError("a line must start with the id, the date as YYYYMMDD, and the element")
         while lines := list(islice(file, 20_000)):
             lines = [line.rstrip() for line in lines if line.strip(" \n\x1a")]
             if wrong := [line for line in lines if not 266 <= len(line) <= 269]:
@@ -124,7 +130,14 @@ def read_ghcn(paths: Sequence[Path], options: ReadOptions) -> Panel:
                 )
                 values = piece.value.mask(piece.failed).to_numpy("float32")  # whole numbers
                 parts.append((piece.date.to_numpy("int32"), columns[codes], values))
-        except (ValueError, TypeError, EOFError, zlib.error, gzip.BadGzipFile) as error:
+        except (
+            ValueError,
+            TypeError,
+            OverflowError,
+            EOFError,
+            zlib.error,
+            gzip.BadGzipFile,
+        ) as error:
             raise ValueError(f"{path} is not a valid GHCN-Daily file: {error}.") from None
         if element is None:
             break
