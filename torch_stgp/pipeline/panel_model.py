@@ -162,29 +162,13 @@ class PanelModel:
                 lines.append(f"space: nugget {kernel.variance:.3g}")
         temporal: Any = self.gp.temporal_kernel
         for term in temporal.kernels if isinstance(temporal, kernels.Sum) else [temporal]:
-            words = [f"sd {term.diagonal(self.gp.raw_noise.new_zeros(1)).sqrt().item():.4g}"]
-            for name in ("period", "lengthscale"):
-                found = [
-                    getattr(each, name) for each in term.modules() if hasattr(each, f"raw_{name}")
-                ]
-                words += [f"{name} {value:.4g} {duration}" for value in found]
-            role = (
-                "cycle"
-                if "period" in words[min(1, len(words) - 1)]
-                else "memory"
-                if words[1:]
-                else "fresh each time"
-            )
-            lines.append(f"time, {role}: {', '.join(words)}")
-        scale = (
-            ""
-            if self.transform == "none"
-            else f" (sds and mean are of the {self.transform} of the values)"
-        )
-        level = (
-            f", mean {self.gp.mean.value:.5g}" if isinstance(self.gp.mean, means.Constant) else ""
-        )
-        return [*lines, f"noise: sd {self.gp.noise.mean().sqrt():.4g}{level}{scale}"]
+            lines.append(_describe_term(term, duration))
+        last = f"noise: sd {self.gp.noise.mean().sqrt():.4g}"
+        if isinstance(self.gp.mean, means.Constant):
+            last += f", mean {self.gp.mean.value:.5g}"
+        if self.transform != "none":
+            last += f" (sds and mean are of the {self.transform} of the values)"
+        return [*lines, last]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """`torch_stgp.load` reads the same file as the bare Gaussian process."""
@@ -201,3 +185,13 @@ class PanelModel:
                 "coordinates. Make a model with 'stgp fit' or pipeline.fit."
             )
         return cls(files.unpack(record).to(checked_device(device)), **context)
+
+
+def _describe_term(term: kernels.TemporalKernel, duration: str) -> str:
+    start = next(term.parameters()).new_zeros(1)
+    role, words = "fresh each time", [f"sd {term.diagonal(start).sqrt().item():.4g}"]
+    for name, meaning in [("lengthscale", "memory"), ("period", "cycle")]:
+        if found := [getattr(k, name) for k in term.modules() if hasattr(k, f"raw_{name}")]:
+            role = meaning
+            words[1:1] = [f"{name} {value:.4g} {duration}" for value in found]
+    return f"time, {role}: {', '.join(words)}"

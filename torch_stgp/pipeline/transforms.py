@@ -35,13 +35,9 @@ def quantile(
 ) -> numpy.ndarray:
     """In the data's units, the quantile that lies `z` deviations above the model's mean."""
     point = mean + z * numpy.sqrt(variance)
-    return (
-        point
-        if transform == "none"
-        else point.clip(0) ** 2
-        if transform == "sqrt"
-        else numpy.exp(point)
-    )
+    if transform == "sqrt":
+        return point.clip(0) ** 2
+    return numpy.exp(point) if transform == "log" else point
 
 
 def summarise(mean: numpy.ndarray, variance: numpy.ndarray, transform: str) -> Summary:
