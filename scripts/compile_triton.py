@@ -1,16 +1,18 @@
 """Compile every Triton kernel ahead of time, without a GPU, and report registers and spills."""
 
 import argparse
+import io
 import os
 import re
-import subprocess
-import tempfile
 from collections.abc import Iterator
-from pathlib import Path
+from contextlib import redirect_stdout
 from typing import Any
 from unittest import mock
 
 os.environ.pop("TRITON_INTERPRET", None)
+os.environ.update(
+    TRITON_ALWAYS_COMPILE="1", TRITON_DUMP_PTXAS_LOG="1", TRITON_DISABLE_LINE_INFO="1"
+)
 
 import torch
 import triton
@@ -61,31 +63,21 @@ def launches(size: int) -> list[tuple[Any, tuple[Any, ...], dict[str, Any]]]:
     return list(found.values())
 
 
-def compiled(kernel: Any, arguments: Any, flags: dict[str, Any], capability: int) -> str:
-    """PTX, with the arguments specialised just as a launch would specialise them."""
+def assembler_log(kernel: Any, arguments: Any, flags: dict[str, Any], capability: int) -> str:
+    """Compile afresh, with the arguments specialised just as a launch would specialise them."""
     target = GPUTarget("cuda", capability, 32)
     compiler = make_backend(target)
     bind = create_function_from_signature(kernel.signature, kernel.params, compiler)
     options, *description = kernel._pack_args(compiler, flags, *bind(*arguments, **flags))
-    return triton.compile(ASTSource(kernel, *description), target, vars(options)).asm["ptx"]
+    with redirect_stdout(io.StringIO()) as log:
+        triton.compile(ASTSource(kernel, *description), target, vars(options))
+    return log.getvalue()
 
 
 def resources(capability: int, size: int) -> Iterator[tuple[str, int, int]]:
     """Each kernel's name, registers for each thread, and bytes spilled."""
     for kernel, arguments, flags in launches(size):
-        ptx = compiled(kernel, arguments, flags, capability)
-        with tempfile.TemporaryDirectory() as folder:
-            Path(folder, "kernel.ptx").write_text(ptx)
-            architecture = re.findall(r"\.target (\w+)", ptx)[0]
-            command = [
-                triton.knobs.nvidia.ptxas.path,
-                "-v",
-                f"--gpu-name={architecture}",
-                "kernel.ptx",
-            ]
-            log = subprocess.run(
-                command, cwd=folder, capture_output=True, text=True, check=True
-            ).stderr
+        log = assembler_log(kernel, arguments, flags, capability)
         options = [
             value if name == "KIND" else name.lower()
             for name, value in flags.items()

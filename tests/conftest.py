@@ -15,6 +15,11 @@ settings.register_profile("quick", max_examples=25, derandomize=True, deadline=N
 settings.load_profile("quick")
 
 
+def pytest_collection_modifyitems(items):
+    """One worker compiles for the GPU while another fills Numba's cache, which all then share."""
+    items.sort(key=lambda item: item.path.name != "test_compilation.py")
+
+
 def pytest_runtest_setup(item):
     if item.get_closest_marker("cuda") and not torch.cuda.is_available():
         pytest.skip("no GPU")
