@@ -32,7 +32,7 @@ SUITES = {
     "gaps": [(120, 60), (1212, 367)],
     "ghcn": [(6575, 3955)],
 }
-PATIENCE = {"colorado": 5, "long": 4, "ghcn": 25}  # multiples of the budget for repeats
+PATIENCE = {"colorado": 5, "long": 8, "ghcn": 35}  # multiples of the budget for repeats
 JOINT_STEPS = 6  # the joint filter costs the same at every step, so it is timed on these and scaled
 Rows = dict[str, dict[str, Any]]
 

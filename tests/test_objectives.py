@@ -19,6 +19,16 @@ def test_objectives_equal_dense(kernel, backend, even):
     assert_same(objectives.sure(gp, *data), dense.sure(), inputs)
 
 
+@pytest.mark.parametrize("noise", [1e-5, 1.0, 1e5])
+@pytest.mark.parametrize("kernel", ["paper", "matern32", "exponential"])
+def test_risk_on_a_longer_even_series(kernel, noise):
+    gp, (locations, _, values) = model(kernel, noise=noise), problem(150, 3)
+    data = locations, torch.arange(150), values
+    dense = Dense(gp, *data)
+    assert_close(objectives.gcv(gp, *data), dense.gcv())
+    assert_close(objectives.sure(gp, *data), dense.sure())
+
+
 def test_repeated_and_zero_eigenvalues():
     locations = torch.cartesian_prod(*[tensor([0.0, 1.0, 1.0, 2.0])] * 2)
     gp = model(spatial=gpytorch.kernels.RBFKernel(ard_num_dims=2))

@@ -9,7 +9,7 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from tests.oracle import Dense, assert_close, assert_same
-from tests.problems import learnable, model, problem, random, tensor
+from tests.problems import assert_equals_dense, learnable, model, problem, random, tensor
 from torch_stgp import GapSettings
 
 
@@ -173,3 +173,10 @@ def test_a_stream_without_history_holds_on_to_nothing():
                 sum(each.numel() for each in gc.get_objects() if type(each) is torch.Tensor)
             )
     assert sizes[1] <= sizes[0]
+
+
+def test_a_kernel_that_fades_into_denormal_numbers():
+    gp = model(spatial=gpytorch.kernels.RBFKernel().initialize(lengthscale=1.0))
+    locations = tensor([[0.0, 0.0], [0.5, 0.3], [25.0, 0.0], [38.0, 0.0], [38.5, 0.4]])
+    assert 0 < gp.spatial_kernel(locations).to_dense()[0, 3] < torch.finfo(torch.float64).tiny
+    assert_equals_dense(gp, locations, *problem()[1:], places=locations + 0.1)

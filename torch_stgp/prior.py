@@ -13,7 +13,7 @@ from torch_stgp.kernels.base import TemporalKernel
 from torch_stgp.solvers.gaps.iterative import WarmStart
 from torch_stgp.solvers.gaps.settings import GapSettings
 from torch_stgp.solvers.grid import Grid
-from torch_stgp.solvers.spectral import Decomposer, Spectrum, square_root
+from torch_stgp.solvers.spectral import Decomposer, Spectrum, square_root, without_tails
 from torch_stgp.solvers.temporal import draw_prior
 
 Module = TypeVar("Module", bound=nn.Module)
@@ -71,7 +71,7 @@ class Prior:
                 f"spatial_kernel must have one output and no batch, but gave shape "
                 f"{tuple(matrix.shape)} where {expected} was expected."
             )
-        return matrix
+        return matrix if right is None else without_tails(matrix)
 
     def spatial_variance(self, locations: Tensor) -> Tensor:
         return self.spatial_kernel(locations, diag=True).to_dense()

@@ -10,6 +10,7 @@ from torch_stgp.prior import Prior
 from torch_stgp.solvers.gaps.iterative import WarmStart
 from torch_stgp.solvers.gaps.spread import interpolate
 from torch_stgp.solvers.observed import Observed
+from torch_stgp.solvers.spectral import without_tails
 from torch_stgp.solvers.temporal import draw_prior, merge, normal
 
 
@@ -74,7 +75,7 @@ class Smoother:
 
     def _cross(self, locations: Tensor | None) -> Tensor:
         if self._at_stations(locations):
-            return self.grid.spatial
+            return without_tails(self.grid.spatial)
         return self.prior.spatial(self.locations, self._or_training(locations))
 
     def _or_training(self, locations: Tensor | None) -> Tensor:

@@ -62,6 +62,17 @@ def _same(old: Tensor, new: Tensor) -> bool:
     return comparable and torch.equal(old, new)
 
 
+def without_tails(matrix: Tensor) -> Tensor:
+    """With zeros for entries below 1e-100 of the largest, and the gradient left as it is.
+
+    A squared exponential fades into denormal numbers, and those slow a matrix product twentyfold.
+    """
+    with torch.no_grad():
+        sizes = matrix.abs()
+        value = matrix.masked_fill(sizes < 1e-100 * sizes.max(), 0.0)
+    return with_gradient(value, [matrix], lambda upstream: [upstream])
+
+
 def square_root(matrices: Tensor, scale: Tensor) -> Tensor:
     """The symmetric root of positive semi-definite matrices (..., n, n).
 
