@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import islice, takewhile
 from pathlib import Path
+from typing import TextIO
 
 import numpy
 import pandas
@@ -17,7 +18,7 @@ import pandas
 from torch_stgp.data.options import ReadOptions
 from torch_stgp.data.panel import Panel
 from torch_stgp.data.records import Records, assemble
-from torch_stgp.data.sheets import encoding_of, head_of
+from torch_stgp.data.sheets import encoding_of, head_of, open_unpacked
 from torch_stgp.data.stations import locate
 
 _DLY = re.compile(r"[A-Z]{2}[\w-]{9}\d{6}[A-Z][A-Z\d]{3}[ \d-]{4}\d")
@@ -65,53 +66,60 @@ def _is_preamble(line: str) -> bool:
 def _pieces(path: Path, element: str | None, seen: set[str]) -> Iterator[pandas.DataFrame]:
     """Readings of `element`, with dates as YYYYMMDD. All elements met are added to `seen`."""
     top, encoding = _top(path), encoding_of(head_of(path, 4096)) or "latin-1"
-    with open(path, "rb") as raw:
-        opener = gzip.open if raw.read(2) == b"\x1f\x8b" else open
-    with opener(path, "rt", encoding=encoding) as file:
+    with open_unpacked(path, "rt", encoding) as file:
         if match := _CSV.search(top):
-            kinds = dict.fromkeys(["station", "element", "quality"], "category")
-            for piece in pandas.read_csv(
-                file,
-                sep=match[1],
-                names=_FIELDS,
-                header=None,
-                skiprows=len(list(takewhile(_is_preamble, top.split("\n")))),
-                index_col=False,
-                usecols=[*kinds, "date", "value"],
-                dtype={**kinds, "date": "Int32", "value": "float64"},
-                skipinitialspace=True,
-                chunksize=500_000,
-            ):
-                piece = piece.dropna(how="all")
-                if piece[["station", "date", "element", "value"]].isna().any(axis=None):
-                    raise ValueError("a line lacks its station, date, element or value")
-                elements = piece.element.str.strip().str.upper()
-                seen.update(elements.unique())
-                if odd := [each for each in seen if not re.fullmatch(r"[A-Z\d]{4}", each)]:
-                    raise ValueError(f"{odd[0]!r} is not the name of an element")
-                piece = piece[elements == element]
-                failed = piece.quality.astype("string").str.strip().fillna("") != ""
-                yield piece.assign(station=piece.station.str.strip().str.upper(), failed=failed)
-            return
-        if not _DLY.match(top.lstrip()):
+            preamble = len(list(takewhile(_is_preamble, top.split("\n"))))
+            yield from _csv_pieces(file, match[1], preamble, element, seen)
+        elif _DLY.match(top.lstrip()):
+            yield from _dly_pieces(file, element, seen)
+        else:
             raise ValueError("a line must start with the id, the date as YYYYMMDD, and the element")
-        while lines := list(islice(file, 20_000)):
-            lines = [line.rstrip() for line in lines if line.strip(" \n\x1a")]
-            if wrong := [line for line in lines if not 266 <= len(line) <= 269]:
-                raise ValueError(f"the line that starts {wrong[0][:21]!r} does not hold 31 days")
-            months = numpy.frombuffer("".join(line.ljust(269) for line in lines).encode(), _MONTH)
-            seen.update(numpy.unique(months["element"]).astype(str).tolist())
-            months = months[months["element"] == str(element).encode()]
-            yield pandas.DataFrame(
-                {
-                    "station": pandas.Categorical(months["station"].astype(str)).repeat(31),
-                    "date": (
-                        100 * months["month"].astype(int)[:, None] + numpy.arange(1, 32)
-                    ).ravel(),
-                    "value": months["days"]["value"].astype(float).ravel(),
-                    "failed": (months["days"]["quality"] != b" ").ravel(),
-                }
-            )
+
+
+def _csv_pieces(
+    file: TextIO, separator: str, preamble: int, element: str | None, seen: set[str]
+) -> Iterator[pandas.DataFrame]:
+    kinds = dict.fromkeys(["station", "element", "quality"], "category")
+    for piece in pandas.read_csv(
+        file,
+        sep=separator,
+        names=_FIELDS,
+        header=None,
+        skiprows=preamble,
+        index_col=False,
+        usecols=[*kinds, "date", "value"],
+        dtype={**kinds, "date": "Int32", "value": "float64"},
+        skipinitialspace=True,
+        chunksize=500_000,
+    ):
+        piece = piece.dropna(how="all")
+        if piece[["station", "date", "element", "value"]].isna().any(axis=None):
+            raise ValueError("a line lacks its station, date, element or value")
+        elements = piece.element.str.strip().str.upper()
+        seen.update(elements.unique())
+        if odd := [each for each in seen if not re.fullmatch(r"[A-Z\d]{4}", each)]:
+            raise ValueError(f"{odd[0]!r} is not the name of an element")
+        piece = piece[elements == element]
+        failed = piece.quality.astype("string").str.strip().fillna("") != ""
+        yield piece.assign(station=piece.station.str.strip().str.upper(), failed=failed)
+
+
+def _dly_pieces(file: TextIO, element: str | None, seen: set[str]) -> Iterator[pandas.DataFrame]:
+    while lines := list(islice(file, 20_000)):
+        lines = [line.rstrip() for line in lines if line.strip(" \n\x1a")]
+        if wrong := [line for line in lines if not 266 <= len(line) <= 269]:
+            raise ValueError(f"the line that starts {wrong[0][:21]!r} does not hold 31 days")
+        months = numpy.frombuffer("".join(line.ljust(269) for line in lines).encode(), _MONTH)
+        seen.update(numpy.unique(months["element"]).astype(str).tolist())
+        months = months[months["element"] == str(element).encode()]
+        yield pandas.DataFrame(
+            {
+                "station": pandas.Categorical(months["station"].astype(str)).repeat(31),
+                "date": (100 * months["month"].astype(int)[:, None] + numpy.arange(1, 32)).ravel(),
+                "value": months["days"]["value"].astype(float).ravel(),
+                "failed": (months["days"]["quality"] != b" ").ravel(),
+            }
+        )
 
 
 def read_ghcn(paths: Sequence[Path], options: ReadOptions) -> Panel:

@@ -33,12 +33,17 @@ _CODED = pyarrow.dictionary(pyarrow.int32(), pyarrow.string())
 _PREAMBLE = 200  # lines in which the header is sought
 
 
-def head_of(path: Path, size: int = 1 << 16) -> bytes:
-    """The first bytes of a file, or all for -1, without any gzip around them."""
+def open_unpacked(path: Path, mode: str, encoding: str | None = None) -> Any:
+    """As `open`, but through any gzip around the file."""
     with open(path, "rb") as file:
         packed = file.read(2) == b"\x1f\x8b"
+    return (gzip.open if packed else open)(path, mode, encoding=encoding)
+
+
+def head_of(path: Path, size: int = 1 << 16) -> bytes:
+    """The first bytes of a file, or all for -1, without any gzip around them."""
     try:
-        with (gzip.open if packed else open)(path, "rb") as file:
+        with open_unpacked(path, "rb") as file:
             return file.read(size)
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
         raise ValueError(f"{path} is damaged: {error}") from None

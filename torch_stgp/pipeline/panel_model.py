@@ -162,7 +162,7 @@ class PanelModel:
                 lines.append(f"space: nugget {kernel.variance:.3g}")
         temporal: Any = self.gp.temporal_kernel
         for term in temporal.kernels if isinstance(temporal, kernels.Sum) else [temporal]:
-            lines.append(_describe_term(term, duration))
+            lines.append(_describe_term(term, self.gp.raw_noise.new_zeros(1), duration))
         last = f"noise: sd {self.gp.noise.mean().sqrt():.4g}"
         if isinstance(self.gp.mean, means.Constant):
             last += f", mean {self.gp.mean.value:.5g}"
@@ -187,8 +187,7 @@ class PanelModel:
         return cls(files.unpack(record).to(checked_device(device)), **context)
 
 
-def _describe_term(term: kernels.TemporalKernel, duration: str) -> str:
-    start = next(term.parameters()).new_zeros(1)
+def _describe_term(term: kernels.TemporalKernel, start: Tensor, duration: str) -> str:
     role, words = "fresh each time", [f"sd {term.diagonal(start).sqrt().item():.4g}"]
     for name, meaning in [("lengthscale", "memory"), ("period", "cycle")]:
         if found := [getattr(k, name) for k in term.modules() if hasattr(k, f"raw_{name}")]:
