@@ -20,9 +20,9 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torch_stgp import GapSettings, SpatialTemporalGP, kernels, objectives
-from torch_stgp.atomic import replacing
 from torch_stgp.evaluation import plots
 from torch_stgp.solvers.spectral import Decomposer
+from torch_stgp.support.atomic import replacing
 
 SUITES = {
     "small": [(100, 40)],

@@ -6,8 +6,8 @@ from pathlib import Path
 import pandas
 import yaml
 
-from torch_stgp.atomic import replacing
 from torch_stgp.paper import systems_study
+from torch_stgp.support.atomic import replacing
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -6,10 +6,10 @@ from typing import Any
 import pandas
 from matplotlib.figure import Figure
 
-from torch_stgp.atomic import replacing
 from torch_stgp.data import Panel
 from torch_stgp.evaluation import plots
 from torch_stgp.paper import weather_study
+from torch_stgp.support.atomic import replacing
 
 CONFIGS = Path(__file__).parent.parent / "configs"
 

@@ -10,13 +10,13 @@ _HOMES = {
     "ConvergenceWarning": "solvers.gaps.settings",
     "GapSettings": "solvers.gaps.settings",
     "MonteCarloWarning": "solvers.gaps.settings",
-    "Posterior": "posterior",
+    "Posterior": "inference.posterior",
     "SpatialTemporalGP": "model",
     "default_model": "pipeline.default_model",
     "earth_centred": "kernels.spatial",
     "fit": "training.fit",
-    "load": "training.files",
-    "save": "training.files",
+    "load": "storage.files",
+    "save": "storage.files",
 }
 _MODULES = (
     "adapter",
@@ -50,12 +50,12 @@ __all__ = [
 
 if TYPE_CHECKING:
     from torch_stgp import kernels, means, objectives
+    from torch_stgp.inference.posterior import Posterior
     from torch_stgp.kernels.spatial import earth_centred
     from torch_stgp.model import SpatialTemporalGP
     from torch_stgp.pipeline.default_model import default_model
-    from torch_stgp.posterior import Posterior
     from torch_stgp.solvers.gaps.settings import ConvergenceWarning, GapSettings, MonteCarloWarning
-    from torch_stgp.training.files import load, save
+    from torch_stgp.storage.files import load, save
     from torch_stgp.training.fit import fit
 
 

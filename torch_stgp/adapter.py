@@ -12,12 +12,12 @@ import torch
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
-from torch_stgp.inputs import check_data
+from torch_stgp.inference.inputs import check_data
 from torch_stgp.kernels import TemporalKernel
 from torch_stgp.kernels.spatial import equal_rows
-from torch_stgp.memory import available_memory, gigabytes
 from torch_stgp.model import SpatialTemporalGP
 from torch_stgp.solvers.autograd import gradients
+from torch_stgp.support.memory import available_memory, gigabytes
 
 __all__ = ["Comparison", "TimeKernel", "compare", "to_gpytorch"]
 

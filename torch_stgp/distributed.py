@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_stgp.model import SpatialTemporalGP
 from torch_stgp.solvers.autograd import Gradients, with_gradient
-from torch_stgp.solvers.grid import Grid
+from torch_stgp.solvers.complete import CompletePanel
 
 __all__ = ["log_prob"]
 
@@ -22,7 +22,7 @@ def log_prob(
     values: Any,
     group: dist.ProcessGroup | None = None,
 ) -> Tensor:
-    """`gp.log_prob` for a complete grid, shared among the ranks of `group`.
+    """`gp.log_prob` for a complete panel, shared among the ranks of `group`.
 
     Every rank passes the same model and data, and gets the whole value and the whole gradient.
     All must call `backward`, or none.
@@ -32,7 +32,9 @@ def log_prob(
     prior, data = gp._prepare(locations, times, values)
     rank, ranks = dist.get_rank(group), dist.get_world_size(group)
     if not data.complete:
-        raise ValueError("values has NaN, but only a complete grid can be shared among ranks.")
+        raise ValueError(
+            "values has NaN, but ranks can only share a complete grid of times and locations."
+        )
     if ranks > len(data.locations):
         raise ValueError(f"{ranks} ranks cannot share {len(data.locations)} locations.")
     centred, times = prior.centre(data.locations, data.times, data.values), data.times
@@ -41,15 +43,17 @@ def log_prob(
         centred = centred[:, order]
     _require_agreement([data.locations, times.diff(), centred, *prior.tensors()], group)
 
-    whole = prior.grid(data.locations, times, prior.noise)
+    whole = prior.panel(data.locations, times, prior.noise)
     # Eigenvectors are not unique, so all ranks take those of the first.
     spectrum = torch.cat([whole.eigenvalues[None], whole.basis])
     dist.broadcast(spectrum, group=group, group_src=0)
     share = spectrum.tensor_split(ranks, dim=1)[rank].clone()
-    grid = Grid(whole.backend, whole.spatial, whole.noise, whole.system, share[0], share[1:])
+    panel = CompletePanel(
+        whole.backend, whole.spatial, whole.noise, whole.system, share[0], share[1:]
+    )
 
     constant = whole.noise_log_determinant() + centred[0].numel() * math.log(2 * math.pi)
-    total = -(_shared_sum(grid, centred, group) + constant) / 2
+    total = -(_shared_sum(panel, centred, group) + constant) / 2
     return total.reshape(data.batch_shape).to(data.dtype)
 
 
@@ -61,7 +65,7 @@ def _require_agreement(tensors: list[Tensor], group: dist.ProcessGroup | None) -
         raise ValueError("The ranks hold different data or parameters; all must pass the same.")
 
 
-def _shared_sum(share: Grid, values: Tensor, group: dist.ProcessGroup | None) -> Tensor:
+def _shared_sum(share: CompletePanel, values: Tensor, group: dist.ProcessGroup | None) -> Tensor:
     """The sum over all modes of zᵀ C⁻¹ z + log det C. `share` has only some columns of W."""
     backend, system, d, basis = share.backend, share.system, share.eigenvalues, share.basis
     with torch.no_grad():

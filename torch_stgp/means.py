@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_stgp.inputs import as_tensor, check_locations, check_times
+from torch_stgp.inference.inputs import as_tensor, check_locations, check_times
 from torch_stgp.kernels.spatial import equal_rows
 
 __all__ = ["Constant", "Covariates", "Linear"]

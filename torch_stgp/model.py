@@ -7,13 +7,13 @@ import gpytorch
 import torch
 from torch import Tensor, nn
 
-from torch_stgp.inputs import Data, check_count, check_data, check_locations, check_times
+from torch_stgp.inference.inputs import Data, check_count, check_data, check_locations, check_times
+from torch_stgp.inference.posterior import Posterior
+from torch_stgp.inference.prior import Prior, in_float64
+from torch_stgp.inference.smoother import assemble, condition
 from torch_stgp.kalman import BACKENDS, get_backend
 from torch_stgp.kernels.base import TemporalKernel
 from torch_stgp.kernels.parameters import Hyperparameter, Options, Parametrised
-from torch_stgp.posterior import Posterior
-from torch_stgp.prior import Prior, in_float64
-from torch_stgp.smoother import assemble, condition
 from torch_stgp.solvers.gaps.settings import GapSettings, MonteCarloWarning, worst
 from torch_stgp.solvers.spectral import Decomposer
 from torch_stgp.solvers.temporal import normal

@@ -9,8 +9,8 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from torch_stgp.inference.smoother import condition
 from torch_stgp.model import SpatialTemporalGP
-from torch_stgp.smoother import condition
 from torch_stgp.solvers.risk import residual_and_slack
 
 __all__ = ["gcv", "mlm", "sure"]
@@ -28,16 +28,16 @@ def mlm(gp: SpatialTemporalGP, locations: Any, times: Any, values: Any) -> Tenso
 
 
 def gcv(gp: SpatialTemporalGP, locations: Any, times: Any, values: Any) -> Tensor:
-    """Generalised cross-validation, S / (n (1 - δ / n)²). Needs a complete grid and one noise."""
+    """Generalised cross-validation, S / (n (1 - δ / n)²). Needs a complete panel and one noise."""
     return _risk("gcv", gp, locations, times, values)
 
 
 def sure(gp: SpatialTemporalGP, locations: Any, times: Any, values: Any) -> Tensor:
-    """Stein's unbiased risk estimate, S + 2 noise δ. Needs a complete grid and one noise."""
+    """Stein's unbiased risk estimate, S + 2 noise δ. Needs a complete panel and one noise."""
     return _risk("sure", gp, locations, times, values)
 
 
-def require_plain_grid(name: str, gp: SpatialTemporalGP, values: Tensor) -> None:
+def require_plain_panel(name: str, gp: SpatialTemporalGP, values: Tensor) -> None:
     if gp.raw_noise.ndim:
         raise ValueError(
             f"{name} needs one noise variance, but noise has one for each location. "
@@ -45,17 +45,17 @@ def require_plain_grid(name: str, gp: SpatialTemporalGP, values: Tensor) -> None
         )
     if not torch.isfinite(values.detach().sum()):
         raise ValueError(
-            f"{name} needs a complete grid, but values has {int(values.isnan().sum())} NaN. "
-            "Use 'mlm', which treats gaps exactly, or fill them first."
+            f"{name} needs a complete grid of times and locations, but values has "
+            f"{int(values.isnan().sum())} NaN. Use 'mlm', which treats gaps exactly, or fill them first."
         )
 
 
 @torch.compiler.disable
 def _risk(name: str, gp: SpatialTemporalGP, locations: Any, times: Any, values: Any) -> Tensor:
     prior, data = gp._prepare(locations, times, values)
-    require_plain_grid(name, gp, data.values)
+    require_plain_panel(name, gp, data.values)
     (group,), cells = condition(prior, data), data.values.numel()
-    residual, slack = residual_and_slack(group.grid, group.values)
+    residual, slack = residual_and_slack(group.panel, group.values)
     if name == "gcv":
         return (cells * residual / slack**2).to(data.dtype)
     return (residual + 2 * prior.noise * (cells - slack)).to(data.dtype)

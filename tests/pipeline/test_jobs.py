@@ -7,9 +7,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from tests import rain
 from tests.oracle import Dense
-from torch_stgp import earth_centred, memory, pipeline
+from torch_stgp import earth_centred, pipeline
 from torch_stgp.data import Panel, limits
 from torch_stgp.pipeline.transforms import summarise
+from torch_stgp.support import memory
 
 
 @pytest.fixture(scope="module")

@@ -3,7 +3,7 @@
 import numpy
 
 from torch_stgp.data.calendar import Calendar, label
-from torch_stgp.memory import available_memory, gigabytes
+from torch_stgp.support.memory import available_memory, gigabytes
 
 
 def require_table_fits(rows: int, stations: int, observed: int) -> None:

@@ -11,8 +11,8 @@ from typing import Any
 import numpy
 import pandas
 
-from torch_stgp.atomic import replacing
 from torch_stgp.data.panel import Places
+from torch_stgp.support.atomic import replacing
 
 Fields = Mapping[str, numpy.ndarray]  # each (N, M)
 

@@ -9,7 +9,6 @@ from typing import Any, Unpack
 import numpy
 import pandas
 
-from torch_stgp.atomic import replacing
 from torch_stgp.data.panel import Panel
 from torch_stgp.evaluation import baselines, scores
 from torch_stgp.evaluation.holdout import Holdout
@@ -17,6 +16,7 @@ from torch_stgp.pipeline.jobs import Learning, Model, as_panel, model_for
 from torch_stgp.pipeline.panel_model import PanelModel, require_memory
 from torch_stgp.pipeline.transforms import Summary, summarise, transformed
 from torch_stgp.solvers.gaps.settings import Report
+from torch_stgp.support.atomic import replacing
 
 FILES = ("scores.csv", "forecast.png", "series.png", "maps.png", "calibration.png")
 

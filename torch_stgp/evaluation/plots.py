@@ -8,11 +8,11 @@ import pandas
 from matplotlib import dates
 from matplotlib.figure import Figure
 
-from torch_stgp.atomic import replacing
 from torch_stgp.data.calendar import label
 from torch_stgp.data.panel import Panel, Places
 from torch_stgp.pipeline.estimates import Estimates
 from torch_stgp.pipeline.transforms import Summary
+from torch_stgp.support.atomic import replacing
 
 SUFFIXES = (".png", ".pdf", ".svg", ".jpg")
 _MODEL, _HIDDEN = "tab:blue", "tab:red"

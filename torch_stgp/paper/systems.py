@@ -10,7 +10,7 @@ import torch
 
 from torch_stgp.evaluation.scores import fit_percent
 from torch_stgp.pipeline.station_fill import fill_by_station
-from torch_stgp.scores import covered
+from torch_stgp.support.gaussian import covered
 from torch_stgp.sysid import DampedSine, identify
 from torch_stgp.sysid.damped_sine import DampedSineResponse
 

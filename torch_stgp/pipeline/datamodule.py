@@ -3,8 +3,8 @@
 from typing import Any
 
 from torch_stgp.data import read
+from torch_stgp.lightning.datamodule import PanelDataModule
 from torch_stgp.pipeline.panel_model import tensors_of
-from torch_stgp.training.panels import PanelDataModule
 
 
 class FileDataModule(PanelDataModule):

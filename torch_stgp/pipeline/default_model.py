@@ -9,7 +9,7 @@ from gpytorch.kernels import MaternKernel
 from torch import Tensor
 
 from torch_stgp import kernels, means
-from torch_stgp.inputs import check_data
+from torch_stgp.inference.inputs import check_data
 from torch_stgp.kernels.parameters import positive
 from torch_stgp.model import SpatialTemporalGP
 from torch_stgp.solvers.gaps.settings import GapSettings

@@ -12,14 +12,14 @@ from tqdm.auto import tqdm
 from torch_stgp import kernels, means
 from torch_stgp.data.limits import require_model_fits
 from torch_stgp.data.panel import Panel, Places
+from torch_stgp.inference.posterior import Posterior
 from torch_stgp.kernels.spatial import earth_centred
 from torch_stgp.model import SpatialTemporalGP
 from torch_stgp.pipeline.default_model import default_model
 from torch_stgp.pipeline.transforms import TRANSFORMS, transformed
-from torch_stgp.posterior import Posterior
 from torch_stgp.solvers.gaps.settings import GapSettings, Report
 from torch_stgp.solvers.progress import reporting_to
-from torch_stgp.training import files
+from torch_stgp.storage import files
 
 
 def locations_of(places: Places) -> Tensor:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torch_stgp.inputs import as_tensor, check_data
+from torch_stgp.inference.inputs import as_tensor, check_data
 from torch_stgp.kalman import get_backend
 from torch_stgp.kalman.interface import Filters
 from torch_stgp.kernels import TemporalKernel

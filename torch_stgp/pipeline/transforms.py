@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy
 
-from torch_stgp.scores import Z95
+from torch_stgp.support.gaussian import Z95
 
 TRANSFORMS = ("none", "sqrt", "log")
 

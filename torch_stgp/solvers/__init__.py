@@ -1,1 +1,1 @@
-"""Inference as functions of tensors: complete grids, gaps, streams, and their gradients."""
+"""Inference as functions of tensors: complete panels, gaps, streams, and their gradients."""

@@ -1,4 +1,4 @@
-"""Inference from a grid with or without scattered gaps, for B series that share them."""
+"""Inference from a panel with or without scattered gaps, for B series that share them."""
 
 import math
 
@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from torch_stgp.solvers.autograd import Gradients, with_gradient
+from torch_stgp.solvers.complete import CompletePanel, Gradient
 from torch_stgp.solvers.gaps.cells import Cells
 from torch_stgp.solvers.gaps.exact import ExactGaps
 from torch_stgp.solvers.gaps.iterative import IterativeGaps, WarmStart
 from torch_stgp.solvers.gaps.settings import GapSettings, Report
 from torch_stgp.solvers.gaps.spread import added_by_gaps
-from torch_stgp.solvers.grid import Gradient, Grid
 from torch_stgp.solvers.temporal import Timeline
 from torch_stgp.solvers.variance import explained
 
@@ -20,12 +20,16 @@ class Observed:
     """The covariance Σ_oo of the observed cells. Values (B, N, M) have zeros in their gaps."""
 
     def __init__(
-        self, grid: Grid, missing: Tensor | None, settings: GapSettings, warm: WarmStart | None
+        self,
+        panel: CompletePanel,
+        missing: Tensor | None,
+        settings: GapSettings,
+        warm: WarmStart | None,
     ) -> None:
-        self.grid, self.cells = grid, math.prod(grid.shape)
+        self.panel, self.cells = panel, math.prod(panel.shape)
         self.gaps: ExactGaps | IterativeGaps | None = None
         if missing is not None and missing.any():
-            cells = Cells(grid, missing)
+            cells = Cells(panel, missing)
             few = len(cells) <= settings.exact_limit
             self.gaps = ExactGaps(cells) if few else IterativeGaps(cells, settings, warm)
             self.cells -= len(cells)
@@ -36,32 +40,32 @@ class Observed:
 
     def complete(self, values: Tensor, data: bool = False) -> Tensor:
         """Values with each gap filled by its conditional mean, rotated. Not differentiable."""
-        z = self.grid.rotate(values)
+        z = self.panel.rotate(values)
         if self.gaps:
             cells, solve = self.gaps.cells, self.gaps.fill if data else self.gaps.solve
-            z -= cells.rotate(solve(cells.pick(self.grid.solve_rotated(z))))
+            z -= cells.rotate(solve(cells.pick(self.panel.solve_rotated(z))))
         return z
 
     def log_prob(self, values: Tensor, z: Tensor) -> Tensor:
         """The log likelihood (B,), given z = complete(values)."""
-        grid, gaps = self.grid, self.gaps
+        panel, gaps = self.panel, self.gaps
         with torch.no_grad():
-            log_determinants, quadratics, _ = grid.backend.filter(grid.filters, z)
+            log_determinants, quadratics, _ = panel.backend.filter(panel.filters, z)
             twice = quadratics.sum(1) + log_determinants.sum() + self.cells * math.log(2 * math.pi)
             if gaps:
                 twice += gaps.log_determinant()
 
         def rule(upstream: Tensor) -> Gradients:
-            gradient, solution = Gradient(grid), grid.solve_rotated(z)
+            gradient, solution = Gradient(panel), panel.solve_rotated(z)
             gradient.add_squares(solution, -upstream)
             in_values = None
             if values.requires_grad:
-                in_values = solution.mul_(2 * upstream[:, None, None]) @ grid.basis.mT
+                in_values = solution.mul_(2 * upstream[:, None, None]) @ panel.basis.mT
             del solution
             gradient.add_log_determinant(upstream.sum())
             if gaps:  # d log det Q_mm = -tr(Q_mm⁻¹ (Q dΣ Q)_mm)
                 lefts, rights = gaps.trace_pairs()
-                for chunk in grid.chunks(len(lefts)):
+                for chunk in panel.chunks(len(lefts)):
                     right, weight = gaps.cells.respond(rights[chunk]), -upstream.sum()
                     if lefts is rights:
                         gradient.add_squares(right, weight.expand(len(right)))
@@ -69,22 +73,22 @@ class Observed:
                         gradient.add_form(gaps.cells.respond(weight * lefts[chunk]), right)
             return in_values, *gradient.finish()
 
-        twice = with_gradient(twice, [values, *grid.inputs], rule)
-        return -(twice + grid.noise_log_determinant()) / 2
+        twice = with_gradient(twice, [values, *panel.inputs], rule)
+        return -(twice + panel.noise_log_determinant()) / 2
 
     def weights(self, values: Tensor, solution: Tensor | None = None) -> Tensor:
         """Σ_oo⁻¹ Y, which is zero in the gaps. Pass its rotated `solution` if it is at hand."""
-        grid = self.grid
-        rotated = grid.solve_rotated(self.complete(values)) if solution is None else solution
+        panel = self.panel
+        rotated = panel.solve_rotated(self.complete(values)) if solution is None else solution
 
         def rule(upstream: Tensor) -> Gradients:
-            return grid.solve_gradient(rotated, grid.solve_rotated(self.complete(upstream)))
+            return panel.solve_gradient(rotated, panel.solve_rotated(self.complete(upstream)))
 
-        return with_gradient(rotated @ grid.basis.mT, [values, *grid.inputs], rule)
+        return with_gradient(rotated @ panel.basis.mT, [values, *panel.inputs], rule)
 
     def remaining(self, prior: Tensor, timeline: Timeline, cross: Tensor, joint: bool) -> Tensor:
         """What the data leave of `prior` variances (N*, M*), or of one matrix if `joint`."""
-        rest = prior - explained(self.grid, timeline, cross, joint)
+        rest = prior - explained(self.panel, timeline, cross, joint)
         if self.gaps:
             return rest + added_by_gaps(self.gaps, timeline, cross, joint, rest.detach())
         return rest

@@ -9,10 +9,10 @@ import scipy.signal
 import torch
 from torch import Tensor
 
-from torch_stgp.inputs import as_tensor, check_data, check_locations
+from torch_stgp.inference.inputs import as_tensor, check_data, check_locations
 from torch_stgp.kernels import DiagonalCorrelated
 from torch_stgp.model import SpatialTemporalGP
-from torch_stgp.solvers.grid import Grid
+from torch_stgp.solvers.complete import CompletePanel
 from torch_stgp.solvers.spectral import Spectrum
 from torch_stgp.sysid.damped_sine import DampedSine, DampedSineResponse
 from torch_stgp.sysid.measured import MeasuredInputGP
@@ -136,7 +136,7 @@ def identify(
             spectrum = prior.decompose(prior.spatial(data.locations), prior.noise)
             weights, explained = gp.explain(spectrum, outputs)
         else:
-            whole = prior.grid(data.locations, data.times, prior.noise)
+            whole = prior.panel(data.locations, data.times, prior.noise)
             spectrum = Spectrum(whole.eigenvalues, whole.basis)
             weights, explained = _explain(
                 whole, _cross(response, signal, len(outputs), order).to(device), outputs
@@ -164,10 +164,11 @@ def _cross(response: DiagonalCorrelated, signal: DampedSine, count: int, order: 
     return torch.from_numpy(scipy.signal.lfilter(top, bottom, columns, axis=0))
 
 
-def _explain(grid: Grid, cross: Tensor, outputs: Tensor) -> tuple[Tensor, Tensor]:
+def _explain(panel: CompletePanel, cross: Tensor, outputs: Tensor) -> tuple[Tensor, Tensor]:
     """As `MeasuredInputGP.explain`, by the filters."""
-    columns = cross.mT[:, :, None].expand(-1, -1, grid.shape[1])
+    columns = cross.mT[:, :, None].expand(-1, -1, panel.shape[1])
     explained = [
-        grid.backend.filter(grid.filters, columns[c]).quadratic for c in grid.chunks(len(columns))
+        panel.backend.filter(panel.filters, columns[c]).quadratic
+        for c in panel.chunks(len(columns))
     ]
-    return cross.mT @ grid.solve_rotated(outputs[None] @ grid.basis)[0], torch.cat(explained)
+    return cross.mT @ panel.solve_rotated(outputs[None] @ panel.basis)[0], torch.cat(explained)

@@ -1,1 +1,1 @@
-"""Learning hyperparameters, and keeping them in files."""
+"""Learning hyperparameters: the loss, starting values, optimisers and `fit`."""

@@ -15,9 +15,9 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from torch_stgp.lightning import GPModule
+from torch_stgp.lightning.datamodule import single_items
 from torch_stgp.model import SpatialTemporalGP
 from torch_stgp.training import starts
-from torch_stgp.training.panels import single_items
 
 # A hyperparameter may move e^20 from its start. Beyond that lie only degenerate optima, such as
 # zero noise on constant data, and a penalty holds it back.

@@ -10,12 +10,12 @@ from typing import Any
 import torch
 
 from torch_stgp import objectives
-from torch_stgp.inputs import Data, check_data
-from torch_stgp.lightning import log_prior
+from torch_stgp.inference.inputs import Data, check_data
 from torch_stgp.model import SpatialTemporalGP
 from torch_stgp.solvers.gaps.settings import ConvergenceWarning, GapSettings, Report
 from torch_stgp.training import starts as starting
 from torch_stgp.training.descent import Descent, EstimatedDescent, progress_bar
+from torch_stgp.training.loss import log_prior
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ def fit(
     if data.values.isnan().flatten(1).all(1).any():
         raise ValueError("values has no observed cell: every one is NaN.")
     if objective != "mlm":
-        objectives.require_plain_grid(objective, gp, data.values)
+        objectives.require_plain_panel(objective, gp, data.values)
     if not any(
         p.requires_grad and (objective == "mlm" or p is not gp.raw_noise) for p in gp.parameters()
     ):

@@ -12,11 +12,11 @@ from gpytorch.constraints import Positive
 from torch import Tensor, nn
 
 from torch_stgp import means
-from torch_stgp.inputs import Data
+from torch_stgp.inference.inputs import Data
+from torch_stgp.inference.smoother import condition
 from torch_stgp.kernels import Deep, Product, Sum, TemporalKernel
 from torch_stgp.kernels.parameters import positive
 from torch_stgp.model import SpatialTemporalGP
-from torch_stgp.smoother import condition
 
 Point = list[Tensor]  # a value for each of `gp.parameters()`
 

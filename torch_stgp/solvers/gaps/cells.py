@@ -1,4 +1,4 @@
-"""The missing cells of a grid, and the cheap maps between them and the eigenbasis."""
+"""The missing cells of a panel, and the cheap maps between them and the eigenbasis."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_stgp.kalman.allocation import empty
-from torch_stgp.solvers.grid import Grid
+from torch_stgp.solvers.complete import CompletePanel
 
 _ROWS = 96
 
@@ -25,10 +25,10 @@ class Cells:
     only those stations' rows of it, and stay dense.
     """
 
-    def __init__(self, grid: Grid, missing: Tensor) -> None:
-        self.grid, self.missing = grid, missing
+    def __init__(self, panel: CompletePanel, missing: Tensor) -> None:
+        self.panel, self.missing = panel, missing
         self.times, self.stations = missing.nonzero().unbind(1)
-        self.basis = grid.basis.contiguous()  # eigh gives it by columns, and rows are gathered
+        self.basis = panel.basis.contiguous()  # eigh gives it by columns, and rows are gathered
         self._strips, done = [], 0
         for first in range(0, len(missing), _ROWS):
             rows = slice(first, min(first + _ROWS, len(missing)))
@@ -41,10 +41,10 @@ class Cells:
         return len(self.times)
 
     def embed(self, vectors: Tensor) -> Tensor:
-        """Grids (B, N, M) that are zero at the observed cells."""
-        grids = vectors.new_zeros(len(vectors), *self.missing.shape)
-        grids[:, self.times, self.stations] = vectors
-        return grids
+        """Panels (B, N, M) that are zero at the observed cells."""
+        panels = vectors.new_zeros(len(vectors), *self.missing.shape)
+        panels[:, self.times, self.stations] = vectors
+        return panels
 
     def rotate(self, vectors: Tensor) -> Tensor:
         """embed(vectors) @ W."""
@@ -69,11 +69,11 @@ class Cells:
 
     def respond(self, vectors: Tensor) -> Tensor:
         """Q embed(vectors), rotated."""
-        return self.grid.solve_rotated(self.rotate(vectors))
+        return self.panel.solve_rotated(self.rotate(vectors))
 
     def precision_times(self, vectors: Tensor) -> Tensor:
         """Q_mm times each vector."""
-        chunks = self.grid.chunks(len(vectors))
+        chunks = self.panel.chunks(len(vectors))
         return torch.cat([self.pick(self.respond(vectors[chunk])) for chunk in chunks])
 
 

@@ -14,15 +14,15 @@ class ExactGaps:
 
     def __init__(self, cells: Cells) -> None:
         self.cells, self.report = cells, Report("exact", len(cells))
-        grid = cells.grid
+        panel = cells.panel
         times, counts = cells.times.unique_consecutive(return_counts=True)
-        loadings, stops = grid.basis[cells.stations], counts.cumsum(0).tolist()
+        loadings, stops = panel.basis[cells.stations], counts.cumsum(0).tolist()
         precision = loadings.new_zeros(len(cells), len(cells))
-        for chunk in grid.chunks(len(times)):
+        for chunk in panel.chunks(len(times)):
             # An impulse at time j in every mode gives column j of every C⁻¹.
-            impulses = loadings.new_zeros(chunk.stop - chunk.start, *grid.shape)
+            impulses = loadings.new_zeros(chunk.stop - chunk.start, *panel.shape)
             impulses[torch.arange(len(impulses), device=times.device), times[chunk]] = 1.0
-            for j, column in enumerate(grid.solve_rotated(impulses), chunk.start):
+            for j, column in enumerate(panel.solve_rotated(impulses), chunk.start):
                 start, stop = stops[j - 1] if j else 0, stops[j]
                 weighted = loadings[start:] * column[cells.times[start:]]
                 precision[start:, start:stop] = weighted @ loadings[start:stop].mT

@@ -99,7 +99,7 @@ class IterativeGaps:
     def _probes(self) -> tuple[Tensor, Solution]:
         """Vectors with covariance P, and Q_mm⁻¹ times them."""
         generator = torch.Generator().manual_seed(2 * self.settings.seed)
-        signs = normal((self.settings.probes, len(self.cells)), self.cells.grid.basis, generator)
+        signs = normal((self.settings.probes, len(self.cells)), self.cells.panel.basis, generator)
         probes = self._by_time.colour(signs.sign())
         warm = self._warm
         solution = self._iterate(probes, True, warm.probes, lanczos=not self._learning)
@@ -126,9 +126,9 @@ class IterativeGaps:
     @cached_property
     def directions(self) -> Tensor:
         """X (samples, m) with E[Xᵀ X] = Q_mm⁻¹, by solving for draws with covariance Q_mm."""
-        grid, count = self.cells.grid, self.settings.samples
+        panel, count = self.cells.panel, self.settings.samples
         generator, draws = torch.Generator().manual_seed(2 * self.settings.seed + 1), []
-        for chunk in grid.chunks(count):
-            white = normal((chunk.stop - chunk.start, *grid.shape), grid.basis, generator)
-            draws.append(self.cells.pick(grid.solve_rotated(white, draw=True)))
+        for chunk in panel.chunks(count):
+            white = normal((chunk.stop - chunk.start, *panel.shape), panel.basis, generator)
+            draws.append(self.cells.pick(panel.solve_rotated(white, draw=True)))
         return self.solve(torch.cat(draws), rough=True) / math.sqrt(count)

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from torch_stgp.solvers.autograd import Gradients, gradients, with_gradient
+from torch_stgp.solvers.complete import CompletePanel
 from torch_stgp.solvers.gaps.exact import ExactGaps
 from torch_stgp.solvers.gaps.iterative import IterativeGaps
 from torch_stgp.solvers.gaps.time_blocks import padded
-from torch_stgp.solvers.grid import Grid
 from torch_stgp.solvers.temporal import Timeline, multiply
 
 
@@ -23,29 +23,30 @@ def _squares(effects: Tensor, joint: bool) -> Tensor:
     return effects[:, 0].mT @ effects[:, 0] if joint else effects.square().sum(0)
 
 
-def interpolate(grid: Grid, timeline: Timeline, weights: Tensor, cross: Tensor) -> Tensor:
+def interpolate(panel: CompletePanel, timeline: Timeline, weights: Tensor, cross: Tensor) -> Tensor:
     """Kt(query, data) weights cross, for weights (B, N, M) and cross (M, M*)."""
     return (
-        multiply(grid.backend, timeline.system, timeline.spread(weights))[:, timeline.query] @ cross
+        multiply(panel.backend, timeline.system, timeline.spread(weights))[:, timeline.query]
+        @ cross
     )
 
 
 def added_by_gaps(
     gaps: ExactGaps | IterativeGaps, timeline: Timeline, cross: Tensor, joint: bool, rest: Tensor
 ) -> Tensor:
-    """(N*, M*), or (M*, M*) if `joint`. `rest` is the complete grid's part, for the report."""
-    grid = gaps.cells.grid
+    """(N*, M*), or (M*, M*) if `joint`. `rest` is the complete panel's part, for the report."""
+    panel = gaps.cells.panel
     with torch.no_grad():
-        c = grid.basis.mT @ cross
+        c = panel.basis.mT @ cross
         if isinstance(gaps, IterativeGaps):
             value = _estimate(gaps, timeline, c, joint, rest)
         else:
             value = torch.zeros_like(rest)
-            for chunk in grid.chunks(len(gaps.directions)):
+            for chunk in panel.chunks(len(gaps.directions)):
                 responses = gaps.cells.respond(gaps.directions[chunk])
-                value += _squares(interpolate(grid, timeline, responses, c), joint)
+                value += _squares(interpolate(panel, timeline, responses, c), joint)
 
-    inputs = [cross, *timeline.system[:2], *grid.inputs]
+    inputs = [cross, *timeline.system[:2], *panel.inputs]
     return with_gradient(value, inputs, lambda up: _gradient(gaps, timeline, inputs, joint, up))
 
 
@@ -58,17 +59,17 @@ def _estimate(
     e = Q_jj⁻¹ (Q_mm x)_j. That is independent of everything else and has the known covariance
     Q_jj⁻¹, so its effect is added exactly and taken out of each sample.
     """
-    cells, grid, directions = gaps.cells, gaps.cells.grid, gaps.directions
-    row_of_step = timeline.query.new_full((len(timeline.system.uses),), grid.shape[0])
-    row_of_step[timeline.data] = torch.arange(grid.shape[0], device=c.device)
+    cells, panel, directions = gaps.cells, gaps.cells.panel, gaps.directions
+    row_of_step = timeline.query.new_full((len(timeline.system.uses),), panel.shape[0])
+    row_of_step[timeline.data] = torch.arange(panel.shape[0], device=c.device)
     rows = row_of_step[timeline.query]
-    asked = torch.zeros(grid.shape[0] + 1, dtype=torch.bool, device=c.device).index_fill(
+    asked = torch.zeros(panel.shape[0] + 1, dtype=torch.bool, device=c.device).index_fill(
         0, rows, True
     )
-    own_weight = grid.diagonal("variance")  # Kt C⁻¹ at (j, j)
+    own_weight = panel.diagonal("variance")  # Kt C⁻¹ at (j, j)
 
     # One more row, of zeros, serves the query times that are not training times.
-    known = rest.new_zeros(rest.shape if joint else (grid.shape[0] + 1, c.shape[1]))
+    known = rest.new_zeros(rest.shape if joint else (panel.shape[0] + 1, c.shape[1]))
     deviations = padded(cells.precision_times(directions))
     for batch, loadings, factor in gaps.blocks.factors(asked):
         deviations[batch.slots] = torch.cholesky_solve(deviations[batch.slots], factor)
@@ -81,10 +82,10 @@ def _estimate(
             known[batch.times] = whitened.square().sum(1)
 
     sampled, fourth = torch.zeros_like(rest), c.new_zeros(len(rows), c.shape[1])
-    trained = (rows < grid.shape[0]).nonzero()[:, 0]
-    for chunk in grid.chunks(len(directions)):
+    trained = (rows < panel.shape[0]).nonzero()[:, 0]
+    for chunk in panel.chunks(len(directions)):
         responses = timeline.spread(cells.respond(directions[chunk]))
-        effects = grid.backend.multiply(timeline.system, responses)[:, timeline.query]
+        effects = panel.backend.multiply(timeline.system, responses)[:, timeline.query]
         own = cells.rotate(deviations[:-1, chunk].mT).mul_(own_weight)
         effects = effects.index_add_(1, trained, own[:, rows[trained]], alpha=-1) @ c
         del responses, own
@@ -114,15 +115,15 @@ def _gradient(
     cross, *tables = leaves[:3]
     timeline = timeline._replace(system=timeline.system.with_tables(*tables))
     spatial, noise, *tables = leaves[3:]
-    grid = replace(
-        cells.grid, spatial=spatial, noise=noise, system=cells.grid.system.with_tables(*tables)
+    panel = replace(
+        cells.panel, spatial=spatial, noise=noise, system=cells.panel.system.with_tables(*tables)
     )
     totals = [torch.zeros_like(each) for each in inputs]
-    for chunk in grid.chunks(len(gaps.directions)):
+    for chunk in panel.chunks(len(gaps.directions)):
         with torch.enable_grad():
             filled = cells.embed(gaps.directions[chunk]).requires_grad_()
-            weights = grid.solve(filled)
-            loss = (upstream * _squares(interpolate(grid, timeline, weights, cross), joint)).sum()
+            weights = panel.solve(filled)
+            loss = (upstream * _squares(interpolate(panel, timeline, weights, cross), joint)).sum()
         in_filled, *direct = gradients(loss, [filled, *leaves])
         assert in_filled is not None
         adjoint = gaps.solve(in_filled[:, cells.times, cells.stations], rough=True)

@@ -15,25 +15,27 @@ from torch_stgp.solvers.gaps.cells import Cells
 
 class StationBlocks:
     def __init__(self, cells: Cells) -> None:
-        grid, self._backend = cells.grid, cells.grid.backend
+        panel, self._backend = cells.panel, cells.panel.backend
         stations, column = cells.stations.unique(return_inverse=True)
         self._cells = cells.times * len(stations) + column
         # δ is matched where the spectrum of Kt is ten times its mean: at slow components.
-        h, loadings = grid.system.observation, grid.basis[stations] ** 2
-        power = 10 * (h @ grid.system.process_noise[0].detach() @ h)
-        damping = 1 / (1 + grid.eigenvalues.clamp(min=0) * power)
-        effective = loadings @ (grid.eigenvalues.clamp(min=0) * damping) / (loadings @ damping)
-        self._filters = Filters(grid.system, effective, (~cells.missing[:, stations]).to(effective))
-        self._scale, self._effective, self._grid = (
+        h, loadings = panel.system.observation, panel.basis[stations] ** 2
+        power = 10 * (h @ panel.system.process_noise[0].detach() @ h)
+        damping = 1 / (1 + panel.eigenvalues.clamp(min=0) * power)
+        effective = loadings @ (panel.eigenvalues.clamp(min=0) * damping) / (loadings @ damping)
+        self._filters = Filters(
+            panel.system, effective, (~cells.missing[:, stations]).to(effective)
+        )
+        self._scale, self._effective, self._panel = (
             1 / loadings.sum(1)[column],
             effective[column],
-            grid,
+            panel,
         )
 
     def add_solution(self, vectors: Tensor, out: Tensor, weight: float) -> Tensor:
         """Add `weight` times the approximate inverse of each of (B, m) to `out`."""
         backend, (system, effective, observed) = self._backend, self._filters
-        for chunk in self._grid.chunks(len(vectors)):
+        for chunk in self._panel.chunks(len(vectors)):
             part = vectors[chunk]
             series = empty((len(part), observed.numel()), part).zero_()
             series = series.index_copy_(1, self._cells, part).view(-1, *observed.shape)

@@ -30,7 +30,7 @@ def padded(vectors: Tensor) -> Tensor:
 
 class TimeBlocks:
     def __init__(self, cells: Cells) -> None:
-        self.cells, self.precisions = cells, cells.grid.diagonal("precision")
+        self.cells, self.precisions = cells, cells.panel.diagonal("precision")
         counts = cells.missing.sum(1)
         firsts = counts.cumsum(0) - counts
         sizes, order = counts.sort(descending=True, stable=True)
@@ -38,7 +38,7 @@ class TimeBlocks:
         self.batches = []
         while done < len(listed):
             size = listed[done]
-            stop = min(done + max(1, _NUMBERS // (size * cells.grid.shape[1])), len(listed))
+            stop = min(done + max(1, _NUMBERS // (size * cells.panel.shape[1])), len(listed))
             while listed[stop - 1] < 0.8 * size - 2:  # little padding
                 stop -= 1
             times, offsets = order[done:stop], torch.arange(size, device=order.device)
@@ -51,7 +51,7 @@ class TimeBlocks:
     def factors(self, wanted: Tensor | None = None) -> Iterator[tuple[Batch, Tensor, Tensor]]:
         """Each batch of `wanted` times, its rows of W (G, k, M) and Cholesky factors (G, k, k)."""
         cells = self.cells
-        basis = torch.nn.functional.pad(cells.grid.basis, (0, 0, 0, 1)).contiguous()
+        basis = torch.nn.functional.pad(cells.panel.basis, (0, 0, 0, 1)).contiguous()
         stations = torch.nn.functional.pad(cells.stations, (0, 1), value=len(basis) - 1)
         for batch in self.batches:
             if wanted is not None:
@@ -66,7 +66,7 @@ class TimeBlocks:
     @cached_property
     def diagonal(self) -> Tensor:
         cells = self.cells
-        return (self.precisions @ (cells.grid.basis**2).mT)[cells.times, cells.stations]
+        return (self.precisions @ (cells.panel.basis**2).mT)[cells.times, cells.stations]
 
 
 class Preconditioner:

@@ -6,9 +6,9 @@ from typing import Any
 
 import torch
 
-from torch_stgp.atomic import replacing
 from torch_stgp.model import SpatialTemporalGP
-from torch_stgp.training.description import ForeignError, build, describe, difference
+from torch_stgp.storage.description import ForeignError, build, describe, difference
+from torch_stgp.support.atomic import replacing
 
 FORMAT, VERSION, CHECKPOINT_KEY = "torch_stgp", 1, "torch_stgp"
 

@@ -1,4 +1,4 @@
-"""Training runs that tests start as processes of their own: `python -m tests.training.runs`."""
+"""Training runs that tests start as processes of their own: `python -m tests.lightning.runs`."""
 
 import os
 import signal
@@ -12,7 +12,7 @@ import torch
 from tests.problems import learnable, model, problem, random
 from torch_stgp import distributed
 from torch_stgp.lightning import GPModule
-from torch_stgp.training.panels import single_items
+from torch_stgp.lightning.datamodule import single_items
 
 
 def trainer(**options):

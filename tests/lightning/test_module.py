@@ -12,18 +12,19 @@ import pytorch_lightning as pl
 import torch
 from torch.utils.data import DataLoader
 
+from tests.lightning.runs import batch, panels, trainer, with_prior
 from tests.oracle import Dense, assert_close
 from tests.problems import learnable, model, problem
-from tests.training.runs import batch, panels, trainer, with_prior
 from torch_stgp import kernels, load
-from torch_stgp.lightning import GPModule, PanelDataModule, log_prior
-from torch_stgp.training.panels import single_items
+from torch_stgp.lightning import GPModule, PanelDataModule
+from torch_stgp.lightning.datamodule import single_items
+from torch_stgp.training.loss import log_prior
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:pytorch_lightning")
 
 
 def start(*arguments, **environment):
-    command = [sys.executable, "-m", "tests.training.runs", *map(str, arguments)]
+    command = [sys.executable, "-m", "tests.lightning.runs", *map(str, arguments)]
     return subprocess.Popen(command, cwd=Path(__file__).parents[2], env=os.environ | environment)
 
 

@@ -5,8 +5,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torch_stgp.inputs import Data
-from torch_stgp.prior import Prior
+from torch_stgp.inference.inputs import Data
+from torch_stgp.inference.prior import Prior
 from torch_stgp.solvers.gaps.iterative import WarmStart
 from torch_stgp.solvers.gaps.spread import interpolate
 from torch_stgp.solvers.observed import Observed
@@ -58,10 +58,10 @@ class Smoother:
                 locations, missing = locations[columns], missing[:, columns]
                 centred, noise = centred[..., columns], noise[columns] if noise.ndim else noise
         self.locations, self.times, self.values = locations, times, centred
-        self.grid = prior.grid(locations, times, noise)
+        self.panel = prior.panel(locations, times, noise)
         starts = prior.warm_starts
         warm = None if starts is None else starts.setdefault(members[0], WarmStart())
-        self.observed = Observed(self.grid, missing, prior.settings, warm)
+        self.observed = Observed(self.panel, missing, prior.settings, warm)
 
     @cached_property
     def _completed(self) -> Tensor:
@@ -75,7 +75,7 @@ class Smoother:
 
     def _cross(self, locations: Tensor | None) -> Tensor:
         if self._at_stations(locations):
-            return without_tails(self.grid.spatial)
+            return without_tails(self.panel.spatial)
         return self.prior.spatial(self.locations, self._or_training(locations))
 
     def _or_training(self, locations: Tensor | None) -> Tensor:
@@ -83,8 +83,8 @@ class Smoother:
 
     def mean(self, locations: Tensor | None, times: Tensor) -> Tensor:
         timeline = merge(self.prior.temporal_kernel, self.times, times)
-        weights = self.observed.weights(self.values, self.grid.solve_rotated(self._completed))
-        return interpolate(self.grid, timeline, weights, self._cross(locations))
+        weights = self.observed.weights(self.values, self.panel.solve_rotated(self._completed))
+        return interpolate(self.panel, timeline, weights, self._cross(locations))
 
     def variance(self, locations: Tensor | None, times: Tensor, joint: bool) -> Tensor:
         timeline, cross = (
@@ -104,7 +104,7 @@ class Smoother:
         self, count: int, locations: Tensor | None, times: Tensor, generator: torch.Generator | None
     ) -> Tensor:
         """(B, count, N*, M*) by Matheron's rule: correct a prior draw by the mean of its misfit."""
-        grid, gaps, series = self.grid, self.observed.gaps, len(self.values)
+        panel, gaps, series = self.panel, self.observed.gaps, len(self.values)
         timeline, cross = (
             merge(self.prior.temporal_kernel, self.times, times),
             self._cross(locations),
@@ -113,16 +113,16 @@ class Smoother:
         if not self._at_stations(locations):
             places = torch.cat([places, self._or_training(locations)])
         root, draws = self.prior.spatial_root(places), []
-        for chunk in grid.chunks(count):
+        for chunk in panel.chunks(count):
             size = chunk.stop - chunk.start
-            field = draw_prior(grid.backend, timeline.system, root, size * series, generator)
-            errors = grid.noise.sqrt() * normal((len(field), *grid.shape), field, generator)
+            field = draw_prior(panel.backend, timeline.system, root, size * series, generator)
+            errors = panel.noise.sqrt() * normal((len(field), *panel.shape), field, generator)
             misfit = (
-                self.values.repeat(size, 1, 1) - field[:, timeline.data, : grid.shape[1]] - errors
+                self.values.repeat(size, 1, 1) - field[:, timeline.data, : panel.shape[1]] - errors
             )
             if gaps:
                 misfit = misfit.masked_fill(gaps.cells.missing, 0.0)
-            correction = interpolate(grid, timeline, self.observed.weights(misfit), cross)
+            correction = interpolate(panel, timeline, self.observed.weights(misfit), cross)
             draws.append(field[:, timeline.query, -cross.shape[1] :] + correction)
         return torch.cat(draws).unflatten(0, (count, series)).movedim(0, 1)
 

@@ -10,9 +10,9 @@ from torch import Tensor, nn
 
 from torch_stgp.kalman.interface import Backend
 from torch_stgp.kernels.base import TemporalKernel
+from torch_stgp.solvers.complete import CompletePanel
 from torch_stgp.solvers.gaps.iterative import WarmStart
 from torch_stgp.solvers.gaps.settings import GapSettings
-from torch_stgp.solvers.grid import Grid
 from torch_stgp.solvers.spectral import Decomposer, Spectrum, square_root, without_tails
 from torch_stgp.solvers.temporal import draw_prior
 
@@ -111,12 +111,14 @@ class Prior:
             eigenvalues = torch.where(eigenvalues * trace < -0.1, 0.0, eigenvalues)
         return Spectrum(eigenvalues, basis)
 
-    def grid(self, locations: Tensor, times: Tensor, noise: Tensor) -> Grid:
-        """The complete grid over sorted `times`."""
+    def panel(self, locations: Tensor, times: Tensor, noise: Tensor) -> CompletePanel:
+        """The complete panel over sorted `times`."""
         spatial, system = self.spatial(locations), self.temporal_kernel.state_space(times)
         if not torch.isfinite(system.transitions.sum() + system.process_noise.sum()):
             raise ValueError("temporal_kernel gave NaN or infinity at these times.")
-        return Grid(self.backend, spatial, noise, system, *self.spectrum(spatial, noise, times))
+        return CompletePanel(
+            self.backend, spatial, noise, system, *self.spectrum(spatial, noise, times)
+        )
 
     def spatial_root(self, locations: Tensor) -> Tensor:
         spatial = self.spatial(locations)

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torch_stgp.inputs import Data
+from torch_stgp.inference.inputs import Data
+from torch_stgp.inference.prior import Prior
+from torch_stgp.inference.smoother import same_gaps
 from torch_stgp.kalman.interface import Filters
-from torch_stgp.prior import Prior
-from torch_stgp.smoother import same_gaps
 from torch_stgp.solvers import stream
 from torch_stgp.solvers.spectral import Spectrum, square_root
 from torch_stgp.solvers.temporal import Timeline, merge, noise_roots, normal, propagate

@@ -1,4 +1,4 @@
-"""Train the model with your own Lightning `Trainer`."""
+"""The Lightning module."""
 
 import inspect
 import math
@@ -10,25 +10,15 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
-from torch_stgp import distributed, objectives, scores
+from torch_stgp import distributed, objectives
+from torch_stgp.lightning.datamodule import hide_at_random
 from torch_stgp.model import SpatialTemporalGP
-from torch_stgp.training import files
+from torch_stgp.storage import files
+from torch_stgp.support import gaussian
 from torch_stgp.training.bounded_lbfgs import BoundedLBFGS
-from torch_stgp.training.panels import PanelDataModule, hide_at_random
-
-__all__ = ["GPModule", "PanelDataModule"]
+from torch_stgp.training.loss import log_prior
 
 _LEARNING_RATES = {"lbfgs": 1.0, "adam": 0.05, "bounded_lbfgs": 1.0, "sgd": 0.1}
-
-
-def log_prior(model: torch.nn.Module) -> Tensor | float:
-    """The sum of all GPyTorch priors in `model`. A kernel that is used twice counts once."""
-    return sum(
-        prior.log_prob(closure(module)).sum()
-        for module in model.modules()
-        for prior, closure, _ in getattr(module, "_priors", {}).values()
-        if prior is not None
-    )
 
 
 class _Scores(Metric):
@@ -41,7 +31,7 @@ class _Scores(Metric):
         self.add_state("sums", torch.zeros(4, dtype=torch.float64), dist_reduce_fx="sum")
 
     def update(self, error: Tensor, variance: Tensor) -> None:
-        cells = [error**2, scores.log_density(error, variance), scores.covered(error, variance)]
+        cells = [error**2, gaussian.log_density(error, variance), gaussian.covered(error, variance)]
         self.sums += torch.stack([*cells, torch.ones_like(error)]).double().sum(1)
 
     def compute(self) -> dict[str, Tensor]:

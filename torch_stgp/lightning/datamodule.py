@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from torch_stgp.inputs import check_data
+from torch_stgp.inference.inputs import check_data
 
 
 def single_items(items: list[Any], shuffle: bool = False) -> DataLoader[Any]:

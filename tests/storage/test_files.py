@@ -9,8 +9,8 @@ from gpytorch import priors
 from tests.oracle import assert_close
 from tests.problems import KERNELS, model, problem, random
 from torch_stgp import GapSettings, kernels, load, means, save
-from torch_stgp.lightning import log_prior
-from torch_stgp.training import files
+from torch_stgp.storage import files
+from torch_stgp.training.loss import log_prior
 
 DATA = problem(whole=True)
 

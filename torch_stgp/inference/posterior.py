@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_stgp.forecaster import Forecaster, catch_up
-from torch_stgp.inputs import Data, check_count, check_data, check_locations, check_times
+from torch_stgp.inference.forecaster import Forecaster, catch_up
+from torch_stgp.inference.inputs import Data, check_count, check_data, check_locations, check_times
+from torch_stgp.inference.prior import Prior
+from torch_stgp.inference.smoother import Smoother, assemble, condition
 from torch_stgp.kernels.spatial import equal_rows
-from torch_stgp.prior import Prior
-from torch_stgp.smoother import Smoother, assemble, condition
 from torch_stgp.solvers.autograd import Gradients, gradients, needs_gradient, with_gradient
 from torch_stgp.solvers.gaps.settings import Report, worst
 

@@ -1,4 +1,4 @@
-"""The complete grid: Σ = Kt ⊗ Ks + I ⊗ Kn, which the spectral transform splits into M filters.
+"""The complete panel: Σ = Kt ⊗ Ks + I ⊗ Kn, which the spectral transform splits into M filters.
 
 "Rotated" tensors (B, N, M) live in the eigenbasis. Data rotate as z = Y W, and the solution
 a = C⁻¹ z rotates back as Σ⁻¹ Y = a Wᵀ.
@@ -19,7 +19,7 @@ from torch_stgp.solvers.autograd import Gradients, with_gradient
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class CompletePanel:
     backend: Backend
     spatial: Tensor  # (M, M): Ks
     noise: Tensor  # () or (M,): the diagonal of Kn
@@ -92,14 +92,14 @@ def _add_symmetric_product(total: Tensor, left: Tensor, right: Tensor) -> None:
 
 
 class Gradient:
-    """Collects a gradient in `grid.inputs`. The part in Ks is summed in the eigenbasis."""
+    """Collects a gradient in `panel.inputs`. The part in Ks is summed in the eigenbasis."""
 
-    def __init__(self, grid: Grid) -> None:
-        self.grid = grid
-        self.rotated = torch.zeros_like(grid.basis) if grid.spatial.requires_grad else None
-        self.noise = torch.zeros_like(grid.noise)
-        self.tables = [torch.zeros_like(table) for table in grid.system[:2]]
-        self.temporal = any(table.requires_grad for table in grid.system[:2])
+    def __init__(self, panel: CompletePanel) -> None:
+        self.panel = panel
+        self.rotated = torch.zeros_like(panel.basis) if panel.spatial.requires_grad else None
+        self.noise = torch.zeros_like(panel.noise)
+        self.tables = [torch.zeros_like(table) for table in panel.system[:2]]
+        self.temporal = any(table.requires_grad for table in panel.system[:2])
 
     def add_tables(self, tables: TableGradient) -> None:
         for total, table in zip(self.tables, tables, strict=True):
@@ -107,22 +107,22 @@ class Gradient:
 
     def add_form(self, left: Tensor, right: Tensor) -> None:
         """Add the gradient of the sum of uᵀ Σ v, for constants u = left Wᵀ and v = right Wᵀ."""
-        grid = self.grid
+        panel = self.panel
         if self.rotated is not None:
-            smoothed = grid.backend.multiply(grid.system, right)
+            smoothed = panel.backend.multiply(panel.system, right)
             self.rotated.addmm_(left.flatten(0, 1).mT, smoothed.flatten(0, 1))
             del smoothed
         if self.temporal:
             self.add_tables(
-                grid.backend.multiply_gradient(grid.system, left * grid.eigenvalues, right)
+                panel.backend.multiply_gradient(panel.system, left * panel.eigenvalues, right)
             )
         self._add_noise_form(left, right)
 
     def add_squares(self, vectors: Tensor, weights: Tensor) -> None:
         """As `add_form` of weights (B,) times `vectors` with `vectors`, in half the time."""
-        grid = self.grid
-        tables, smoothed = grid.backend.square_gradient(
-            grid.system, vectors, weights[:, None] * grid.eigenvalues
+        panel = self.panel
+        tables, smoothed = panel.backend.square_gradient(
+            panel.system, vectors, weights[:, None] * panel.eigenvalues
         )
         self.add_tables(tables)
         if self.rotated is not None:
@@ -131,31 +131,31 @@ class Gradient:
         self._add_noise_form(torch.mul(vectors, weights[:, None, None], out=smoothed), vectors)
 
     def _add_noise_form(self, left: Tensor, right: Tensor) -> None:
-        grid = self.grid
-        if grid.noise.ndim == 0:  # then Wᵀ W = I / noise
-            self.noise += left.flatten() @ right.flatten() / grid.noise
-        elif grid.noise.requires_grad:
-            self.noise += ((left @ grid.basis.mT) * (right @ grid.basis.mT)).sum((0, 1))
+        panel = self.panel
+        if panel.noise.ndim == 0:  # then Wᵀ W = I / noise
+            self.noise += left.flatten() @ right.flatten() / panel.noise
+        elif panel.noise.requires_grad:
+            self.noise += ((left @ panel.basis.mT) * (right @ panel.basis.mT)).sum((0, 1))
 
     def add_mode_slopes(self, slopes: Tensor) -> None:
         """Add the gradient in Ks and Kn of a sum over modes of g(d), given each g'(d)."""
-        grid = self.grid
+        panel = self.panel
         if self.rotated is not None:
             self.rotated.diagonal().add_(slopes)
-        stretch = slopes * grid.eigenvalues
-        self.noise -= grid.basis**2 @ stretch if grid.noise.ndim else stretch.sum() / grid.noise
+        stretch = slopes * panel.eigenvalues
+        self.noise -= panel.basis**2 @ stretch if panel.noise.ndim else stretch.sum() / panel.noise
 
     def add_log_determinant(self, weight: Tensor) -> None:
         """Add `weight` times the gradient of the sum over modes of log det C."""
-        grid = self.grid
-        tables, traces = grid.backend.log_determinant_gradient(
-            grid.filters, weight.expand_as(grid.eigenvalues)
+        panel = self.panel
+        tables, traces = panel.backend.log_determinant_gradient(
+            panel.filters, weight.expand_as(panel.eigenvalues)
         )
         self.add_tables(tables)
         self.add_mode_slopes(weight * traces)
 
     def finish(self) -> Gradients:
-        basis, spatial = self.grid.basis, None
+        basis, spatial = self.panel.basis, None
         if self.rotated is not None:
             spatial = torch.mm(basis @ self.rotated, basis.mT, out=self.rotated)
         return spatial, self.noise, *self.tables

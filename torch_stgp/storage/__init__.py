@@ -1,0 +1,1 @@
+"""Saved models: their structure in plain values, and their files."""

@@ -1,0 +1,1 @@
+"""Small helpers for any layer. They import nothing else of the package."""
