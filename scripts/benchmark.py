@@ -21,7 +21,7 @@ from torch import Tensor
 
 from torch_stgp import GapSettings, SpatialTemporalGP, kernels, objectives
 from torch_stgp.evaluation import plots
-from torch_stgp.solvers.spectral import Decomposer
+from torch_stgp.model import prior_of
 from torch_stgp.support.atomic import replacing
 
 SUITES = {
@@ -70,7 +70,7 @@ def afresh(
         if gradient:
             slopes = torch.autograd.grad(result, [p for p in gp.parameters() if p.requires_grad])
             result = torch.cat([slope.flatten() for slope in slopes])
-    gp._decompose = Decomposer()
+    prior_of(gp).decompose.forget()
     return result
 
 

@@ -15,7 +15,7 @@ from torch import Tensor
 from torch_stgp.inference.inputs import check_data
 from torch_stgp.kernels import TemporalKernel
 from torch_stgp.kernels.spatial import equal_rows
-from torch_stgp.model import SpatialTemporalGP
+from torch_stgp.model import SpatialTemporalGP, prior_of
 from torch_stgp.solvers.autograd import gradients
 from torch_stgp.support.memory import available_memory, gigabytes
 
@@ -86,14 +86,15 @@ class _DenseGP(gpytorch.models.ExactGP):
         self.gp = gp
 
     def forward(self, inputs: Tensor) -> _CholeskyNormal:
-        prior = self.gp._prior()
+        prior = prior_of(self.gp)
         times, row = inputs[:, 0].unique(return_inverse=True)
         _, column = inputs[:, 1:].detach().unique(dim=0, return_inverse=True)
         example = column.new_empty(int(column.max()) + 1)
         example[column] = torch.arange(len(column), device=column.device)
         places = inputs[example, 1:]
         covariance = (
-            prior.temporal_kernel(times)[row][:, row] * prior.spatial(places)[column][:, column]
+            prior.temporal_kernel(times)[row][:, row]
+            * prior.space.matrix(places)[column][:, column]
         )
         mean = prior.uncentre(places, times, inputs.new_zeros(len(times), len(places)))
         return _CholeskyNormal(mean[row, column], linear_operator.to_linear_operator(covariance))
@@ -132,7 +133,7 @@ def to_gpytorch(
 
     Its inputs are rows (t, x...) of the observed cells of one panel (N, M), in row-major order.
     """
-    data = gp._prepare(locations, times, values)[1]
+    data = prior_of(gp).admit(locations, times, values)
     if data.batch_shape:
         raise ValueError(
             f"values must be one panel (N, M), got a batch of {tuple(data.batch_shape)}."

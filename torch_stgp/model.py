@@ -7,13 +7,14 @@ import gpytorch
 import torch
 from torch import Tensor, nn
 
-from torch_stgp.inference.inputs import Data, check_count, check_data, check_locations, check_times
-from torch_stgp.inference.posterior import Posterior
+from torch_stgp.inference.inputs import check_count, check_locations, check_times
+from torch_stgp.inference.posterior import Posterior, posterior_of
 from torch_stgp.inference.prior import Prior, in_float64
 from torch_stgp.inference.smoother import assemble, condition
 from torch_stgp.kalman import BACKENDS, get_backend
 from torch_stgp.kernels.base import TemporalKernel
 from torch_stgp.kernels.parameters import Hyperparameter, Options, Parametrised
+from torch_stgp.solvers.gaps.iterative import WarmStart
 from torch_stgp.solvers.gaps.settings import GapSettings, MonteCarloWarning, worst
 from torch_stgp.solvers.spectral import Decomposer
 from torch_stgp.solvers.temporal import normal
@@ -64,14 +65,14 @@ class SpatialTemporalGP(Parametrised):
             raise ValueError(f"noise must be a number or have shape (M,), got {tuple(shape)}.")
         self.spatial_kernel, self.temporal_kernel, self.mean = spatial_kernel, temporal_kernel, mean
         self.backend, self.gaps, self._decompose = backend, gaps, Decomposer()
-        self._warm_starts: dict[int, Any] | None = None
         self.declare({"noise": noise}, **options)
         self.double()
 
     @torch.compiler.disable
     def forward(self, locations: Any, times: Any, values: Any) -> Posterior:
         """Condition on data."""
-        return Posterior._of(*self._prepare(locations, times, values))
+        prior = prior_of(self)
+        return posterior_of(prior, prior.admit(locations, times, values))
 
     @torch.compiler.disable
     def log_prob(self, locations: Any, times: Any, values: Any) -> Tensor:
@@ -80,7 +81,8 @@ class SpatialTemporalGP(Parametrised):
         With more gaps than `GapSettings.exact_limit` it is a seeded estimate. Its error is in the
         report of `gp(locations, times, values)`, after that posterior's `log_prob()`.
         """
-        prior, data = self._prepare(locations, times, values)
+        prior = prior_of(self)
+        data = prior.admit(locations, times, values)
         groups = condition(prior, data)
         value = assemble([g.members for g in groups], [g.log_prob() for g in groups])
         if self.gaps is None and worst([g.observed.report for g in groups]).route == "iterative":
@@ -102,7 +104,7 @@ class SpatialTemporalGP(Parametrised):
         noisy: bool = False,
     ) -> Tensor:
         """Draws (count, N, M) from the prior of mean + f, or with `noisy` of observations."""
-        prior, device = self._prior(), self.raw_noise.device
+        prior, device = prior_of(self), self.raw_noise.device
         locations, times = check_locations(locations, device), check_times(times, device)
         draws = prior.sample(check_count(count), locations, times, generator)
         if noisy:
@@ -110,22 +112,26 @@ class SpatialTemporalGP(Parametrised):
             draws = draws + prior.noise.sqrt() * normal(draws.shape, draws, generator)
         return draws.to(self.raw_noise.dtype)
 
-    def _prior(self) -> Prior:
-        device = self.raw_noise.device
-        if device.type == "mps":
-            raise ValueError("The model needs float64, which MPS lacks. Keep it on the CPU.")
-        return Prior(
-            in_float64(self.spatial_kernel),
-            in_float64(self.temporal_kernel),
-            self.mean,
-            self.raw_noise_constraint.transform(self.raw_noise.to(torch.float64, copy=True)),
-            get_backend(self.backend, device),
-            self.gaps or GapSettings(),
-            self._decompose,
-            self._warm_starts,
-        )
 
-    def _prepare(self, locations: Any, times: Any, values: Any) -> tuple[Prior, Data]:
-        prior, data = self._prior(), check_data(locations, times, values, self.raw_noise.device)
-        prior.check_noise(data.locations)
-        return prior, data
+def prior_of(
+    gp: SpatialTemporalGP,
+    settings: GapSettings | None = None,
+    warm_starts: dict[int, WarmStart] | None = None,
+) -> Prior:
+    """The one door from a model to inference: its parts as they are now.
+
+    `settings` take the place of the model's. With `warm_starts`, solves serve the steps of a fit.
+    """
+    device = gp.raw_noise.device
+    if device.type == "mps":
+        raise ValueError("The model needs float64, which MPS lacks. Keep it on the CPU.")
+    return Prior(
+        in_float64(gp.spatial_kernel),
+        in_float64(gp.temporal_kernel),
+        gp.mean,
+        gp.raw_noise_constraint.transform(gp.raw_noise.to(torch.float64, copy=True)),
+        get_backend(gp.backend, device),
+        settings or gp.gaps or GapSettings(),
+        gp._decompose,
+        warm_starts,
+    )

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_stgp.inference.smoother import condition
-from torch_stgp.model import SpatialTemporalGP
+from torch_stgp.model import SpatialTemporalGP, prior_of
 from torch_stgp.solvers.risk import residual_and_slack
 
 __all__ = ["gcv", "mlm", "sure"]
@@ -46,13 +46,15 @@ def require_plain_panel(name: str, gp: SpatialTemporalGP, values: Tensor) -> Non
     if not torch.isfinite(values.detach().sum()):
         raise ValueError(
             f"{name} needs a complete grid of times and locations, but values has "
-            f"{int(values.isnan().sum())} NaN. Use 'mlm', which treats gaps exactly, or fill them first."
+            f"{int(values.isnan().sum())} NaN. Use 'mlm', which treats gaps exactly, "
+            "or fill them first."
         )
 
 
 @torch.compiler.disable
 def _risk(name: str, gp: SpatialTemporalGP, locations: Any, times: Any, values: Any) -> Tensor:
-    prior, data = gp._prepare(locations, times, values)
+    prior = prior_of(gp)
+    data = prior.admit(locations, times, values)
     require_plain_panel(name, gp, data.values)
     (group,), cells = condition(prior, data), data.values.numel()
     residual, slack = residual_and_slack(group.panel, group.values)

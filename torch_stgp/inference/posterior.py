@@ -58,13 +58,6 @@ class Posterior:
         self._forecasters = forecasters
         self._gap_count = gap_count  # of the rows that the forecasters have taken
 
-    @classmethod
-    def _of(cls, prior: Prior, data: Data) -> "Posterior":
-        data = _copied(data)._replace(locations=data.locations.clone())
-        posterior = cls(prior.frozen(), data, _Piece(None, data, data.values.requires_grad))
-        _ = posterior._smoothers  # bad input is reported now
-        return posterior
-
     @cached_property
     def _data(self) -> Data:
         piece, pieces = self._history, []
@@ -251,6 +244,14 @@ class Posterior:
     def _shaped(self, result: Tensor) -> Tensor:
         latest = self._latest
         return result.reshape((*latest.batch_shape, *result.shape[1:])).to(latest.dtype)
+
+
+def posterior_of(prior: Prior, data: Data) -> Posterior:
+    """Condition on copies of `prior` and `data`. Bad input is reported now."""
+    data = _copied(data)._replace(locations=data.locations.clone())
+    posterior = Posterior(prior.frozen(), data, _Piece(None, data, data.values.requires_grad))
+    _ = posterior._smoothers
+    return posterior
 
 
 def _ask(groups: Sequence[Any], question: Callable[[Any], Tensor]) -> Tensor:

@@ -8,12 +8,16 @@ import gpytorch
 import torch
 from torch import Tensor, nn
 
+from torch_stgp.inference.inputs import Data, check_data
+from torch_stgp.inference.space import Space
 from torch_stgp.kalman.interface import Backend
 from torch_stgp.kernels.base import TemporalKernel
+from torch_stgp.solvers.bases import Basis
+from torch_stgp.solvers.bases.dense import DenseBasis
 from torch_stgp.solvers.complete import CompletePanel
 from torch_stgp.solvers.gaps.iterative import WarmStart
 from torch_stgp.solvers.gaps.settings import GapSettings
-from torch_stgp.solvers.spectral import Decomposer, Spectrum, square_root, without_tails
+from torch_stgp.solvers.spectral import Decomposer, covariance_root
 from torch_stgp.solvers.temporal import draw_prior
 
 Module = TypeVar("Module", bound=nn.Module)
@@ -63,18 +67,15 @@ class Prior:
                 f"noise has {len(self.noise)} variances, but there are {len(locations)} locations."
             )
 
-    def spatial(self, left: Tensor, right: Tensor | None = None) -> Tensor:
-        matrix = self.spatial_kernel(left, right).to_dense()
-        expected = (len(left), len(left if right is None else right))
-        if matrix.shape != expected:
-            raise ValueError(
-                f"spatial_kernel must have one output and no batch, but gave shape "
-                f"{tuple(matrix.shape)} where {expected} was expected."
-            )
-        return matrix if right is None else without_tails(matrix)
+    def admit(self, locations: Any, times: Any, values: Any) -> Data:
+        """Check data against this model."""
+        data = check_data(locations, times, values, self.noise.device)
+        self.check_noise(data.locations)
+        return data
 
-    def spatial_variance(self, locations: Tensor) -> Tensor:
-        return self.spatial_kernel(locations, diag=True).to_dense()
+    @property
+    def space(self) -> Space:
+        return Space(self.spatial_kernel)
 
     def mean(self, locations: Tensor, times: Tensor) -> Tensor | None:
         """The mean, broadcast to (N, M). A module gets its inputs in its parameters' dtype."""
@@ -102,33 +103,29 @@ class Prior:
         mean = self.mean(locations, times)
         return values if mean is None else values + mean
 
-    def spectrum(self, spatial: Tensor, noise: Tensor, times: Tensor) -> Spectrum:
-        eigenvalues, basis = self.decompose(spatial, noise)
+    def basis(self, locations: Tensor, times: Tensor, noise: Tensor) -> Basis:
+        spatial = self.space.matrix(locations)
+        eigenvalues, vectors = self.decompose(spatial, noise)
         if eigenvalues[0] < 0:
             # Round-off below zero is kept, as a dense solver would keep it, unless the noise is so
             # small that I + d Kt could fail to be positive definite.
             trace = self.temporal_kernel.diagonal(times).detach().sum()
             eigenvalues = torch.where(eigenvalues * trace < -0.1, 0.0, eigenvalues)
-        return Spectrum(eigenvalues, basis)
+        return DenseBasis(self.space, locations, spatial, noise, eigenvalues, vectors)
 
     def panel(self, locations: Tensor, times: Tensor, noise: Tensor) -> CompletePanel:
         """The complete panel over sorted `times`."""
-        spatial, system = self.spatial(locations), self.temporal_kernel.state_space(times)
+        system = self.temporal_kernel.state_space(times)
         if not torch.isfinite(system.transitions.sum() + system.process_noise.sum()):
             raise ValueError("temporal_kernel gave NaN or infinity at these times.")
-        return CompletePanel(
-            self.backend, spatial, noise, system, *self.spectrum(spatial, noise, times)
-        )
-
-    def spatial_root(self, locations: Tensor) -> Tensor:
-        spatial = self.spatial(locations)
-        return square_root(spatial, spatial.detach().abs().sum(1).max())
+        return CompletePanel(self.backend, self.basis(locations, times, noise), system)
 
     def sample(
         self, count: int, locations: Tensor, times: Tensor, generator: torch.Generator | None
     ) -> Tensor:
         """Draws (count, N, M) of mean + f."""
         distinct, position = times.unique(return_inverse=True)
-        system, root = self.temporal_kernel.state_space(distinct), self.spatial_root(locations)
+        system = self.temporal_kernel.state_space(distinct)
+        root = covariance_root(self.space.matrix(locations))
         draws = draw_prior(self.backend, system, root, count, generator)
         return self.uncentre(locations, times, draws[:, position])

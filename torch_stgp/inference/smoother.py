@@ -7,11 +7,10 @@ from torch import Tensor
 
 from torch_stgp.inference.inputs import Data
 from torch_stgp.inference.prior import Prior
+from torch_stgp.solvers.bases import Loadings
 from torch_stgp.solvers.gaps.iterative import WarmStart
-from torch_stgp.solvers.gaps.spread import interpolate
 from torch_stgp.solvers.observed import Observed
-from torch_stgp.solvers.spectral import without_tails
-from torch_stgp.solvers.temporal import draw_prior, merge, normal
+from torch_stgp.solvers.temporal import Timeline, draw_prior, merge, normal
 
 
 def same_gaps(missing: Tensor) -> list[list[int]]:
@@ -70,60 +69,41 @@ class Smoother:
     def log_prob(self) -> Tensor:
         return self.observed.log_prob(self.values, self._completed)
 
-    def _at_stations(self, locations: Tensor | None) -> bool:
-        return locations is None and self.locations is self._all_locations
-
-    def _cross(self, locations: Tensor | None) -> Tensor:
-        if self._at_stations(locations):
-            return without_tails(self.panel.spatial)
-        return self.prior.spatial(self.locations, self._or_training(locations))
-
-    def _or_training(self, locations: Tensor | None) -> Tensor:
-        return self._all_locations if locations is None else locations
+    def _look(self, locations: Tensor | None, times: Tensor) -> tuple[Timeline, Loadings]:
+        if locations is None and self.locations is not self._all_locations:
+            locations = self._all_locations
+        timeline = merge(self.prior.temporal_kernel, self.times, times)
+        return timeline, self.panel.basis.loadings(locations)
 
     def mean(self, locations: Tensor | None, times: Tensor) -> Tensor:
-        timeline = merge(self.prior.temporal_kernel, self.times, times)
+        timeline, loadings = self._look(locations, times)
         weights = self.observed.weights(self.values, self.panel.solve_rotated(self._completed))
-        return interpolate(self.panel, timeline, weights, self._cross(locations))
+        return loadings.interpolate(timeline.carry(self.panel.backend, weights))
 
     def variance(self, locations: Tensor | None, times: Tensor, joint: bool) -> Tensor:
-        timeline, cross = (
-            merge(self.prior.temporal_kernel, self.times, times),
-            self._cross(locations),
-        )
-        if self._at_stations(locations):
-            spatial = cross if joint else cross.diagonal()
-        else:
-            evaluate = self.prior.spatial if joint else self.prior.spatial_variance
-            spatial = evaluate(self._or_training(locations))
-        return self.observed.remaining(
-            timeline.variances[:, None] * spatial, timeline, cross, joint
-        )
+        timeline, loadings = self._look(locations, times)
+        prior = timeline.variances[:, None] * loadings.prior(joint)
+        return self.observed.remaining(prior, timeline, loadings, joint)
 
     def sample(
         self, count: int, locations: Tensor | None, times: Tensor, generator: torch.Generator | None
     ) -> Tensor:
         """(B, count, N*, M*) by Matheron's rule: correct a prior draw by the mean of its misfit."""
         panel, gaps, series = self.panel, self.observed.gaps, len(self.values)
-        timeline, cross = (
-            merge(self.prior.temporal_kernel, self.times, times),
-            self._cross(locations),
-        )
-        places = self.locations
-        if not self._at_stations(locations):
-            places = torch.cat([places, self._or_training(locations)])
-        root, draws = self.prior.spatial_root(places), []
+        timeline, loadings = self._look(locations, times)
+        root, draws = loadings.prior_root(), []
         for chunk in panel.chunks(count):
             size = chunk.stop - chunk.start
             field = draw_prior(panel.backend, timeline.system, root, size * series, generator)
-            errors = panel.noise.sqrt() * normal((len(field), *panel.shape), field, generator)
+            errors = panel.basis.noise.sqrt() * normal((len(field), *panel.shape), field, generator)
             misfit = (
                 self.values.repeat(size, 1, 1) - field[:, timeline.data, : panel.shape[1]] - errors
             )
             if gaps:
                 misfit = misfit.masked_fill(gaps.cells.missing, 0.0)
-            correction = interpolate(panel, timeline, self.observed.weights(misfit), cross)
-            draws.append(field[:, timeline.query, -cross.shape[1] :] + correction)
+            weights = self.observed.weights(misfit)
+            correction = loadings.interpolate(timeline.carry(panel.backend, weights))
+            draws.append(field[:, timeline.query, -correction.shape[2] :] + correction)
         return torch.cat(draws).unflatten(0, (count, series)).movedim(0, 1)
 
 

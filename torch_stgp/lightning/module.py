@@ -1,7 +1,6 @@
 """The Lightning module."""
 
 import inspect
-import math
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -15,10 +14,8 @@ from torch_stgp.lightning.datamodule import hide_at_random
 from torch_stgp.model import SpatialTemporalGP
 from torch_stgp.storage import files
 from torch_stgp.support import gaussian
-from torch_stgp.training.bounded_lbfgs import BoundedLBFGS
-from torch_stgp.training.loss import log_prior
-
-_LEARNING_RATES = {"lbfgs": 1.0, "adam": 0.05, "bounded_lbfgs": 1.0, "sgd": 0.1}
+from torch_stgp.training.loss import in_nats, log_prior, observed_cells
+from torch_stgp.training.optimizers import LEARNING_RATES, build_optimizer
 
 
 class _Scores(Metric):
@@ -70,10 +67,8 @@ class GPModule(pl.LightningModule):
     ) -> None:
         super().__init__()
         objectives.by_name(objective)
-        if optimizer not in _LEARNING_RATES:
-            raise ValueError(
-                f"optimizer must be one of {list(_LEARNING_RATES)}, got {optimizer!r}."
-            )
+        if optimizer not in LEARNING_RATES:
+            raise ValueError(f"optimizer must be one of {list(LEARNING_RATES)}, got {optimizer!r}.")
         if shard_modes and objective != "mlm":
             raise ValueError(f"shard_modes needs the objective 'mlm', got {objective!r}.")
         self.gp, self.objective, self.shard_modes = gp, objective, shard_modes
@@ -83,19 +78,12 @@ class GPModule(pl.LightningModule):
     def configure_optimizers(self) -> torch.optim.Optimizer:
         held = None if self.objective == "mlm" else self.gp.raw_noise
         learnt = [each for each in self.parameters() if each.requires_grad and each is not held]
-        rate = _LEARNING_RATES[self.optimizer] if self.learning_rate is None else self.learning_rate
-        if self.optimizer == "lbfgs":
-            return torch.optim.LBFGS(
-                learnt, rate, 8, 50, tolerance_change=1e-12, line_search_fn="strong_wolfe"
-            )
-        if self.optimizer == "bounded_lbfgs":
-            return BoundedLBFGS(learnt, rate)
-        return (torch.optim.Adam if self.optimizer == "adam" else torch.optim.SGD)(learnt, rate)
+        return build_optimizer(self.optimizer, learnt, self.learning_rate)
 
     def loss(self, batch: Sequence[Tensor]) -> Tensor:
         """The training loss. It is deterministic, as a line search needs."""
         panels = _panels(batch)
-        counts = [int(panel[2].numel() - panel[2].isnan().sum()) for panel in panels]
+        counts = [observed_cells(panel[2]) for panel in panels]
         cost = sum(self._cost(panel, count) for panel, count in zip(panels, counts, strict=True))
         if self._ranks == 1 or self.shard_modes:
             return (cost - log_prior(self)) / sum(counts)
@@ -113,7 +101,7 @@ class GPModule(pl.LightningModule):
         if self.shard_modes and self._ranks > 1:
             return -distributed.log_prob(self.gp, locations, times, values).sum()
         cost = objectives.by_name(self.objective)(self.gp, locations, times, values)
-        return cost if self.objective == "mlm" else cells / 2 * cost.clamp(min=math.ulp(0.0)).log()
+        return in_nats(self.objective, cost, cells)
 
     def training_step(self, batch: Sequence[Tensor], batch_idx: int = 0) -> Tensor:
         loss = self.loss(batch)

@@ -1,7 +1,7 @@
 """A model together with what it takes to apply it to a panel."""
 
 import os
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy
@@ -12,9 +12,9 @@ from tqdm.auto import tqdm
 from torch_stgp import kernels, means
 from torch_stgp.data.limits import require_model_fits
 from torch_stgp.data.panel import Panel, Places
-from torch_stgp.inference.posterior import Posterior
+from torch_stgp.inference.posterior import posterior_of
 from torch_stgp.kernels.spatial import earth_centred
-from torch_stgp.model import SpatialTemporalGP
+from torch_stgp.model import SpatialTemporalGP, prior_of
 from torch_stgp.pipeline.default_model import default_model
 from torch_stgp.pipeline.transforms import TRANSFORMS, transformed
 from torch_stgp.solvers.gaps.settings import GapSettings, Report
@@ -137,13 +137,13 @@ class PanelModel:
                 f"The model counts time in {self.time_unit}s, but these data count it in "
                 f"{panel.calendar.unit}s. Fit a model to data like these."
             )
-        prior, data = self.gp._prepare(*tensors_of(panel, self.transform, self.gp.raw_noise.device))
-        settings = self.gp.gaps or _settings(panel, seed, learning=False)
+        prior = prior_of(self.gp, self.gp.gaps or _settings(panel, seed, learning=False))
+        data = prior.admit(*tensors_of(panel, self.transform, self.gp.raw_noise.device))
         locations = None if places is None else locations_of(places).numpy()
         times = panel.calendar.numbers(steps)[-steps:]
         bar = tqdm(desc="Estimating", unit=" passes", disable=not progress, leave=False, delay=1)
         with bar, reporting_to(bar.update):
-            posterior = Posterior._of(replace(prior, settings=settings), data)
+            posterior = posterior_of(prior, data)
             prediction = posterior.predict(locations, times, noisy=True)
             return (
                 prediction.mean.cpu().numpy(),

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_stgp.solvers.autograd import Gradients, with_gradient
+from torch_stgp.solvers.bases import Loadings
 from torch_stgp.solvers.complete import CompletePanel, Gradient
 from torch_stgp.solvers.gaps.cells import Cells
 from torch_stgp.solvers.gaps.exact import ExactGaps
@@ -60,7 +61,7 @@ class Observed:
             gradient.add_squares(solution, -upstream)
             in_values = None
             if values.requires_grad:
-                in_values = solution.mul_(2 * upstream[:, None, None]) @ panel.basis.mT
+                in_values = panel.basis.rotate_back(solution.mul_(2 * upstream[:, None, None]))
             del solution
             gradient.add_log_determinant(upstream.sum())
             if gaps:  # d log det Q_mm = -tr(Q_mm⁻¹ (Q dΣ Q)_mm)
@@ -84,11 +85,15 @@ class Observed:
         def rule(upstream: Tensor) -> Gradients:
             return panel.solve_gradient(rotated, panel.solve_rotated(self.complete(upstream)))
 
-        return with_gradient(rotated @ panel.basis.mT, [values, *panel.inputs], rule)
+        return with_gradient(panel.basis.rotate_back(rotated), [values, *panel.inputs], rule)
 
-    def remaining(self, prior: Tensor, timeline: Timeline, cross: Tensor, joint: bool) -> Tensor:
+    def remaining(
+        self, prior: Tensor, timeline: Timeline, loadings: Loadings, joint: bool
+    ) -> Tensor:
         """What the data leave of `prior` variances (N*, M*), or of one matrix if `joint`."""
-        rest = prior - explained(self.panel, timeline, cross, joint)
+        rest = prior - explained(self.panel, timeline, loadings, joint)
         if self.gaps:
-            return rest + added_by_gaps(self.gaps, timeline, cross, joint, rest.detach())
+            return rest + added_by_gaps(
+                self.panel, self.gaps, timeline, loadings, joint, rest.detach()
+            )
         return rest

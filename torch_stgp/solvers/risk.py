@@ -15,7 +15,7 @@ def _solve_with_trace(panel: CompletePanel, values: Tensor) -> tuple[Tensor, Ten
         return solution, diagonal.sum()
     # By Gohberg and Semencul, the first column x of C⁻¹ gives its trace: Σ (N - 2k) x[k]² / x[0].
     steps, z = panel.shape[0], empty((len(values) + 1, *panel.shape), values)
-    torch.matmul(values, panel.basis, out=z[:-1])
+    panel.basis.rotate(values, out=z[:-1])
     z[-1].fill_(1e-100)[0] = 1.0  # with true zeros x would fade into denormals, which are slow
     solution, (x,) = panel.solve_rotated(z).split([len(values), 1])
     weights = torch.arange(steps, -steps, -2, dtype=x.dtype, device=x.device)
@@ -27,16 +27,16 @@ def residual_and_slack(panel: CompletePanel, values: Tensor) -> Tensor:
 
     The residual is noise * Σ⁻¹ Y. The degrees of freedom, cells minus δ, are the sum of tr C⁻¹.
     """
+    noise = panel.basis.noise
     with torch.no_grad():
         solution, trace = _solve_with_trace(panel, values)
         energy = solution.flatten() @ solution.flatten()
-        value = torch.stack([panel.noise * energy, len(values) * trace])
+        value = torch.stack([noise * energy, len(values) * trace])
 
     def rule(upstream: Tensor) -> Gradients:
         gradient, d = Gradient(panel), panel.eigenvalues
-        adjoint = panel.solve_rotated(solution).mul_(-2 * upstream[0] * panel.noise)
+        adjoint = panel.solve_rotated(solution).mul_(-2 * upstream[0] * noise)
         gradient.add_form(adjoint, solution)
-        gradient.noise += 2 * upstream[0] * energy
 
         # tr C⁻¹ = N - d T, where T = tr(C⁻¹ Kt) is the derivative of log det C in d.
         weight = -len(values) * upstream[1]
@@ -44,7 +44,8 @@ def residual_and_slack(panel: CompletePanel, values: Tensor) -> Tensor:
         traces = panel.backend.log_determinant_gradient(panel.filters, d)[1]
         tables, slopes = panel.backend.log_determinant_gradient(panel.filters, weight * d, along_d)
         gradient.add_tables(tables)
-        gradient.add_mode_slopes(weight * (traces + d * slopes))
-        return -adjoint @ panel.basis.mT if values.requires_grad else None, *gradient.finish()
+        gradient.space.add_mode_slopes(weight * (traces + d * slopes))
+        in_values = panel.basis.rotate_back(-adjoint) if values.requires_grad else None
+        return in_values, *gradient.finish(), 2 * upstream[0] * energy
 
-    return with_gradient(value, [values, *panel.inputs], rule)
+    return with_gradient(value, [values, *panel.inputs, noise], rule)

@@ -15,7 +15,7 @@ class Spectrum(NamedTuple):
     """W and d with Wᵀ Kn W = I and Wᵀ Ks W = diag(d), for a diagonal noise covariance Kn."""
 
     eigenvalues: Tensor  # (M,)
-    basis: Tensor  # (M, M)
+    vectors: Tensor  # (M, M)
 
 
 def _eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
@@ -40,6 +40,9 @@ class Decomposer:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Decomposer, ()  # copies and pickles start empty
+
+    def forget(self) -> None:
+        self._last = None
 
     def __call__(self, spatial: Tensor, noise: Tensor) -> Spectrum:
         """`spatial` is (M, M). `noise` is (M,), or () and then free to change between calls."""
@@ -71,6 +74,11 @@ def without_tails(matrix: Tensor) -> Tensor:
         sizes = matrix.abs()
         value = matrix.masked_fill(sizes < 1e-100 * sizes.max(), 0.0)
     return with_gradient(value, [matrix], lambda upstream: [upstream])
+
+
+def covariance_root(matrix: Tensor) -> Tensor:
+    """`square_root` of one covariance matrix, at its own scale."""
+    return square_root(matrix, matrix.detach().abs().sum(1).max())
 
 
 def square_root(matrices: Tensor, scale: Tensor) -> Tensor:

@@ -13,8 +13,8 @@ from torch import Tensor
 from torch_stgp.kalman import torch_backend
 from torch_stgp.kalman.interface import State
 from torch_stgp.kernels.state_space import StateSpace
+from torch_stgp.solvers.bases import Basis, Loadings
 from torch_stgp.solvers.gaps.cells import cholesky
-from torch_stgp.solvers.spectral import Spectrum
 
 
 class Belief(NamedTuple):
@@ -29,18 +29,20 @@ class Belief(NamedTuple):
     rank: int  # K just after it was last reduced
 
 
-def advance(belief: Belief, spectrum: Spectrum, system: StateSpace, rows: Tensor) -> Belief:
+def advance(belief: Belief, basis: Basis, system: StateSpace, rows: Tensor) -> Belief:
     """Take `rows` (B, n, M), with NaN in the same cells of each, at steps 1 to n of `system`."""
-    (state, count, rank), (d, basis) = belief, spectrum
+    (state, count, rank), d = belief, basis.eigenvalues
     one = d.new_ones(1)
     missing = rows[0].isnan()
-    rotated, gaps = rows.nan_to_num(0.0) @ basis, missing.sum(1).tolist()
+    rotated, gaps = basis.rotate(rows.nan_to_num(0.0)), missing.sum(1).tolist()
     for n, entry in enumerate(system.uses[1:].tolist()):
         state = torch_backend.predict(state, system.transitions[entry], system.process_noise[entry])
         if gaps[n] == len(d):
             continue
         old = len(state.mean) - count
-        z = torch.cat([rotated[:, n], d.new_zeros(old, len(d)), basis[missing[n]]])
+        z = torch.cat([rotated[:, n], d.new_zeros(old, len(d))])
+        if gaps[n]:
+            z = torch.cat([z, basis.rows(missing[n].nonzero()[:, 0])])
         state = state._replace(mean=torch.nn.functional.pad(state.mean, (0, 0, 0, 0, 0, gaps[n])))
         state, update = torch_backend.condition(state, system.observation, d, one, z)
         if len(z) == count:
@@ -79,26 +81,27 @@ def lookouts(system: StateSpace, steps: Tensor) -> Tensor:
     return torch.stack(rows)[steps]
 
 
-def forecast(belief: Belief, rows: Tensor, c: Tensor, directions: bool = False) -> Tensor:
-    """The means (B, N*, M*), or the directions' effects, given `lookouts` and c = Wᵀ cross."""
+def forecast(belief: Belief, rows: Tensor, loadings: Loadings, directions: bool = False) -> Tensor:
+    """The means (B, N*, M*), or the directions' effects, given `lookouts`."""
     vectors = (
         belief.state.mean[belief.series :] if directions else belief.state.mean[: belief.series]
     )
-    return rows @ vectors.mT @ c
+    return loadings.combine(rows @ vectors.mT)
 
 
-def remaining(belief: Belief, prior: Tensor, rows: Tensor, c: Tensor, joint: bool) -> Tensor:
+def remaining(
+    belief: Belief, prior: Tensor, rows: Tensor, loadings: Loadings, joint: bool
+) -> Tensor:
     """What the data leave of `prior` variances (N*, M*), or of one matrix if `joint`."""
     reduction = ((rows @ belief.state.explained) * rows).sum(-1)  # (M, N*)
-    effects = forecast(belief, rows, c, directions=True)
-    if joint:
-        return prior - c.mT @ (reduction * c) + effects[:, 0].mT @ effects[:, 0]
-    return prior - reduction.mT @ c**2 + effects.square().sum(0)
+    effects = forecast(belief, rows, loadings, directions=True)
+    added = effects[:, 0].mT @ effects[:, 0] if joint else effects.square().sum(0)
+    return prior - loadings.combine_squares(reduction.mT, joint) + added
 
 
-def state_covariance(belief: Belief, prior: Tensor, spatial: Tensor, c: Tensor) -> Tensor:
+def state_covariance(belief: Belief, prior: Tensor, spatial: Tensor, loadings: Loadings) -> Tensor:
     """The covariance (r M*, r M*) of the state at query locations, from prior ⊗ spatial."""
-    effects = (belief.state.mean[belief.series :].mT @ c).flatten(1)
+    effects, c = loadings.combine(belief.state.mean[belief.series :].mT).flatten(1), loadings.matrix
     learnt = torch.einsum("iab,ix,iy->axby", belief.state.explained, c, c)
     whole = torch.kron(prior.contiguous(), spatial.contiguous())
     return whole - learnt.reshape(whole.shape) + effects.mT @ effects

@@ -27,6 +27,10 @@ class Timeline(NamedTuple):
             return rows
         return rows.new_zeros(len(rows), steps, rows.shape[2]).index_copy(1, self.data, rows)
 
+    def carry(self, backend: Backend, weights: Tensor) -> Tensor:
+        """Kt(query, data) times weights (B, N, M), differentiable."""
+        return multiply(backend, self.system, self.spread(weights))[:, self.query]
+
     def filters(self, eigenvalues: Tensor) -> Filters:
         observed = self.spread(eigenvalues.new_ones(1, len(self.data), 1))[0]
         return Filters(self.system, eigenvalues, observed)

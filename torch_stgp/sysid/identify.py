@@ -11,9 +11,9 @@ from torch import Tensor
 
 from torch_stgp.inference.inputs import as_tensor, check_data, check_locations
 from torch_stgp.kernels import DiagonalCorrelated
-from torch_stgp.model import SpatialTemporalGP
+from torch_stgp.model import SpatialTemporalGP, prior_of
+from torch_stgp.solvers.bases import Basis
 from torch_stgp.solvers.complete import CompletePanel
-from torch_stgp.solvers.spectral import Spectrum
 from torch_stgp.sysid.damped_sine import DampedSine, DampedSineResponse
 from torch_stgp.sysid.measured import MeasuredInputGP
 from torch_stgp.training.starts import distance_range, spread_of
@@ -39,9 +39,9 @@ class Identification:
     noise: float
     loss: float
     _locations: Tensor
-    _weights: Tensor  # (order, M): the mean is this times k_s(locations, query)
-    _basis: Tensor
-    _explained: Tensor  # (order, M), in the eigenbasis
+    _basis: Basis
+    _weights: Tensor  # (order, M), rotated
+    _explained: Tensor  # (order, M), rotated
 
     @torch.no_grad()
     def impulse_responses(self, locations: Any = None) -> ImpulseResponses:
@@ -50,13 +50,11 @@ class Identification:
         places = (
             known if locations is None else check_locations(locations, known.device, known.shape[1])
         )
-        cross = self.spatial_kernel(known, places).to_dense()
+        loadings = self._basis.loadings(places)
         lags = torch.arange(1, len(self._weights) + 1, device=known.device)
-        prior = self.response_kernel.diagonal(lags)[:, None] * self.spatial_kernel(
-            places, diag=True
-        )
-        variance = prior - self._explained @ (self._basis.mT @ cross) ** 2
-        return ImpulseResponses(self._weights @ cross, variance.clamp(min=0))
+        prior = self.response_kernel.diagonal(lags)[:, None] * loadings.prior(joint=False)
+        variance = prior - loadings.combine_squares(self._explained, joint=False)
+        return ImpulseResponses(loadings.combine(self._weights), variance.clamp(min=0))
 
 
 def identify(
@@ -131,28 +129,17 @@ def identify(
         fit(gp, *data[:3], starts=starts, grid=grid, progress=progress)
 
     with torch.no_grad():
-        prior = gp._prior()
+        prior = prior_of(gp).frozen()
         if isinstance(gp, MeasuredInputGP):
-            spectrum = prior.decompose(prior.spatial(data.locations), prior.noise)
-            weights, explained = gp.explain(spectrum, outputs)
+            basis = prior.basis(data.locations, data.times, prior.noise)
+            weights, explained = gp.explain(basis, outputs)
         else:
-            whole = prior.panel(data.locations, data.times, prior.noise)
-            spectrum = Spectrum(whole.eigenvalues, whole.basis)
-            weights, explained = _explain(
-                whole, _cross(response, signal, len(outputs), order).to(device), outputs
-            )
+            panel = prior.panel(data.locations, data.times, prior.noise)
+            cross = _cross(response, signal, len(outputs), order).to(device)
+            basis, (weights, explained) = panel.basis, _explain(panel, cross, outputs)
         loss = -gp.log_prob(*data[:3]).sum().item()
-    basis = spectrum.basis
-    return Identification(
-        spatial,
-        response,
-        gp.noise.item(),
-        loss,
-        data.locations,
-        weights @ basis.mT,
-        basis,
-        explained,
-    )
+    noise = gp.noise.item()
+    return Identification(spatial, response, noise, loss, data.locations, basis, weights, explained)
 
 
 def _cross(response: DiagonalCorrelated, signal: DampedSine, count: int, order: int) -> Tensor:
@@ -171,4 +158,4 @@ def _explain(panel: CompletePanel, cross: Tensor, outputs: Tensor) -> tuple[Tens
         panel.backend.filter(panel.filters, columns[c]).quadratic
         for c in panel.chunks(len(columns))
     ]
-    return cross.mT @ panel.solve_rotated(outputs[None] @ panel.basis)[0], torch.cat(explained)
+    return cross.mT @ panel.solve_rotated(panel.rotate(outputs[None]))[0], torch.cat(explained)

@@ -11,9 +11,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_stgp.model import SpatialTemporalGP
+from torch_stgp.model import SpatialTemporalGP, prior_of
 from torch_stgp.solvers.autograd import Gradients, with_gradient
-from torch_stgp.solvers.spectral import Spectrum
+from torch_stgp.solvers.bases import Basis
 from torch_stgp.sysid.damped_sine import regressors
 
 
@@ -35,33 +35,36 @@ class MeasuredInputGP(SpatialTemporalGP):
         return self.triangle @ self.temporal_kernel(lags)
 
     def log_prob(self, locations: Any, times: Any, values: Any) -> Tensor:
-        prior, data = self._prepare(locations, times, values)
+        prior = prior_of(self)
+        data = prior.admit(locations, times, values)
         outputs, noise = data.values[0].detach(), prior.noise
-        spatial, temporal = prior.spatial(data.locations), self.cross() @ self.triangle.mT
-        projected = self.span.mT @ outputs
+        basis, temporal = (
+            prior.basis(data.locations, data.times, noise),
+            self.cross() @ self.triangle.mT,
+        )
+        projected, d = self.span.mT @ outputs, basis.eigenvalues
         unexplained = (outputs - self.span @ projected).square().sum()
         with torch.no_grad():
-            d, basis = prior.decompose(spatial, noise)
             powers, axes, precision = diagonalised(temporal, d)
-            z = axes.mT @ projected @ basis
+            z = basis.rotate(axes.mT @ projected)
             total = (precision * z**2 - precision.log()).sum()
 
         def rule(upstream: Tensor) -> Gradients:
-            a = precision * z
-            in_space = torch.diag(powers @ precision) - a.mT @ (powers[:, None] * a)
+            a, in_space = precision * z, basis.gradient()
+            in_space.add_mode_slopes(upstream * powers @ precision)
+            in_space.add_kernel_form(-upstream * a, powers[:, None] * a)
+            in_space.add_noise_form(-upstream * a, a)
             in_time = torch.diag(precision @ d) - (a * d) @ a.mT
-            in_noise = ((precision - 1).sum() - a.square().sum()) / noise
-            parts = basis @ in_space @ basis.mT, axes @ in_time @ axes.mT, in_noise
-            return [upstream * part for part in parts]
+            return *in_space.finish(), upstream * axes @ in_time @ axes.mT
 
-        total = with_gradient(total, [spatial, temporal, noise], rule)
+        total = with_gradient(total, [*basis.inputs, temporal], rule)
         return -(total + unexplained / noise + outputs.numel() * (2 * math.pi * noise).log()) / 2
 
-    def explain(self, spectrum: Spectrum, outputs: Tensor) -> tuple[Tensor, Tensor]:
+    def explain(self, basis: Basis, outputs: Tensor) -> tuple[Tensor, Tensor]:
         """Γᵀ C⁻¹ z and the diagonal of Γᵀ C⁻¹ Γ, each (order, M); Γ = cov(outputs, response)."""
         cross = self.cross()
-        _, axes, precision = diagonalised(cross @ self.triangle.mT, spectrum.eigenvalues)
-        cross, z = axes.mT @ cross, axes.mT @ self.span.mT @ outputs @ spectrum.basis
+        _, axes, precision = diagonalised(cross @ self.triangle.mT, basis.eigenvalues)
+        cross, z = axes.mT @ cross, basis.rotate(axes.mT @ self.span.mT @ outputs)
         return cross.mT @ (precision * z), cross.mT**2 @ precision
 
 

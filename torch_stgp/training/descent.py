@@ -1,38 +1,37 @@
-"""One local optimisation on Lightning, which stops by itself and prints only its progress."""
+"""One local optimisation, which stops by itself and leaves the model at the best point seen."""
 
-import logging
 import math
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
-import pytorch_lightning as pl
 import torch
-from lightning_fabric.plugins.environments import LightningEnvironment
-from lightning_fabric.utilities.warnings import PossibleUserWarning
 from torch import Tensor
-from tqdm.auto import tqdm
 
-from torch_stgp.lightning import GPModule
-from torch_stgp.lightning.datamodule import single_items
-from torch_stgp.model import SpatialTemporalGP
+from torch_stgp import objectives
+from torch_stgp.inference.inputs import Data
+from torch_stgp.inference.smoother import condition
+from torch_stgp.model import SpatialTemporalGP, prior_of
+from torch_stgp.solvers.gaps.iterative import WarmStart
+from torch_stgp.solvers.gaps.settings import GapSettings
 from torch_stgp.training import starts
+from torch_stgp.training.loss import in_nats, log_prior, observed_cells
+from torch_stgp.training.optimizers import build_optimizer
 
 # A hyperparameter may move e^20 from its start. Beyond that lie only degenerate optima, such as
 # zero noise on constant data, and a penalty holds it back.
 _LEASH = 20.0
 
 
-class Descent(GPModule):
+class Descent:
     """L-BFGS with a line search, on an exact loss."""
 
     method, patience = "lbfgs", 1  # patience: the steps over which the gain is measured
 
-    def __init__(self, gp: SpatialTemporalGP, objective: str, tolerance: float, bar: Any) -> None:
-        super().__init__(gp, objective, optimizer=self.method)
-        self.tolerance, self.bar, self.converged, self.evaluations = tolerance, bar, False, 0
-        self.best, self._best_point, self._history = math.inf, starts.current(gp), [math.inf]
+    def __init__(self, gp: SpatialTemporalGP, objective: str, data: Data, bar: Any) -> None:
+        self.gp, self.objective, self.data, self.bar = gp, objective, data, bar
+        self.converged, self.evaluations, self.cells = False, 0, observed_cells(data.values)
+        self.best, self._best_point = math.inf, starts.current(gp)
+        self.learnt = [each for each in gp.parameters() if each.requires_grad]
         self._anchors = [
             (raw, raw.detach().clone())
             for module in gp.modules()
@@ -40,8 +39,11 @@ class Descent(GPModule):
             if hasattr(module, f"{name}_constraint")
         ]
 
-    def _penalty(self) -> Any:
-        return sum(((raw - at).abs() - _LEASH).relu().square().sum() for raw, at in self._anchors)
+    def _loss(self, cost: Tensor) -> Tensor:
+        penalty = sum(
+            ((raw - at).abs() - _LEASH).relu().square().sum() for raw, at in self._anchors
+        )
+        return (cost - log_prior(self.gp)) / self.cells + penalty
 
     def _record(self, loss: float) -> None:
         if not math.isfinite(loss):
@@ -52,38 +54,34 @@ class Descent(GPModule):
         self.bar.set_postfix_str(f"loss {self.best:.6f}", refresh=False)
         self.bar.update()
 
-    def training_step(self, batch: Sequence[Tensor], batch_idx: int = 0) -> Tensor:
+    def evaluate(self) -> Any:
+        self.gp.zero_grad()
         try:
-            loss = self.loss(batch) + self._penalty()
+            cost = objectives.by_name(self.objective)(self.gp, *self.data[:3])
+            loss = self._loss(in_nats(self.objective, cost, self.cells))
             self._record(loss.item())
         except ValueError:
             if not self.evaluations:
                 raise
             # A trial step went too far. From a high, flat loss the line search retreats.
-            flat = 0 * torch.stack([each.nan_to_num().sum() for each in self.parameters()]).sum()
-            return flat + self.best + 1.0
+            return self.best + 1.0
+        loss.backward()
         return loss
 
-    def on_train_epoch_end(self) -> None:
-        self._history.append(self.best)
-        if len(self._history) > self.patience:
-            self.converged = self._history[-1 - self.patience] - self.best <= self.tolerance
-            self.trainer.should_stop = self.converged
-
-    def run(self, batch: Sequence[Tensor], max_steps: int) -> None:
-        """Leave the model at the best point seen."""
-        device = self.gp.raw_noise.device
-        with _quiet_lightning(), torch.enable_grad():
-            pl.Trainer(
-                accelerator="cuda" if device.type == "cuda" else "cpu",
-                devices=[device.index or 0] if device.type == "cuda" else 1,
-                plugins=[LightningEnvironment()],  # one process, even inside a cluster's job
-                max_epochs=max_steps,
-                limit_val_batches=0,
-                barebones=True,
-            ).fit(self, single_items([tuple(batch)]))
-        self.gp.to(device).zero_grad()
+    def run(self, tolerance: float, max_steps: int) -> None:
+        optimizer, history = build_optimizer(self.method, self.learnt), [math.inf]
+        while not self.converged and len(history) <= max_steps:
+            optimizer.step(self.evaluate)
+            history.append(self.best)
+            if len(history) > self.patience:
+                self.converged = history[-1 - self.patience] - self.best <= tolerance
+        self.gp.zero_grad()
         starts.move_to(self.gp, self._best_point)
+
+
+def rough(settings: GapSettings | None) -> GapSettings:
+    full = settings or GapSettings()
+    return replace(full, tolerance=max(full.tolerance, 1e-3), probes=min(full.probes, 2))
 
 
 class EstimatedDescent(Descent):
@@ -93,43 +91,23 @@ class EstimatedDescent(Descent):
     """
 
     method, patience = "bounded_lbfgs", 4
-    _last: tuple[Tensor, Tensor, float] | None = None
 
-    def training_step(self, batch: Sequence[Tensor], batch_idx: int = 0) -> Tensor:
-        return self.loss(batch) + self._penalty()
+    def __init__(self, gp: SpatialTemporalGP, objective: str, data: Data, bar: Any) -> None:
+        super().__init__(gp, objective, data, bar)
+        self._last: tuple[Tensor, Tensor, float] | None = None
+        self._warm_starts: dict[int, WarmStart] = {}
 
-    def on_after_backward(self) -> None:
-        learnt = [(each.detach(), each.grad) for each in self.parameters() if each.grad is not None]
+    def evaluate(self) -> Any:
+        self.gp.zero_grad()
+        prior = prior_of(self.gp, rough(self.gp.gaps), self._warm_starts)
+        groups = condition(prior, self.data)
+        loss = self._loss(-torch.cat([group.log_prob() for group in groups]).sum())
+        loss.backward()
+        learnt = [(each.detach(), each.grad) for each in self.learnt if each.grad is not None]
         point, slope = (
             torch.cat([t.flatten() for t in side]) for side in zip(*learnt, strict=True)
         )
         before, earlier, level = self._last or (point, slope, 0.0)
         self._last = point, slope, level + ((slope + earlier) @ (point - before)).item() / 2
         self._record(self._last[2])
-
-    def run(self, batch: Sequence[Tensor], max_steps: int) -> None:
-        self.gp._warm_starts = {}
-        try:
-            super().run(batch, max_steps)
-        finally:
-            self.gp._warm_starts = None
-
-
-def progress_bar(description: str, show: bool) -> Any:
-    return tqdm(desc=description, unit=" evaluations", disable=not show, leave=False)
-
-
-@contextmanager
-def _quiet_lightning() -> Iterator[None]:
-    names = ("pytorch_lightning", "lightning_fabric", "pytorch_lightning.utilities.rank_zero")
-    levels = {logger: logger.level for logger in map(logging.getLogger, names)}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", PossibleUserWarning)
-        warnings.filterwarnings("ignore", module="pytorch_lightning|lightning_fabric")
-        try:
-            for logger in levels:
-                logger.setLevel(logging.ERROR)
-            yield
-        finally:
-            for logger, level in levels.items():
-                logger.setLevel(level)
+        return loss

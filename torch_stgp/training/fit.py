@@ -4,17 +4,19 @@ import math
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import torch
+from tqdm.auto import tqdm
 
 from torch_stgp import objectives
 from torch_stgp.inference.inputs import Data, check_data
-from torch_stgp.model import SpatialTemporalGP
+from torch_stgp.inference.posterior import posterior_of
+from torch_stgp.model import SpatialTemporalGP, prior_of
 from torch_stgp.solvers.gaps.settings import ConvergenceWarning, GapSettings, Report
 from torch_stgp.training import starts as starting
-from torch_stgp.training.descent import Descent, EstimatedDescent, progress_bar
+from torch_stgp.training.descent import Descent, EstimatedDescent, rough
 from torch_stgp.training.loss import log_prior
 
 
@@ -72,7 +74,7 @@ def fit(
             raise ValueError(f"{name} must be a whole number from 1 up, got {number!r}.")
     data = check_data(locations, times, values, gp.raw_noise.device)
     data = data._replace(locations=data.locations.detach(), values=data.values.detach())
-    gp._prior().check_noise(data.locations)
+    prior_of(gp).check_noise(data.locations)
     if data.values.isnan().flatten(1).all(1).any():
         raise ValueError("values has no observed cell: every one is NaN.")
     if objective != "mlm":
@@ -88,25 +90,30 @@ def fit(
         ["mlm", objective] if objective != "mlm" and gp.raw_noise.requires_grad else [objective]
     )
     runs: list[Descent] = []
-    with _for_learning(gp, estimated):
+    with _for_learning(gp):
         starting.scale_mean(gp, data)
         for stage in stages:
             gp.raw_noise.requires_grad &= stage == "mlm"
             if grid is None:
-                points = starting.from_data(gp, data, 2 * starts + (2 if estimated else 8), seed)
+                points = starting.from_data(
+                    gp, data, rough(gp.gaps), 2 * starts + (2 if estimated else 8), seed
+                )
             else:
                 held = stage != stages[0]
                 points = starting.from_grid(
                     gp, {k: v for k, v in grid.items() if not held or k != "noise"}
                 )
-            with progress_bar(f"Fitting by {stage.upper()}", progress) as bar:
+            with tqdm(
+                desc=f"Fitting by {stage.upper()}",
+                unit=" evaluations",
+                disable=not progress,
+                leave=False,
+            ) as bar:
                 ends = []
                 for point in _best_points(gp, stage, data, points, starts, bar):
                     starting.move_to(gp, point)
-                    runs.append(
-                        (EstimatedDescent if estimated else Descent)(gp, stage, tolerance, bar)
-                    )
-                    runs[-1].run(data[:3], max_steps)
+                    runs.append((EstimatedDescent if estimated else Descent)(gp, stage, data, bar))
+                    runs[-1].run(tolerance, max_steps)
                     ends.append((*_measure(gp, stage, data), runs[-1], starting.current(gp)))
             _, loss, report, best, point = min(ends, key=lambda end: end[0])
             starting.move_to(gp, point)
@@ -114,14 +121,14 @@ def fit(
         message = f"fit was still improving after max_steps={max_steps}."
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     evaluations = sum(run.evaluations for run in runs)
-    return FitResult(loss, best.converged, evaluations, best.optimizer, report)
+    return FitResult(loss, best.converged, evaluations, best.method, report)
 
 
 @torch.no_grad()
 def _measure(gp: SpatialTemporalGP, objective: str, data: Data) -> tuple[float, float, Report]:
     """What is minimised, priors included; the objective alone; and how gaps were treated."""
     if not data.complete:
-        posterior = gp(*data[:3])
+        posterior = posterior_of(prior_of(gp, rough(gp.gaps)), data)
         cost = level = -posterior.log_prob().sum()
         report = posterior.report
     else:
@@ -137,22 +144,19 @@ def _is_estimated(gp: SpatialTemporalGP, data: Data) -> bool:
 
 
 @contextmanager
-def _for_learning(gp: SpatialTemporalGP, estimated: bool) -> Iterator[None]:
-    """Work in float64, on the log scale, with rough solves. Undo everything on failure."""
-    settings, learn_noise, dtype = gp.gaps, gp.raw_noise.requires_grad, gp.raw_noise.dtype
+def _for_learning(gp: SpatialTemporalGP) -> Iterator[None]:
+    """Work in float64, on the log scale. Undo everything on failure."""
+    learn_noise, dtype = gp.raw_noise.requires_grad, gp.raw_noise.dtype
     before = {name: value.clone() for name, value in gp.state_dict().items()}
     try:
         gp.double()
-        if estimated:
-            full = settings or GapSettings()
-            gp.gaps = replace(full, tolerance=max(full.tolerance, 1e-3), probes=min(full.probes, 2))
         with starting.on_log_scale(gp):
             yield
     except BaseException:
         gp.load_state_dict(before)
         raise
     finally:
-        gp.gaps, gp.raw_noise.requires_grad = settings, learn_noise
+        gp.raw_noise.requires_grad = learn_noise
         gp.to(dtype)
 
 

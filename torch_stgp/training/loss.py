@@ -1,7 +1,18 @@
 """What learning minimises."""
 
+import math
+
 import torch
 from torch import Tensor
+
+
+def observed_cells(values: Tensor) -> int:
+    return values.numel() - int(values.isnan().sum())
+
+
+def in_nats(objective: str, cost: Tensor, cells: int) -> Tensor:
+    """GCV and SURE become n/2 times their logarithm, which has the likelihood's scale."""
+    return cost if objective == "mlm" else cells / 2 * cost.clamp(min=math.ulp(0.0)).log()
 
 
 def log_prior(model: torch.nn.Module) -> Tensor | float:

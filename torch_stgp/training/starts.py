@@ -16,7 +16,8 @@ from torch_stgp.inference.inputs import Data
 from torch_stgp.inference.smoother import condition
 from torch_stgp.kernels import Deep, Product, Sum, TemporalKernel
 from torch_stgp.kernels.parameters import positive
-from torch_stgp.model import SpatialTemporalGP
+from torch_stgp.model import SpatialTemporalGP, prior_of
+from torch_stgp.solvers.gaps.settings import GapSettings
 
 Point = list[Tensor]  # a value for each of `gp.parameters()`
 
@@ -123,11 +124,11 @@ def _scale_signal(gp: SpatialTemporalGP, factor: Tensor | float) -> bool:
     return amplitudes is not None
 
 
-def _best_overall_scale(gp: SpatialTemporalGP, data: Data) -> bool:
+def _best_overall_scale(gp: SpatialTemporalGP, data: Data, settings: GapSettings) -> bool:
     """Scale signal and noise alike to the likelihood's optimum, which has a closed form."""
     if not gp.raw_noise.requires_grad:
         return False
-    groups = condition(gp._prior(), data)
+    groups = condition(prior_of(gp, settings), data)
     quadratic = sum((g.values * g.observed.weights(g.values)).sum().item() for g in groups)
     factor = quadratic / sum(len(g.members) * g.observed.cells for g in groups)
     if not (factor > 0 and _scale_signal(gp, factor)):
@@ -162,11 +163,13 @@ def distance_range(points: Tensor) -> tuple[float, float] | None:
 
 
 @torch.no_grad()
-def from_data(gp: SpatialTemporalGP, data: Data, count: int, seed: int) -> list[Point]:
+def from_data(
+    gp: SpatialTemporalGP, data: Data, settings: GapSettings, count: int, seed: int
+) -> list[Point]:
     """The model as it stands, at its best overall scale, and `count` quasi-random others."""
     first = current(gp)
     with suppress(ValueError):
-        if _best_overall_scale(gp, data):
+        if _best_overall_scale(gp, data, settings):
             first = current(gp)
     ranges = list(_spatial_ranges(gp.spatial_kernel, data.locations))
     if len(steps := data.times.unique().diff().double()):
@@ -175,7 +178,7 @@ def from_data(gp: SpatialTemporalGP, data: Data, count: int, seed: int) -> list[
             for kernel in gp.temporal_kernel.modules()
             if hasattr(kernel, "raw_lengthscale")
         ]
-    prior = gp._prior()
+    prior = prior_of(gp)
     level = mean_square(prior.centre(data.locations, data.times, data.values))
     level = max(level, 1e-12 * spread_of(data.values) ** 2)
     points, engine = [first], torch.quasirandom.SobolEngine(len(ranges) + 1, True, seed)
@@ -183,10 +186,10 @@ def from_data(gp: SpatialTemporalGP, data: Data, count: int, seed: int) -> list[
         move_to(gp, first)
         for (kernel, low, high), position in zip(ranges, positions, strict=True):
             _propose(kernel, "lengthscale", low * (2 * high / low) ** position)
-        prior, noise = gp._prior(), 0.5 * 0.02**share
+        prior, noise = prior_of(gp), 0.5 * 0.02**share
         signal = prior.temporal_kernel.diagonal(data.times).mean()
         _scale_signal(
-            gp, (1 - noise) * level / signal / prior.spatial_variance(data.locations).mean()
+            gp, (1 - noise) * level / signal / prior.space.variances(data.locations).mean()
         )
         _propose(gp, "noise", noise * level)
         points.append(current(gp))

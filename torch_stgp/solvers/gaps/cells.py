@@ -28,7 +28,6 @@ class Cells:
     def __init__(self, panel: CompletePanel, missing: Tensor) -> None:
         self.panel, self.missing = panel, missing
         self.times, self.stations = missing.nonzero().unbind(1)
-        self.basis = panel.basis.contiguous()  # eigh gives it by columns, and rows are gathered
         self._strips, done = [], 0
         for first in range(0, len(missing), _ROWS):
             rows = slice(first, min(first + _ROWS, len(missing)))
@@ -56,14 +55,14 @@ class Cells:
             table = table.index_copy_(1, position, vectors[:, cells]).view(
                 count, height, len(stations)
             )
-            rotated[:, rows] = table @ self.basis.index_select(0, stations)
+            rotated[:, rows] = table @ self.panel.basis.rows(stations)
         return rotated
 
     def pick(self, rotated: Tensor) -> Tensor:
         """The missing cells of rotated @ Wᵀ."""
         vectors = rotated.new_empty(len(rotated), len(self))
         for rows, cells, stations, position in self._strips:
-            table = rotated[:, rows].contiguous() @ self.basis.index_select(0, stations).mT
+            table = rotated[:, rows].contiguous() @ self.panel.basis.rows(stations).mT
             vectors[:, cells] = table.flatten(1).index_select(1, position)
         return vectors
 

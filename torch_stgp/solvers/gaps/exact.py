@@ -16,7 +16,7 @@ class ExactGaps:
         self.cells, self.report = cells, Report("exact", len(cells))
         panel = cells.panel
         times, counts = cells.times.unique_consecutive(return_counts=True)
-        loadings, stops = panel.basis[cells.stations], counts.cumsum(0).tolist()
+        loadings, stops = panel.basis.rows(cells.stations), counts.cumsum(0).tolist()
         precision = loadings.new_zeros(len(cells), len(cells))
         for chunk in panel.chunks(len(times)):
             # An impulse at time j in every mode gives column j of every C⁻¹.

@@ -99,7 +99,9 @@ class IterativeGaps:
     def _probes(self) -> tuple[Tensor, Solution]:
         """Vectors with covariance P, and Q_mm⁻¹ times them."""
         generator = torch.Generator().manual_seed(2 * self.settings.seed)
-        signs = normal((self.settings.probes, len(self.cells)), self.cells.panel.basis, generator)
+        signs = normal(
+            (self.settings.probes, len(self.cells)), self.cells.panel.eigenvalues, generator
+        )
         probes = self._by_time.colour(signs.sign())
         warm = self._warm
         solution = self._iterate(probes, True, warm.probes, lanczos=not self._learning)
@@ -129,6 +131,6 @@ class IterativeGaps:
         panel, count = self.cells.panel, self.settings.samples
         generator, draws = torch.Generator().manual_seed(2 * self.settings.seed + 1), []
         for chunk in panel.chunks(count):
-            white = normal((chunk.stop - chunk.start, *panel.shape), panel.basis, generator)
+            white = normal((chunk.stop - chunk.start, *panel.shape), panel.eigenvalues, generator)
             draws.append(self.cells.pick(panel.solve_rotated(white, draw=True)))
         return self.solve(torch.cat(draws), rough=True) / math.sqrt(count)

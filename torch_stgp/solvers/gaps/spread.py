@@ -5,17 +5,19 @@ such that Xᵀ X = Q_mm⁻¹, exactly or on average, that is the sum of squares 
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from torch_stgp.solvers.autograd import Gradients, gradients, with_gradient
+from torch_stgp.solvers.bases import Loadings
 from torch_stgp.solvers.complete import CompletePanel
 from torch_stgp.solvers.gaps.exact import ExactGaps
 from torch_stgp.solvers.gaps.iterative import IterativeGaps
 from torch_stgp.solvers.gaps.time_blocks import padded
-from torch_stgp.solvers.temporal import Timeline, multiply
+from torch_stgp.solvers.temporal import Timeline
 
 
 def _squares(effects: Tensor, joint: bool) -> Tensor:
@@ -23,35 +25,45 @@ def _squares(effects: Tensor, joint: bool) -> Tensor:
     return effects[:, 0].mT @ effects[:, 0] if joint else effects.square().sum(0)
 
 
-def interpolate(panel: CompletePanel, timeline: Timeline, weights: Tensor, cross: Tensor) -> Tensor:
-    """Kt(query, data) weights cross, for weights (B, N, M) and cross (M, M*)."""
-    return (
-        multiply(panel.backend, timeline.system, timeline.spread(weights))[:, timeline.query]
-        @ cross
-    )
-
-
 def added_by_gaps(
-    gaps: ExactGaps | IterativeGaps, timeline: Timeline, cross: Tensor, joint: bool, rest: Tensor
+    panel: CompletePanel,
+    gaps: ExactGaps | IterativeGaps,
+    timeline: Timeline,
+    loadings: Loadings,
+    joint: bool,
+    rest: Tensor,
 ) -> Tensor:
     """(N*, M*), or (M*, M*) if `joint`. `rest` is the complete panel's part, for the report."""
-    panel = gaps.cells.panel
     with torch.no_grad():
-        c = panel.basis.mT @ cross
         if isinstance(gaps, IterativeGaps):
-            value = _estimate(gaps, timeline, c, joint, rest)
+            value = _estimate(gaps, timeline, loadings, joint, rest)
         else:
             value = torch.zeros_like(rest)
             for chunk in panel.chunks(len(gaps.directions)):
                 responses = gaps.cells.respond(gaps.directions[chunk])
-                value += _squares(interpolate(panel, timeline, responses, c), joint)
+                effects = loadings.combine(timeline.carry(panel.backend, responses))
+                value += _squares(effects, joint)
 
-    inputs = [cross, *timeline.system[:2], *panel.inputs]
-    return with_gradient(value, inputs, lambda up: _gradient(gaps, timeline, inputs, joint, up))
+    inputs = [*timeline.system[:2], *loadings.inputs, *panel.inputs]
+
+    def rule(upstream: Tensor) -> Gradients:
+        # Fresh leaves, so that no path to an input is counted twice.
+        leaves = [each.detach().requires_grad_(each.requires_grad) for each in inputs]
+        split = 2 + len(loadings.inputs)
+        later = timeline._replace(system=timeline.system.with_tables(*leaves[:2]))
+
+        def loss(weights: Tensor) -> Tensor:
+            carried = later.carry(panel.backend, weights)
+            effects = loadings.with_inputs(*leaves[2:split]).interpolate(carried)
+            return (upstream * _squares(effects, joint)).sum()
+
+        return _gradient(panel.with_inputs(*leaves[split:]), gaps, loss, leaves)
+
+    return with_gradient(value, inputs, rule)
 
 
 def _estimate(
-    gaps: IterativeGaps, timeline: Timeline, c: Tensor, joint: bool, rest: Tensor
+    gaps: IterativeGaps, timeline: Timeline, loadings: Loadings, joint: bool, rest: Tensor
 ) -> Tensor:
     """Sample only what cannot be computed.
 
@@ -61,34 +73,33 @@ def _estimate(
     """
     cells, panel, directions = gaps.cells, gaps.cells.panel, gaps.directions
     row_of_step = timeline.query.new_full((len(timeline.system.uses),), panel.shape[0])
-    row_of_step[timeline.data] = torch.arange(panel.shape[0], device=c.device)
+    row_of_step[timeline.data] = torch.arange(panel.shape[0], device=rest.device)
     rows = row_of_step[timeline.query]
-    asked = torch.zeros(panel.shape[0] + 1, dtype=torch.bool, device=c.device).index_fill(
+    asked = torch.zeros(panel.shape[0] + 1, dtype=torch.bool, device=rest.device).index_fill(
         0, rows, True
     )
     own_weight = panel.diagonal("variance")  # Kt C⁻¹ at (j, j)
 
     # One more row, of zeros, serves the query times that are not training times.
-    known = rest.new_zeros(rest.shape if joint else (panel.shape[0] + 1, c.shape[1]))
+    known = rest.new_zeros(rest.shape if joint else (panel.shape[0] + 1, rest.shape[1]))
     deviations = padded(cells.precision_times(directions))
-    for batch, loadings, factor in gaps.blocks.factors(asked):
+    for batch, rotated, factor in gaps.blocks.factors(asked):
         deviations[batch.slots] = torch.cholesky_solve(deviations[batch.slots], factor)
         whitened = torch.linalg.solve_triangular(
-            factor, (loadings * own_weight[batch.times, None]) @ c, upper=False
+            factor, loadings.combine(rotated * own_weight[batch.times, None]), upper=False
         )
         if joint:
             known = whitened[0].mT @ whitened[0]
         else:
             known[batch.times] = whitened.square().sum(1)
 
-    sampled, fourth = torch.zeros_like(rest), c.new_zeros(len(rows), c.shape[1])
+    sampled, fourth = torch.zeros_like(rest), rest.new_zeros(len(rows), rest.shape[1])
     trained = (rows < panel.shape[0]).nonzero()[:, 0]
     for chunk in panel.chunks(len(directions)):
-        responses = timeline.spread(cells.respond(directions[chunk]))
-        effects = panel.backend.multiply(timeline.system, responses)[:, timeline.query]
+        effects = timeline.carry(panel.backend, cells.respond(directions[chunk]))
         own = cells.rotate(deviations[:-1, chunk].mT).mul_(own_weight)
-        effects = effects.index_add_(1, trained, own[:, rows[trained]], alpha=-1) @ c
-        del responses, own
+        effects = loadings.combine(effects.index_add_(1, trained, own[:, rows[trained]], alpha=-1))
+        del own
         sampled += _squares(effects, joint)
         fourth += effects.square_().square_().sum(0)
 
@@ -102,29 +113,21 @@ def _estimate(
 
 
 def _gradient(
+    panel: CompletePanel,
     gaps: ExactGaps | IterativeGaps,
-    timeline: Timeline,
-    inputs: list[Tensor],
-    joint: bool,
-    upstream: Tensor,
+    loss: Callable[[Tensor], Tensor],
+    leaves: list[Tensor],
 ) -> Gradients:
-    """Directions stay valid if they move by dx = -Q_mm⁻¹ dQ_mm x / 2. They go by chunks."""
-    cells = gaps.cells
-    # Fresh leaves, so that no path to an input is counted twice.
-    leaves = [each.detach().requires_grad_(each.requires_grad) for each in inputs]
-    cross, *tables = leaves[:3]
-    timeline = timeline._replace(system=timeline.system.with_tables(*tables))
-    spatial, noise, *tables = leaves[3:]
-    panel = replace(
-        cells.panel, spatial=spatial, noise=noise, system=cells.panel.system.with_tables(*tables)
-    )
-    totals = [torch.zeros_like(each) for each in inputs]
+    """That of a `loss` of Q x, summed over the directions x, which go by chunks.
+
+    Directions stay valid if they move by dx = -Q_mm⁻¹ dQ_mm x / 2.
+    """
+    cells, totals = gaps.cells, [torch.zeros_like(each) for each in leaves]
     for chunk in panel.chunks(len(gaps.directions)):
         with torch.enable_grad():
             filled = cells.embed(gaps.directions[chunk]).requires_grad_()
-            weights = panel.solve(filled)
-            loss = (upstream * _squares(interpolate(panel, timeline, weights, cross), joint)).sum()
-        in_filled, *direct = gradients(loss, [filled, *leaves])
+            value = loss(weights := panel.solve(filled))
+        in_filled, *direct = gradients(value, [filled, *leaves])
         assert in_filled is not None
         adjoint = gaps.solve(in_filled[:, cells.times, cells.stations], rough=True)
         moved = gradients(weights, leaves, cells.embed(-adjoint / 2))

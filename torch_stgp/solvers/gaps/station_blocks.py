@@ -19,7 +19,7 @@ class StationBlocks:
         stations, column = cells.stations.unique(return_inverse=True)
         self._cells = cells.times * len(stations) + column
         # δ is matched where the spectrum of Kt is ten times its mean: at slow components.
-        h, loadings = panel.system.observation, panel.basis[stations] ** 2
+        h, loadings = panel.system.observation, panel.basis.rows(stations) ** 2
         power = 10 * (h @ panel.system.process_noise[0].detach() @ h)
         damping = 1 / (1 + panel.eigenvalues.clamp(min=0) * power)
         effective = loadings @ (panel.eigenvalues.clamp(min=0) * damping) / (loadings @ damping)

@@ -51,22 +51,26 @@ class TimeBlocks:
     def factors(self, wanted: Tensor | None = None) -> Iterator[tuple[Batch, Tensor, Tensor]]:
         """Each batch of `wanted` times, its rows of W (G, k, M) and Cholesky factors (G, k, k)."""
         cells = self.cells
-        basis = torch.nn.functional.pad(cells.panel.basis, (0, 0, 0, 1)).contiguous()
-        stations = torch.nn.functional.pad(cells.stations, (0, 1), value=len(basis) - 1)
+        stations = torch.nn.functional.pad(cells.stations, (0, 1))
         for batch in self.batches:
             if wanted is not None:
                 batch = Batch(*(part[wanted[batch.times]] for part in batch))
                 if not len(batch.times):
                     continue
-            loadings = basis[stations[batch.slots]]
+            padding, loadings = (
+                batch.slots == len(cells),
+                cells.panel.basis.rows(stations[batch.slots]),
+            )
+            loadings[padding] = 0.0
             blocks = (loadings * self.precisions[batch.times, None]) @ loadings.mT
-            blocks.diagonal(dim1=1, dim2=2).add_(batch.slots == len(cells))
+            blocks.diagonal(dim1=1, dim2=2).add_(padding)
             yield batch, loadings, cholesky(blocks)
 
     @cached_property
     def diagonal(self) -> Tensor:
         cells = self.cells
-        return (self.precisions @ (cells.panel.basis**2).mT)[cells.times, cells.stations]
+        stations, column = cells.stations.unique(return_inverse=True)
+        return (self.precisions @ (cells.panel.basis.rows(stations) ** 2).mT)[cells.times, column]
 
 
 class Preconditioner:

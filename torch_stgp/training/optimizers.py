@@ -1,10 +1,23 @@
-"""L-BFGS for a loss that is estimated with fixed random probes."""
+"""The optimisers of `fit` and `GPModule`."""
 
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.optim import Optimizer
+
+LEARNING_RATES = {"lbfgs": 1.0, "adam": 0.05, "bounded_lbfgs": 1.0, "sgd": 0.1}
+
+
+def build_optimizer(name: str, learnt: list[Any], rate: float | None = None) -> Optimizer:
+    rate = LEARNING_RATES[name] if rate is None else rate
+    if name == "lbfgs":
+        return torch.optim.LBFGS(
+            learnt, rate, 8, 50, tolerance_change=1e-12, line_search_fn="strong_wolfe"
+        )
+    kinds: Any = {"bounded_lbfgs": BoundedLBFGS, "adam": torch.optim.Adam, "sgd": torch.optim.SGD}
+    return kinds[name](learnt, rate)
 
 
 class BoundedLBFGS(torch.optim.LBFGS):

@@ -1,0 +1,191 @@
+"""The basis of any spatial kernel, from `torch.linalg.eigh` of its matrix."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torch_stgp.solvers.autograd import Gradients
+from torch_stgp.solvers.bases.interface import SpatialKernel
+from torch_stgp.solvers.spectral import covariance_root, without_tails
+
+# Closer eigenvalues than this, relatively, take the derivative in place of a divided difference.
+# Either is then right to about 1e-10.
+_MEETING = 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class DenseBasis:
+    """A `Basis` that holds Ks and W. A rotation costs O(M²) for each row."""
+
+    kernel: SpatialKernel
+    stations: Tensor  # (M, D)
+    spatial: Tensor  # (M, M): Ks
+    noise: Tensor
+    eigenvalues: Tensor
+    vectors: Tensor  # (M, M): W
+
+    @property
+    def inputs(self) -> tuple[Tensor, ...]:
+        return self.spatial, self.noise
+
+    def with_inputs(self, *inputs: Tensor) -> Self:
+        spatial, noise = inputs
+        return replace(self, spatial=spatial, noise=noise)
+
+    def renewed(self, stations: Tensor, noise: Tensor) -> Self:
+        return replace(self, stations=stations, spatial=self.kernel.matrix(stations), noise=noise)
+
+    def rotate(self, values: Tensor, out: Tensor | None = None) -> Tensor:
+        return torch.matmul(values, self.vectors, out=out)
+
+    def rotate_back(self, rotated: Tensor) -> Tensor:
+        return rotated @ self.vectors.mT
+
+    @cached_property
+    def _by_rows(self) -> Tensor:
+        return self.vectors.contiguous()  # eigh gives it by columns
+
+    def rows(self, stations: Tensor) -> Tensor:
+        return self._by_rows.index_select(0, stations.flatten()).unflatten(0, stations.shape)
+
+    def loadings(self, locations: Tensor | None) -> "DenseLoadings":
+        if locations is None:
+            return DenseLoadings(self, None, self.spatial)
+        cross = self.kernel.cross(self.stations, locations, self.spatial)
+        return DenseLoadings(self, locations, cross)
+
+    def gradient(self) -> "DenseGradient":
+        return DenseGradient(self)
+
+
+@dataclass(frozen=True, eq=False)
+class DenseLoadings:
+    basis: DenseBasis
+    locations: Tensor | None
+    cross: Tensor  # (M, M*): k_s(stations, locations)
+
+    @cached_property
+    def _trimmed(self) -> Tensor:
+        return without_tails(self.cross)
+
+    @cached_property
+    def matrix(self) -> Tensor:
+        basis = self.basis
+        if self.locations is None:  # Wᵀ Ks = diag(d) Wᵀ Kn, without an O(M³) product
+            return basis.eigenvalues[:, None] * basis.vectors.mT * basis.noise.detach()
+        return basis.vectors.mT @ without_tails(self.cross.detach())
+
+    @property
+    def inputs(self) -> tuple[Tensor, ...]:
+        return (self.cross,)
+
+    def with_inputs(self, *inputs: Tensor) -> Self:
+        return replace(self, cross=inputs[0])
+
+    def prior(self, joint: bool) -> Tensor:
+        if self.locations is None:
+            return self.cross if joint else self.cross.diagonal()
+        kernel = self.basis.kernel
+        return kernel.matrix(self.locations) if joint else kernel.variances(self.locations)
+
+    def prior_root(self) -> Tensor:
+        if self.locations is None:
+            return covariance_root(self.cross)
+        both = torch.cat([self.basis.stations, self.locations])
+        return covariance_root(self.basis.kernel.matrix(both))
+
+    def interpolate(self, weights: Tensor) -> Tensor:
+        return weights @ self._trimmed
+
+    def combine(self, rotated: Tensor) -> Tensor:
+        return rotated @ self.matrix
+
+    def combine_squares(self, table: Tensor, joint: bool) -> Tensor:
+        c = self.matrix
+        return c.mT @ (table.mT * c) if joint else table @ c**2
+
+    def squares_gradient(
+        self, table: Tensor, slopes: Tensor, onset: Tensor, joint: bool, upstream: Tensor
+    ) -> tuple[Tensor, Gradients]:
+        """That of a matrix function: divided differences, entry by entry in the eigenbasis."""
+        basis, vectors, c = self.basis, self.basis.vectors, self.matrix
+        if joint:
+            pushed = c @ (upstream + upstream.mT) / 2
+            in_table = (pushed * c).sum(1)[None]
+        else:
+            in_table = upstream @ (c**2).mT
+
+        def pull(rows: Tensor) -> Tensor:
+            return rows.mT * pushed if joint else c * (rows.mT @ upstream)
+
+        pulled = pull(table)
+        inner = _divided_differences(basis.eigenvalues, onset, pulled @ c.mT, pull(slopes) @ c.mT)
+        in_cross, in_spatial = 2 * vectors @ pulled, vectors @ inner @ vectors.mT
+        # Changing the units of one station changes nothing, which gives the gradient in its noise.
+        stretch = (in_spatial * basis.spatial).sum(1) + (in_cross * self.cross).sum(1) / 2
+        in_noise = -(stretch / basis.noise).sum_to_size(basis.noise.shape)
+        return in_table, (in_cross, in_spatial, in_noise)
+
+
+def _divided_differences(d: Tensor, onset: Tensor, values: Tensor, slopes: Tensor) -> Tensor:
+    """(values[i, j] - values[j, i]) / (d[i] - d[j]), and its limit where eigenvalues meet."""
+    gaps = d[:, None] - d
+    meeting = gaps.abs() <= _MEETING * (d[:, None].abs() + d.abs() + onset)
+    return torch.where(meeting, (slopes + slopes.mT) / 2, (values - values.mT) / gaps)
+
+
+class DenseGradient:
+    """The part in Ks is summed in the eigenbasis, and rotated back once."""
+
+    def __init__(self, basis: DenseBasis) -> None:
+        self.basis, self.wants_kernel = basis, basis.spatial.requires_grad
+        modes = len(basis.eigenvalues) * self.wants_kernel
+        self._rotated = basis.vectors.new_zeros(modes, modes)
+        self._noise = torch.zeros_like(basis.noise)
+
+    def add_kernel_form(self, left: Tensor, right: Tensor, symmetric: bool = False) -> None:
+        if self.wants_kernel:
+            add = _add_symmetric_product if symmetric else _add_product
+            add(self._rotated, left.flatten(0, -2), right.flatten(0, -2))
+
+    def add_noise_form(self, left: Tensor, right: Tensor) -> None:
+        basis = self.basis
+        if basis.noise.ndim == 0:  # then Wᵀ W = I / noise
+            self._noise += left.flatten() @ right.flatten() / basis.noise
+        elif basis.noise.requires_grad:
+            products = basis.rotate_back(left) * basis.rotate_back(right)
+            self._noise += products.flatten(0, -2).sum(0)
+
+    def add_mode_slopes(self, slopes: Tensor) -> None:
+        basis = self.basis
+        if self.wants_kernel:
+            self._rotated.diagonal().add_(slopes)
+        stretch = slopes * basis.eigenvalues
+        if basis.noise.ndim:
+            self._noise -= basis.vectors**2 @ stretch
+        else:
+            self._noise -= stretch.sum() / basis.noise
+
+    def finish(self) -> Gradients:
+        if not self.wants_kernel:
+            return None, self._noise
+        vectors = self.basis.vectors
+        return torch.mm(vectors @ self._rotated, vectors.mT, out=self._rotated), self._noise
+
+
+def _add_product(total: Tensor, left: Tensor, right: Tensor) -> None:
+    total.addmm_(left.mT, right)
+
+
+def _add_symmetric_product(total: Tensor, left: Tensor, right: Tensor) -> None:
+    """total += leftᵀ right, which is known to be symmetric: only its upper blocks are computed."""
+    size = len(total)
+    width = max(512, -(-size // 6))  # thinner strips multiply too slowly to gain
+    for first in range(0, size, width):
+        rows = slice(first, first + width)
+        strip = left[:, rows].mT @ right[:, first:]
+        total[rows, first:] += strip
+        total[first + width :, rows] += strip[:, width:].mT

@@ -1,0 +1,122 @@
+"""All that the rest of the package knows of space.
+
+A basis is W and d with Wᵀ Kn W = I and Wᵀ Ks W = diag(d), for M stations with the diagonal noise
+covariance Kn. "Rotated" tensors (..., M) have one entry for each mode. W is a constant to autograd:
+gradients reach the kernel by the rules below, and never through an eigenvector.
+"""
+
+from typing import Protocol, Self
+
+from torch import Tensor
+
+from torch_stgp.solvers.autograd import Gradients
+
+
+class SpatialKernel(Protocol):
+    """k_s, differentiable and in float64."""
+
+    def matrix(self, locations: Tensor) -> Tensor:
+        """(M, M)."""
+
+    def cross(self, stations: Tensor, locations: Tensor, matrix: Tensor) -> Tensor:
+        """(M, M*), given the `matrix` of the stations."""
+
+    def variances(self, locations: Tensor) -> Tensor:
+        """(M*,)."""
+
+
+class Loadings(Protocol):
+    """c = Wᵀ k_s(stations, x): how M* locations x see the modes."""
+
+    @property
+    def matrix(self) -> Tensor:
+        """c, (M, M*)."""
+
+    @property
+    def inputs(self) -> tuple[Tensor, ...]:
+        """What k_s(stations, x) depends on."""
+
+    def with_inputs(self, *inputs: Tensor) -> Self:
+        """The same numbers, as a function of other tensors."""
+
+    def prior(self, joint: bool) -> Tensor:
+        """k_s at the locations: its diagonal (M*,), or if `joint` the matrix. Differentiable."""
+
+    def prior_root(self) -> Tensor:
+        """A symmetric root of k_s. Its first M rows are the stations, its last M* the locations."""
+
+    def interpolate(self, weights: Tensor) -> Tensor:
+        """weights (..., M) of the stations, times k_s(stations, x). Differentiable."""
+
+    def combine(self, rotated: Tensor) -> Tensor:
+        """rotated @ c."""
+
+    def combine_squares(self, table: Tensor, joint: bool) -> Tensor:
+        """table (N*, M) @ c²; if `joint`, cᵀ diag(table) c for a table of one row."""
+
+    def squares_gradient(
+        self, table: Tensor, slopes: Tensor, onset: Tensor, joint: bool, upstream: Tensor
+    ) -> tuple[Tensor, Gradients]:
+        """The gradient of `combine_squares` in the table, and in these inputs and the basis's.
+
+        Column i of the table is a smooth function of d[i] alone, with the derivative `slopes`, and
+        is about constant below d = `onset`.
+        """
+
+
+class BasisGradient(Protocol):
+    """Collects a gradient in the inputs of a basis."""
+
+    @property
+    def wants_kernel(self) -> bool:
+        """Whether `add_kernel_form` has any effect."""
+
+    def add_kernel_form(self, left: Tensor, right: Tensor, symmetric: bool = False) -> None:
+        """Add that of the sum of uᵀ Ks v, for constants u = left Wᵀ and v = right Wᵀ.
+
+        `symmetric` promises that the sum of their outer products is.
+        """
+
+    def add_noise_form(self, left: Tensor, right: Tensor) -> None:
+        """Add that of the sum of uᵀ Kn v."""
+
+    def add_mode_slopes(self, slopes: Tensor) -> None:
+        """Add that of a sum over modes of g(d), given each g'(d)."""
+
+    def finish(self) -> Gradients:
+        """One for each input."""
+
+
+class Basis(Protocol):
+    @property
+    def eigenvalues(self) -> Tensor:
+        """d, (M,)."""
+
+    @property
+    def noise(self) -> Tensor:
+        """The diagonal of Kn, () or (M,)."""
+
+    @property
+    def inputs(self) -> tuple[Tensor, ...]:
+        """What Ks and Kn depend on. The last is `noise`."""
+
+    def with_inputs(self, *inputs: Tensor) -> Self:
+        """The same numbers, as a function of other tensors."""
+
+    def renewed(self, stations: Tensor, noise: Tensor) -> Self:
+        """The same numbers on a new graph, from equal stations and noise."""
+
+    def rotate(self, values: Tensor, out: Tensor | None = None) -> Tensor:
+        """values (..., M) @ W."""
+
+    def rotate_back(self, rotated: Tensor) -> Tensor:
+        """rotated @ Wᵀ. For C⁻¹ z of each mode, this is Σ⁻¹ Y."""
+
+    def rows(self, stations: Tensor) -> Tensor:
+        """(..., M): the rotated unit vectors of the stations with these indices (...)."""
+
+    def loadings(self, locations: Tensor | None) -> Loadings:
+        """Of `locations` (M*, D), or of the stations themselves."""
+
+    def gradient(self) -> BasisGradient:
+        """A gradient that starts at zero."""
