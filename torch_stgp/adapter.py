@@ -13,6 +13,7 @@ from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from torch_stgp.inference.inputs import check_data
+from torch_stgp.inference.parts import evaluating
 from torch_stgp.kernels import TemporalKernel
 from torch_stgp.kernels.spatial import equal_rows
 from torch_stgp.model import SpatialTemporalGP, prior_of
@@ -92,10 +93,8 @@ class _DenseGP(gpytorch.models.ExactGP):
         example = column.new_empty(int(column.max()) + 1)
         example[column] = torch.arange(len(column), device=column.device)
         places = inputs[example, 1:]
-        covariance = (
-            prior.temporal_kernel(times)[row][:, row]
-            * prior.space.matrix(places)[column][:, column]
-        )
+        temporal = prior.time(lambda kernel, at: kernel(at), times)
+        covariance = temporal[row][:, row] * prior.space.matrix(places)[column][:, column]
         mean = prior.uncentre(places, times, inputs.new_zeros(len(times), len(places)))
         return _CholeskyNormal(mean[row, column], linear_operator.to_linear_operator(covariance))
 
@@ -182,17 +181,13 @@ def compare(gp: SpatialTemporalGP, locations: Any, times: Any, values: Any) -> C
             ]
         return results, time.perf_counter() - started
 
-    for _ in range(2):  # the first run may compile
-        ours, seconds = run(lambda: gp.log_prob(*data[:3]), lambda: gp(*data[:3]).predict())
-    modes = {module: module.training for module in gp.modules()}
-    try:
+    with evaluating(gp):
+        for _ in range(2):  # the first run may compile
+            ours, seconds = run(lambda: gp.log_prob(*data[:3]), lambda: gp(*data[:3]).predict())
         theirs, dense_seconds = run(
             lambda: dense.likelihood(dense(*dense.train_inputs)).log_prob(dense.train_targets),
             lambda: dense.eval()(_cells(data.locations, data.times)),
         )
-    finally:
-        for module, training in modes.items():
-            module.training = training
     errors = [
         ((a - b).abs().max() / b.abs().max().clamp(min=1e-300)).item()
         for a, b in zip(ours, theirs, strict=True)

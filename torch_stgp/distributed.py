@@ -40,7 +40,7 @@ def log_prob(
     if (times.diff() < 0).any():
         times, order = times.sort(stable=True)
         centred = centred[:, order]
-    _require_agreement([data.locations, times.diff(), centred, *prior.tensors()], group)
+    _require_agreement([data.locations, times.diff(), centred, *gp.parameters()], group)
 
     total = sharded.log_prob(prior.panel(data.locations, times, prior.noise), centred, group)
     return total.reshape(data.batch_shape).to(data.dtype)

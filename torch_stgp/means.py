@@ -6,13 +6,16 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_stgp.inference.inputs import as_tensor, check_locations, check_times
+from torch_stgp.inference.inputs import check_locations, check_times
+from torch_stgp.kernels.links import assign, linked, read
+from torch_stgp.kernels.parameters import Assignable
 from torch_stgp.kernels.spatial import equal_rows
+from torch_stgp.support.arrays import as_tensor
 
 __all__ = ["Constant", "Covariates", "Linear"]
 
 
-class Constant(nn.Module):
+class Constant(Assignable, nn.Module):
     """A learnt constant, read and set as `.value`.
 
     It is stored in units of `scale`, which `fit` sets to the spread of the data, so that the
@@ -24,20 +27,27 @@ class Constant(nn.Module):
 
     def __init__(self, value: float = 0.0) -> None:
         super().__init__()
-        self.raw_value = nn.Parameter(torch.tensor(float(value), dtype=torch.float64))
+        self.raw_value = nn.Parameter(torch.zeros((), dtype=torch.float64))
         self.register_buffer("scale", torch.ones((), dtype=torch.float64))
+        self.value = value
 
     @property
     def value(self) -> Tensor:
-        return self.scale * self.raw_value
+        return self.scale * read(self.raw_value)
 
     @value.setter
     def value(self, value: float | Tensor) -> None:
-        with torch.no_grad():
-            self.raw_value.copy_(value / self.scale)
+        assign(self.raw_value, _shaped_as(self.raw_value, value, "value") / self.scale, "value")
 
     def forward(self, locations: Tensor, times: Tensor) -> Tensor:
         return self.value
+
+
+def _shaped_as(raw: Tensor, value: Any, name: str) -> Tensor:
+    tensor = as_tensor(value, name).to(raw.device, torch.float64)
+    if tensor.numel() not in (1, raw.numel()) or not tensor.isfinite().all():
+        raise ValueError(f"{name} must be {raw.numel()} finite number(s), got {tensor.tolist()}.")
+    return tensor.reshape(raw.shape if tensor.numel() > 1 else ())
 
 
 class Covariates(nn.Module):
@@ -54,7 +64,7 @@ class Covariates(nn.Module):
     def __init__(self, values: Any, *, locations: Any = None, times: Any = None) -> None:
         super().__init__()
         device = values.device if isinstance(values, Tensor) else torch.device("cpu")
-        table = as_tensor(values, "values", device).detach().double()
+        table = as_tensor(values, "values", device).double()
         nothing = table.new_empty(0)
         places = nothing if locations is None else check_locations(locations, device).detach()
         moments = nothing if times is None else check_times(times, device).double()
@@ -67,14 +77,15 @@ class Covariates(nn.Module):
         if not torch.isfinite(table).all():
             raise ValueError("values must be finite: a covariate cannot have gaps.")
         shape = (max(len(moments), 1), max(len(places), 1), -1)
-        self.register_buffer("values", table.reshape(shape).clone())
+        self.register_buffer("values", torch.empty_like(table := table.reshape(shape)))
+        assign(self.values, table, "Covariates.values")
         # Keys are kept as bit patterns, which `.float()` leaves alone.
         self.register_buffer("location_bits", places.contiguous().view(torch.int64).clone())
         self.register_buffer("time_bits", moments.contiguous().view(torch.int64).clone())
 
     def forward(self, locations: Tensor, times: Tensor) -> Tensor:
         """(N or 1, M or 1, P)."""
-        table = self.values
+        table = linked(self.values)
         if len(self.time_bits):
             keys, order = self.time_bits.view(torch.float64).sort()
             position = torch.searchsorted(keys, times.contiguous()).clamp(max=len(keys) - 1)
@@ -125,13 +136,12 @@ class Linear(Constant):
 
     @property
     def coefficients(self) -> Tensor:
-        return self.scale * self.raw_coefficients / self.spread
+        return self.scale * read(self.raw_coefficients) / self.spread
 
     @coefficients.setter
     def coefficients(self, value: Any) -> None:
-        with torch.no_grad():
-            value = torch.as_tensor(value, dtype=torch.float64, device=self.scale.device)
-            self.raw_coefficients.copy_(value * self.spread / self.scale)
+        value = _shaped_as(self.raw_coefficients, value, "coefficients")
+        assign(self.raw_coefficients, value * self.spread / self.scale, "coefficients")
 
     def features(self, locations: Tensor, times: Tensor) -> list[Tensor]:
         """Each broadcasts to (N, M)."""

@@ -8,16 +8,21 @@ import torch
 from torch import Tensor, nn
 
 from torch_stgp.inference.inputs import check_count, check_locations, check_times
+from torch_stgp.inference.mean import Mean
+from torch_stgp.inference.parts import Part
 from torch_stgp.inference.posterior import Posterior, posterior_of
-from torch_stgp.inference.prior import Prior, in_float64
+from torch_stgp.inference.prior import Prior
 from torch_stgp.inference.smoother import assemble, condition
+from torch_stgp.inference.space import Space
 from torch_stgp.kalman import BACKENDS, get_backend
 from torch_stgp.kernels.base import TemporalKernel
+from torch_stgp.kernels.links import read, warn_of_spent_links
 from torch_stgp.kernels.parameters import Hyperparameter, Options, Parametrised
 from torch_stgp.solvers.gaps.iterative import WarmStart
 from torch_stgp.solvers.gaps.settings import GapSettings, MonteCarloWarning, worst
 from torch_stgp.solvers.spectral import Decomposer
 from torch_stgp.solvers.temporal import normal
+from torch_stgp.support.arrays import as_tensor
 
 
 class SpatialTemporalGP(Parametrised):
@@ -30,7 +35,8 @@ class SpatialTemporalGP(Parametrised):
         spatial_kernel: Any GPyTorch kernel with one output.
         temporal_kernel: A kernel from `torch_stgp.kernels`, or a subclass of `TemporalKernel`.
         noise: The variance of e: a number, or one for each location.
-        mean: None for zero, or a module with `mean(locations, times)` broadcasting to (N, M).
+        mean: None for zero, a module with `mean(locations, times)` broadcasting to (N, M), or a
+            GPyTorch mean, which gets the locations.
         backend: "numba" (CPU), "triton" (CUDA), "torch" (anywhere), or "auto".
         gaps: How to treat scattered gaps, if not by the defaults of `GapSettings`.
         **options: `fixed`, `priors` and `constraints` for "noise", as in the kernels.
@@ -61,7 +67,7 @@ class SpatialTemporalGP(Parametrised):
                 raise ValueError(f"{name} must be {wanted}, got {type(given).__name__}.")
         if backend not in BACKENDS:
             raise ValueError(f"backend must be one of {BACKENDS}, got {backend!r}.")
-        if len(shape := torch.as_tensor(noise).shape) > 1:
+        if len(shape := as_tensor(noise, "noise").shape) > 1:
             raise ValueError(f"noise must be a number or have shape (M,), got {tuple(shape)}.")
         self.spatial_kernel, self.temporal_kernel, self.mean = spatial_kernel, temporal_kernel, mean
         self.backend, self.gaps, self._decompose = backend, gaps, Decomposer()
@@ -125,11 +131,13 @@ def prior_of(
     device = gp.raw_noise.device
     if device.type == "mps":
         raise ValueError("The model needs float64, which MPS lacks. Keep it on the CPU.")
+    warn_of_spent_links(gp)
     return Prior(
-        in_float64(gp.spatial_kernel),
-        in_float64(gp.temporal_kernel),
-        gp.mean,
-        gp.raw_noise_constraint.transform(gp.raw_noise.to(torch.float64, copy=True)),
+        Space(Part(gp.spatial_kernel)),
+        Part(gp.temporal_kernel),
+        None if gp.mean is None else Mean(Part(gp.mean)),
+        read(gp.raw_noise).to(torch.float64, copy=True),
+        gp.raw_noise_constraint,
         get_backend(gp.backend, device),
         settings or gp.gaps or GapSettings(),
         gp._decompose,

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_stgp.data.panel import Panel
 from torch_stgp.pipeline.panel_model import locations_of
-from torch_stgp.training.starts import distance_range
+from torch_stgp.support.spacing import distance_range
 
 Gaussian = tuple[numpy.ndarray, numpy.ndarray]  # means and variances
 

@@ -12,7 +12,7 @@ from torch_stgp.kalman.interface import Filters
 from torch_stgp.solvers import stream
 from torch_stgp.solvers.bases import Basis, Loadings
 from torch_stgp.solvers.spectral import covariance_root, square_root
-from torch_stgp.solvers.temporal import Timeline, merge, noise_roots, normal, propagate
+from torch_stgp.solvers.temporal import Timeline, noise_roots, normal, propagate
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +28,7 @@ class Forecaster:
     def extended(self, times: Tensor, centred: Tensor) -> list["Forecaster"]:
         """Take rows (whole batch, n, M) at sorted `times`. Members whose gaps differ part ways."""
         rows, (state, series, rank) = centred[self.members], self.belief
-        system = self.prior.temporal_kernel.state_space(torch.cat([self.last, times]))
+        system = self.prior.state_space(torch.cat([self.last, times]))
         results = []
         for group in same_gaps(rows.isnan()):
             kept = state._replace(mean=torch.cat([state.mean[group], state.mean[series:]]))
@@ -39,7 +39,7 @@ class Forecaster:
         return results
 
     def _look(self, locations: Tensor | None, times: Tensor) -> tuple[Timeline, Tensor, Loadings]:
-        timeline = merge(self.prior.temporal_kernel, self.last, times)
+        timeline = self.prior.timeline(self.last, times)
         rows = stream.lookouts(timeline.system, timeline.query)
         return timeline, rows, self.basis.loadings(locations)
 
@@ -82,7 +82,7 @@ def catch_up(prior: Prior, data: Data) -> list[Forecaster]:
     # With a gap in the first row, the compiled pass sees that time without a measurement.
     head = slice(0, max(whole, 1))
     observed = (~empty[head, None] & (whole > 0)).to(centred)
-    filters = Filters(prior.temporal_kernel.state_space(times[head]), basis.eigenvalues, observed)
+    filters = Filters(prior.state_space(times[head]), basis.eigenvalues, observed)
     rotated = basis.rotate(centred[:, head].nan_to_num(0.0))
     state = prior.backend.filter(filters, rotated, keep_state=True).state
     assert state is not None

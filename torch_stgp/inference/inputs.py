@@ -6,7 +6,9 @@ import numpy
 import torch
 from torch import Tensor
 
-from torch_stgp.kernels.base import as_times
+from torch_stgp.support.arrays import as_tensor, as_times
+from torch_stgp.support.graphs import has_tangent, refuse_tangents
+from torch_stgp.support.spacing import is_half, require_resolution
 
 
 class Data(NamedTuple):
@@ -18,30 +20,20 @@ class Data(NamedTuple):
     complete: bool  # whether there is no NaN
 
 
-def as_tensor(array: Any, name: str, device: torch.device) -> Tensor:
-    """A real tensor on `device`. Arrays and lists are moved there; a tensor must be there."""
-    if not isinstance(array, Tensor):
-        if isinstance(array, numpy.ma.MaskedArray):
-            array = numpy.ma.filled(array.astype(numpy.result_type(array, "float32")), numpy.nan)
-        array = numpy.asarray(array)
-        if array.dtype.kind not in "biuf":
-            raise ValueError(f"{name} must be real numbers, got {array.dtype}.")
-        return torch.from_numpy(array.astype(array.dtype.newbyteorder("="), "C")).to(device)
-    if array.is_complex():
-        raise ValueError(f"{name} must be real numbers, got {array.dtype}.")
-    if array.device != device:
-        raise ValueError(f"{name} is on {array.device}, but the model is on {device}. Move one.")
-    return array
-
-
 def _require_finite(tensor: Tensor, name: str) -> None:
     if not (finite := torch.isfinite(tensor)).all():
         where = (~finite).nonzero()[0].tolist()
-        raise ValueError(f"{name} must be finite, got {tensor[*where].item()} at {where}.")
+        raise ValueError(
+            f"{name} must be finite and not masked, got {tensor[*where].item()} at {where}."
+        )
 
 
-def check_locations(locations: Any, device: torch.device, width: int | None = None) -> Tensor:
-    tensor = as_tensor(locations, "locations", device).double()
+def check_locations(locations: Any, device: torch.device, known: Tensor | None = None) -> Tensor:
+    """(M, D) in float64, with the D of any `known` locations."""
+    tensor, width = (
+        as_tensor(locations, "locations", device),
+        None if known is None else known.shape[1],
+    )
     if tensor.ndim == 1 and width in (None, 1):
         tensor = tensor[:, None]
     if tensor.ndim != 2 or not tensor.numel() or width not in (None, tensor.shape[1]):
@@ -50,14 +42,17 @@ def check_locations(locations: Any, device: torch.device, width: int | None = No
             "with at least one location."
         )
     _require_finite(tensor, "locations")
-    return tensor
+    # Under autocast they are a network's features, in the precision that the user chose.
+    if is_half(tensor) and not torch.is_autocast_enabled(device.type):
+        require_resolution(tensor, "locations", known)
+    return tensor.double()
 
 
-def check_times(times: Any, device: torch.device) -> Tensor:
-    tensor = torch.atleast_1d(as_times(times)).to(device)
+def check_times(times: Any, device: torch.device, known: Tensor | None = None) -> Tensor:
+    tensor = torch.atleast_1d(as_times(times, known=known)).to(device)
     if tensor.ndim != 1 or not len(tensor):
         raise ValueError(f"times has shape {tuple(tensor.shape)}, expected (times,), not empty.")
-    if tensor.requires_grad:
+    if tensor.requires_grad or has_tangent(tensor):
         raise ValueError("times requires a gradient, but the model has none in time. Detach it.")
     _require_finite(tensor, "times")
     return tensor
@@ -72,6 +67,7 @@ def check_data(locations: Any, times: Any, values: Any, device: torch.device) ->
             f"values has shape {tuple(values.shape)}, expected (..., times, locations) = "
             f"(..., {expected[0]}, {expected[1]}).{hint}"
         )
+    refuse_tangents(locations, values)
     dtype = values.dtype if values.is_floating_point() else torch.float64
     flat = values.double().reshape(-1, *expected)
     complete = bool(torch.isfinite(flat.detach().sum()))

@@ -81,8 +81,17 @@ class Posterior:
 
     @cached_property
     def _smoothers(self) -> list[Smoother]:
-        with torch.enable_grad():
-            return condition(self._prior, self._data)
+        data = self._data
+        with torch.no_grad():
+            return condition(self._prior, data)
+
+    def _ask_smoothers(self, question: Callable[[Smoother], Tensor]) -> Tensor:
+        """Each question gets a graph of its own, which its backward pass is free to use up."""
+        groups, data = self._smoothers, self._data
+        if needs_gradient(*self._inputs(None), data.values):
+            centred = self._prior.centre(data.locations, data.times, data.values)
+            groups = [group.renewed(centred) for group in groups]
+        return _ask(groups, question)
 
     @property
     def report(self) -> Report:
@@ -94,7 +103,7 @@ class Posterior:
     @torch.compiler.disable
     def log_prob(self) -> Tensor:
         """The log marginal likelihood (...) of the data. `report` then holds its error."""
-        return self._shaped(_ask(self._smoothers, lambda group: group.log_prob()))
+        return self._shaped(self._ask_smoothers(lambda group: group.log_prob()))
 
     @torch.compiler.disable
     def predict(self, locations: Any = None, times: Any = None, noisy: bool = False) -> Prediction:
@@ -103,10 +112,12 @@ class Posterior:
         Costs O((N + N*) M + N* M M* + N M²), and no more memory than the data and the result.
         """
         places, times = self._check(locations, times)
-        noise = self._noise_at(places) if noisy else 0.0
+        if noisy:
+            self._noise_at(places)  # a place without a noise is reported now
 
         @torch.compiler.disable
         def variance() -> Tensor:
+            noise = self._noise_at(places) if noisy else 0.0
             latent = self._answer(
                 lambda group: group.variance(places, times, False)[None], places, times
             )
@@ -153,6 +164,7 @@ class Posterior:
         time and later ones can be asked for. By default the last choice stands.
         """
         latest, prior = self._latest, self._prior
+        times = check_times(times, latest.times.device, latest.times)
         new = _copied(check_data(latest.locations, times, values, latest.values.device))
         new = new._replace(locations=latest.locations, dtype=latest.dtype)
         if new.batch_shape != latest.batch_shape:
@@ -175,7 +187,7 @@ class Posterior:
         with torch.no_grad():
             if forecasters is None:
                 gaps = _count_gaps(self._data)
-                states = len(prior.temporal_kernel.state_space(new.times[:1]).observation)
+                states = len(prior.state_space(new.times[:1]).observation)
                 rank = min(gaps, states * len(new.locations))
                 if history is not None and rank > prior.settings.exact_limit:
                     return Posterior(prior, new, history)  # iterating over it all is cheaper
@@ -192,14 +204,14 @@ class Posterior:
     def _check(self, locations: Any, times: Any) -> tuple[Tensor | None, Tensor]:
         known = self._latest.locations
         if locations is not None:
-            locations = check_locations(locations, known.device, known.shape[1]).clone()
+            locations = check_locations(locations, known.device, known).clone()
         if times is None:
             return locations, self._data.times
-        return locations, check_times(times, known.device).clone()
+        return locations, check_times(times, known.device, self._latest.times).clone()
 
     def _inputs(self, places: Tensor | None) -> list[Tensor]:
         return [
-            *self._prior.tensors(),
+            *self._prior.tracked(),
             self._latest.locations,
             *([] if places is None else [places]),
         ]
@@ -210,14 +222,14 @@ class Posterior:
         """Ask the forecasters if they can tell, and the whole history otherwise."""
         tracked = self._history is not None and self._history.tracked and torch.is_grad_enabled()
         if not self._forecasters or smooth or tracked or times.min() < self._forecasters[0].last:
-            return _ask(self._smoothers, question)
-        inputs = self._inputs(places)
+            return self._ask_smoothers(question)
+        inputs = [*self._inputs(places), self._latest.values]
 
         def rule(upstream: Tensor) -> Gradients:
             if self._history is None:
                 raise RuntimeError("A posterior that kept no history has no gradients.")
             with torch.enable_grad():
-                return gradients(_ask(self._smoothers, question), inputs, upstream)
+                return gradients(self._ask_smoothers(question), inputs, upstream)
 
         with torch.no_grad():
             value = _ask(self._forecasters, question)
@@ -249,8 +261,8 @@ class Posterior:
 def posterior_of(prior: Prior, data: Data) -> Posterior:
     """Condition on copies of `prior` and `data`. Bad input is reported now."""
     data = _copied(data)._replace(locations=data.locations.clone())
-    posterior = Posterior(prior.frozen(), data, _Piece(None, data, data.values.requires_grad))
-    _ = posterior._smoothers
+    posterior = Posterior(prior.frozen(data), data, _Piece(None, data, data.values.requires_grad))
+    _ = posterior.report
     return posterior
 
 

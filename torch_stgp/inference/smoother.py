@@ -1,6 +1,9 @@
 """Condition the prior on a whole history. Series with the same gaps share all covariance work."""
 
-from functools import cached_property
+import copy
+from dataclasses import replace
+from functools import cache, partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,9 +11,10 @@ from torch import Tensor
 from torch_stgp.inference.inputs import Data
 from torch_stgp.inference.prior import Prior
 from torch_stgp.solvers.bases import Loadings
+from torch_stgp.solvers.complete import CompletePanel
 from torch_stgp.solvers.gaps.iterative import WarmStart
 from torch_stgp.solvers.observed import Observed
-from torch_stgp.solvers.temporal import Timeline, draw_prior, merge, normal
+from torch_stgp.solvers.temporal import Timeline, draw_prior, normal
 
 
 def same_gaps(missing: Tensor) -> list[list[int]]:
@@ -30,54 +34,83 @@ def assemble(members: list[list[int]], parts: list[Tensor]) -> Tensor:
     return torch.cat(parts)[order.argsort()]
 
 
+class _Selection(NamedTuple):
+    """Some members of a batch, with times sorted and empty rows and columns left out."""
+
+    members: list[int]
+    rows: Tensor | None  # None for all, as they are
+    columns: Tensor | None
+
+    @classmethod
+    def of(cls, data: Data, members: list[int]) -> "_Selection":
+        rows = data.times.argsort(stable=True) if (data.times.diff() < 0).any() else None
+        if data.complete:
+            return cls(members, rows, None)
+        seen = ~data.values[members[0]].isnan()
+        if not seen.any():
+            which = f" in member {members[0]} of the batch" if data.batch_shape else ""
+            raise ValueError(f"values has no observed cell{which}: every one is NaN.")
+        if not (used := seen.any(1)).all():
+            rows = used.nonzero()[:, 0] if rows is None else rows[used[rows]]
+        return cls(members, rows, None if (used := seen.any(0)).all() else used.nonzero()[:, 0])
+
+    def times(self, times: Tensor) -> Tensor:
+        return times if self.rows is None else times[self.rows]
+
+    def stations(self, each: Tensor) -> Tensor:
+        """Of locations (M, D), or of a noise () or (M,)."""
+        return each if self.columns is None or not each.ndim else each[self.columns]
+
+    def cells(self, values: Tensor) -> Tensor:
+        values = values[self.members] if len(self.members) < len(values) else values
+        values = values if self.rows is None else values[:, self.rows]
+        return values if self.columns is None else values[..., self.columns]
+
+
 class Smoother:
-    """Some members of a batch, with times sorted and empty rows and columns left out.
+    """The members of a batch that share their gaps, conditioned on all their rows.
 
     Queries take `locations=None` for the training ones, and leave the mean module to the caller.
     """
 
     def __init__(self, prior: Prior, data: Data, centred: Tensor, members: list[int]) -> None:
-        self.prior, self.members, self._all_locations = prior, members, data.locations
-        locations, times, noise, missing = data.locations, data.times, prior.noise, None
-        if len(members) < len(centred):
-            centred = centred[members]
-        if (times.diff() < 0).any():
-            times, order = times.sort(stable=True)
-            centred = centred[:, order]
-        if not data.complete:
-            missing = centred[0].isnan()
-            if missing.all():
-                which = f" in member {members[0]} of the batch" if data.batch_shape else ""
-                raise ValueError(f"values has no observed cell{which}: every one is NaN.")
-            rows, columns = ~missing.all(1), ~missing.all(0)
-            centred = centred.masked_fill(missing, 0.0)
-            if not rows.all():
-                times, missing, centred = times[rows], missing[rows], centred[:, rows]
-            if not columns.all():
-                locations, missing = locations[columns], missing[:, columns]
-                centred, noise = centred[..., columns], noise[columns] if noise.ndim else noise
-        self.locations, self.times, self.values = locations, times, centred
-        self.panel = prior.panel(locations, times, noise)
+        self.prior, self.members, self._locations = prior, members, data.locations
+        self._selection = selection = _Selection.of(data, members)
+        self.times, values = selection.times(data.times), selection.cells(centred)
+        self._missing = None if data.complete else values[0].isnan()
+        self.values = self._with_zeros(values)
+        self.panel = prior.panel(
+            selection.stations(data.locations), self.times, selection.stations(prior.noise)
+        )
         starts = prior.warm_starts
         warm = None if starts is None else starts.setdefault(members[0], WarmStart())
-        self.observed = Observed(self.panel, missing, prior.settings, warm)
+        self.observed = Observed.of(self.panel, self._missing, prior.settings, warm)
+        self._completed = cache(partial(self.observed.complete, self.values.detach(), data=True))
 
-    @cached_property
-    def _completed(self) -> Tensor:
-        return self.observed.complete(self.values, data=True)
+    def _with_zeros(self, values: Tensor) -> Tensor:
+        return values if self._missing is None else values.masked_fill(self._missing, 0.0)
+
+    def renewed(self, centred: Tensor) -> "Smoother":
+        """A twin that shares all that is solved, on a new graph from equal `centred` values."""
+        twin, prior, pick = copy.copy(self), self.prior, self._selection
+        basis = self.panel.basis.renewed(pick.stations(self._locations), pick.stations(prior.noise))
+        twin.panel = CompletePanel(prior.backend, basis, prior.state_space(self.times))
+        twin.observed = replace(self.observed, panel=twin.panel)
+        twin.values = self._with_zeros(pick.cells(centred))
+        return twin
 
     def log_prob(self) -> Tensor:
-        return self.observed.log_prob(self.values, self._completed)
+        return self.observed.log_prob(self.values, self._completed())
 
     def _look(self, locations: Tensor | None, times: Tensor) -> tuple[Timeline, Loadings]:
-        if locations is None and self.locations is not self._all_locations:
-            locations = self._all_locations
-        timeline = merge(self.prior.temporal_kernel, self.times, times)
+        if locations is None and self._selection.columns is not None:
+            locations = self._locations
+        timeline = self.prior.timeline(self.times, times)
         return timeline, self.panel.basis.loadings(locations)
 
     def mean(self, locations: Tensor | None, times: Tensor) -> Tensor:
         timeline, loadings = self._look(locations, times)
-        weights = self.observed.weights(self.values, self.panel.solve_rotated(self._completed))
+        weights = self.observed.weights(self.values, self.panel.solve_rotated(self._completed()))
         return loadings.interpolate(timeline.carry(self.panel.backend, weights))
 
     def variance(self, locations: Tensor | None, times: Tensor, joint: bool) -> Tensor:

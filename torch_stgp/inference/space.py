@@ -2,31 +2,55 @@
 
 from dataclasses import dataclass
 
-import gpytorch
-from torch import Tensor
+import torch
+from torch import Tensor, nn
+
+from torch_stgp.inference.parts import Part, require_pointwise
+from torch_stgp.kernels.spatial import equal_rows
 
 
 @dataclass(frozen=True, eq=False)
 class Space:
     """A `SpatialKernel`."""
 
-    kernel: gpytorch.kernels.Kernel
+    part: Part
 
     def matrix(self, locations: Tensor) -> Tensor:
-        return self._between(locations, None)
-
-    def cross(self, stations: Tensor, locations: Tensor, matrix: Tensor) -> Tensor:
-        return self._between(stations, locations)
+        return self.part(_between, locations)
 
     def variances(self, locations: Tensor) -> Tensor:
-        return self.kernel(locations, diag=True).to_dense()
+        return self.part(lambda kernel, at: kernel(at, diag=True).to_dense(), locations)
 
-    def _between(self, left: Tensor, right: Tensor | None) -> Tensor:
-        matrix = self.kernel(left, right).to_dense()
-        expected = (len(left), len(left if right is None else right))
-        if matrix.shape != expected:
-            raise ValueError(
-                f"spatial_kernel must have one output and no batch, but gave shape "
-                f"{tuple(matrix.shape)} where {expected} was expected."
-            )
-        return matrix
+    def cross(self, stations: Tensor, locations: Tensor, matrix: Tensor) -> Tensor:
+        if self.part.plain or torch.equal(stations, locations):
+            return self.part(_between, stations, locations)
+        # Two stations come along as witnesses: their columns must be those of `matrix`. Entries
+        # for points that all but coincide are left out, since round-off in distances rules there.
+        witnesses, known = stations[[0, -1]].detach(), matrix.detach()[:, [0, -1]]
+        both = self.part(_between, stations, torch.cat([locations, witnesses]))
+        cross, seen = both[:, :-2], both[:, -2:].detach()
+        distances = (stations.detach()[:, None] - witnesses).abs().amax(2)
+        apart, scale = distances > 1e-4 * distances.max(), known.abs().max()
+        require_pointwise("spatial_kernel", seen[apart], known[apart], scale)
+        # Some kernels, such as GPyTorch's with inducing points, add to the diagonal only when both
+        # arguments are equal. A location that is a station shares that with it.
+        own = self.variances(locations)
+        lacking = equal_rows(stations, locations) & ((cross - own).abs() > 1e-5 * scale)
+        return torch.where(lacking, own, cross)
+
+    def rehearse(self, locations: Tensor) -> None:
+        self.part.rehearse(_between, locations)
+
+    def frozen(self, locations: Tensor) -> "Space":
+        return Space(self.part.freeze(_between, locations))
+
+
+def _between(kernel: nn.Module, left: Tensor, right: Tensor | None = None) -> Tensor:
+    matrix = kernel(left, right).to_dense()
+    expected = (len(left), len(left if right is None else right))
+    if matrix.shape != expected:
+        raise ValueError(
+            f"spatial_kernel must have one output and no batch, but gave shape "
+            f"{tuple(matrix.shape)} where {expected} was expected."
+        )
+    return matrix

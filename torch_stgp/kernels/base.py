@@ -6,11 +6,10 @@ from numbers import Real
 from operator import add, mul
 from typing import Any, Unpack
 
-import numpy
 import torch
 from torch import Tensor
 
-from torch_stgp.kernels.parameters import Hyperparameter, Options, Parametrised
+from torch_stgp.kernels.parameters import Number, Options, Parametrised
 from torch_stgp.kernels.state_space import (
     Component,
     StateSpace,
@@ -18,18 +17,7 @@ from torch_stgp.kernels.state_space import (
     kronecker,
     with_constant_observation,
 )
-
-
-def as_times(times: Any, name: str = "times") -> Tensor:
-    """Times as int64 or float64. Integers stay so, which keeps their differences exact."""
-    if not isinstance(times, Tensor):
-        array = numpy.array(times)
-        if array.dtype.kind not in "iuf":
-            raise ValueError(
-                f"{name} must be numbers, got {array.dtype}. Convert dates to a count of days."
-            )
-        times = torch.from_numpy(array)
-    return times.double() if times.is_floating_point() else times.long()
+from torch_stgp.support.arrays import as_times
 
 
 class TemporalKernel(Parametrised):
@@ -94,7 +82,17 @@ class TemporalKernel(Parametrised):
         )
 
     def _constant_output_components(self, steps: Tensor, times: Tensor) -> list[Component]:
-        return [with_constant_observation(part) for part in self.components(steps, times)]
+        parts = self.components(steps, times)
+        for part in parts:
+            square = (*part.observation.shape, *part.observation.shape)
+            allowed = square, (1, *square), (len(steps), *square)
+            if len(square) != 2 or any(table.shape not in allowed for table in part[1:]):
+                raise ValueError(
+                    f"{type(self).__name__}.components gave shapes "
+                    f"{[tuple(each.shape) for each in part]} for {len(steps)} steps, expected (b,) "
+                    "and twice (steps, b, b) or (b, b). Is a hyperparameter a vector?"
+                )
+        return [with_constant_observation(part) for part in parts]
 
     def __add__(self, other: "TemporalKernel") -> "TemporalKernel":
         return Sum([self, other]) if isinstance(other, TemporalKernel) else NotImplemented
@@ -116,7 +114,7 @@ def scalar_component(transition: Tensor, variance: Tensor) -> Component:
 class Constant(TemporalKernel):
     """k = variance: a field that never changes. As a factor it adds no state."""
 
-    variance = Hyperparameter()
+    variance = Number()
 
     def __init__(self, *, variance: float = 1.0, **options: Unpack[Options]) -> None:
         super().__init__()

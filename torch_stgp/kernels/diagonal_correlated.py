@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torch_stgp.kernels.base import TemporalKernel, scalar_component
 from torch_stgp.kernels.discrete import whole_steps
-from torch_stgp.kernels.parameters import Hyperparameter, Options, with_default_bounds
+from torch_stgp.kernels.parameters import Number, Options, with_default_bounds
 from torch_stgp.kernels.state_space import Component
 
 
@@ -17,9 +17,9 @@ class DiagonalCorrelated(TemporalKernel):
     """
 
     stationary = False
-    variance = Hyperparameter()
-    decay = Hyperparameter()
-    correlation = Hyperparameter()
+    variance = Number()
+    decay = Number()
+    correlation = Number()
 
     def __init__(
         self,

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_stgp.kernels.base import TemporalKernel, scalar_component
-from torch_stgp.kernels.parameters import Hyperparameter, Options
+from torch_stgp.kernels.parameters import Number, Options
 from torch_stgp.kernels.state_space import Component
 
 # With time in units of lengthscale / sqrt(2 nu), the state is f and its derivatives, and obeys
@@ -22,8 +22,8 @@ _SYSTEMS: dict[float, tuple[list[list[float]], list[list[float]]]] = {
 class Matern(TemporalKernel):
     """The Matérn kernel with nu = 0.5, 1.5 or 2.5, as in GPyTorch. It has nu + 1/2 states."""
 
-    variance = Hyperparameter()
-    lengthscale = Hyperparameter()
+    variance = Number()
+    lengthscale = Number()
 
     def __init__(
         self,
@@ -67,7 +67,7 @@ class Exponential(Matern):
 class White(TemporalKernel):
     """k = variance at equal times: a field correlated in space and fresh at every time."""
 
-    variance = Hyperparameter()
+    variance = Number()
 
     def __init__(self, *, variance: float = 1.0, **options: Unpack[Options]) -> None:
         super().__init__()

@@ -10,6 +10,9 @@ from gpytorch.constraints import Interval, Positive
 from gpytorch.priors import Prior
 from torch import Tensor
 
+from torch_stgp.kernels.links import assign, read
+from torch_stgp.support.arrays import as_tensor
+
 
 class Options(TypedDict, total=False):
     """What every kernel accepts beside its parameters, each keyed by parameter name."""
@@ -25,7 +28,10 @@ def positive() -> Interval:
 
 
 class Hyperparameter:
-    """A class attribute `name` that reads and sets the parameter `raw_name` in physical units."""
+    """A class attribute `name` that reads and sets the parameter `raw_name` in physical units.
+
+    If it is set to a tensor that has a graph, gradients reach that tensor too.
+    """
 
     def __set_name__(self, owner: type, name: str) -> None:
         self.name, self.raw_name = name, f"raw_{name}"
@@ -33,18 +39,15 @@ class Hyperparameter:
     def __get__(self, module: Any, owner: type | None = None) -> Tensor:
         if module is None:
             return self  # type: ignore[return-value]
-        return self.decode(module, getattr(module, self.raw_name))
+        return self.decode(module, read(getattr(module, self.raw_name)))
 
     def __set__(self, module: Any, value: Any) -> None:
         raw = getattr(module, self.raw_name)
-        with torch.no_grad():
-            value = torch.as_tensor(value, dtype=torch.float64, device=raw.device)
-            if value.ndim and value.numel() != raw.numel():
-                raise ValueError(
-                    f"{self.name} has shape {tuple(raw.shape)}, got {tuple(value.shape)}."
-                )
-            value = value.reshape(raw.shape) if value.ndim else value.expand(raw.shape)
-            raw.copy_(self.encode(module, value))
+        value = as_tensor(value, self.name).to(raw.device, torch.float64)
+        if value.ndim and value.numel() != raw.numel():
+            raise ValueError(f"{self.name} has shape {tuple(raw.shape)}, got {tuple(value.shape)}.")
+        value = value.reshape(raw.shape) if value.ndim else value.expand(raw.shape)
+        assign(raw, self.encode(module, value), self.name)
 
     def decode(self, module: Any, raw: Tensor) -> Tensor:
         return getattr(module, f"{self.raw_name}_constraint").transform(raw)
@@ -58,6 +61,24 @@ class Hyperparameter:
                 f"{self.name} must lie strictly between {low} and {high}, got {value.tolist()}."
             )
         return raw
+
+
+class Number(Hyperparameter):
+    """A `Hyperparameter` that is one number. More would broadcast against times or locations."""
+
+    def decode(self, module: Any, raw: Tensor) -> Tensor:
+        return self._single(super().decode(module, raw)).reshape(())
+
+    def encode(self, module: Any, value: Tensor) -> Tensor:
+        return self._single(super().encode(module, self._single(value)))
+
+    def _single(self, value: Tensor) -> Tensor:
+        if value.numel() != 1:
+            raise ValueError(
+                f"{self.name} and its bounds must be one number each, got shape "
+                f"{tuple(value.shape)}. All panels of a batch share one model."
+            )
+        return value
 
 
 def _read(name: str, module: gpytorch.Module) -> Tensor:
@@ -76,7 +97,17 @@ def attach_prior(module: gpytorch.Module, name: str, prior: Prior, parameter: st
     gpytorch.Module.register_prior(module, name, prior.double(), *closures)
 
 
-class Parametrised(gpytorch.Module):
+class Assignable:
+    """Lets a module's hyperparameters be set from an `nn.Parameter`, as from any other tensor."""
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if isinstance(getattr(type(self), name, None), Hyperparameter | property):
+            object.__setattr__(self, name, value)
+        else:
+            super().__setattr__(name, value)
+
+
+class Parametrised(Assignable, gpytorch.Module):
     """A module whose `Hyperparameter` attributes are float64, constrained and picklable."""
 
     def declare(
@@ -96,7 +127,7 @@ class Parametrised(gpytorch.Module):
                     f"{option} names {unknown}, but {type(self).__name__} has only {list(values)}."
                 )
         for name, value in values.items():
-            raw = torch.zeros(torch.as_tensor(value).shape, dtype=torch.float64)
+            raw = torch.zeros(as_tensor(value, name).shape, dtype=torch.float64)
             self.register_parameter(f"raw_{name}", torch.nn.Parameter(raw, name not in fixed))
             constraint = constraints.get(name) or positive()
             super().register_constraint(f"raw_{name}", constraint.double())

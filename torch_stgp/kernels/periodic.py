@@ -8,15 +8,16 @@ import torch
 from torch import Tensor
 
 from torch_stgp.kernels.base import TemporalKernel, scalar_component
-from torch_stgp.kernels.parameters import Hyperparameter, Options, with_default_bounds
+from torch_stgp.kernels.parameters import Hyperparameter, Number, Options, with_default_bounds
 from torch_stgp.kernels.state_space import Component
+from torch_stgp.support.arrays import as_tensor
 
 
 class _Harmonics(TemporalKernel):
     """k = variance * sum over j of weight[j] * cos(2 pi j lag / period)."""
 
-    variance = Hyperparameter()
-    period = Hyperparameter()
+    variance = Number()
+    period = Number()
 
     def __init__(self, values: dict[str, Any], learn_period: bool, options: Options) -> None:
         super().__init__()
@@ -99,7 +100,7 @@ class Seasonal(_Harmonics):
             raise ValueError(f"harmonics must be a whole number from 1 up, got {harmonics!r}.")
         if shares is None:
             shares = [1 / (harmonics + 1)] * (harmonics + 1)
-        if len(shares) != harmonics + 1:
+        if as_tensor(shares, "shares").shape != (harmonics + 1,):
             raise ValueError(f"shares needs harmonics + 1 = {harmonics + 1} entries, got {shares}.")
         values = {"variance": variance, "period": period, "shares": shares}
         super().__init__(values, learn_period, options)
@@ -115,7 +116,7 @@ class TaylorPeriodic(_Harmonics):
     Five states.
     """
 
-    c = Hyperparameter()
+    c = Number()
 
     def __init__(
         self,

@@ -11,8 +11,10 @@ from torch.nn.functional import pad
 
 from torch_stgp.kernels.base import TemporalKernel
 from torch_stgp.kernels.discrete import matrix_powers, whole_steps
-from torch_stgp.kernels.parameters import Hyperparameter, Options
+from torch_stgp.kernels.links import read
+from torch_stgp.kernels.parameters import Hyperparameter, Number, Options
 from torch_stgp.kernels.state_space import Component
+from torch_stgp.support.arrays import as_tensor
 
 
 def _autocorrelation(factor: Tensor) -> Tensor:
@@ -22,7 +24,7 @@ def _autocorrelation(factor: Tensor) -> Tensor:
 
 def _spectral_factor(coefficients: Tensor, name: str) -> Tensor:
     """Invert `_autocorrelation`, taking the factor with no root outside the unit circle."""
-    given = coefficients.cpu().numpy()
+    given = coefficients.detach().cpu().numpy()
     problem = ValueError(
         f"{name} must be coefficients c with c[0] + 2 c[1] cos w + 2 c[2] cos 2w + ... "
         f"nowhere negative and not all zero, got {given.tolist()}."
@@ -40,7 +42,13 @@ def _spectral_factor(coefficients: Tensor, name: str) -> Tensor:
     factor = pad(monic * (given[0] / (monic @ monic)).sqrt(), (0, len(given) - len(monic)))
     if (_autocorrelation(factor) - coefficients).abs().max() > 1e-10 * given[0]:
         raise problem
-    return factor
+    if not coefficients.requires_grad:
+        return factor
+    # A Newton step of length zero carries the gradient.
+    slopes = torch.autograd.functional.jacobian(_autocorrelation, factor)
+    return (
+        factor + torch.linalg.solve_ex(slopes, coefficients - coefficients.detach())[0].nan_to_num()
+    )
 
 
 def _stable_polynomial(raw: Tensor) -> Tensor:
@@ -91,7 +99,7 @@ class Rational(TemporalKernel):
     It has max(len(denominator) - 1, len(numerator)) states.
     """
 
-    variance = Hyperparameter()
+    variance = Number()
     numerator = _Numerator()
     denominator = _Denominator()
 
@@ -106,7 +114,7 @@ class Rational(TemporalKernel):
         super().__init__()
         series = {"numerator": numerator, "denominator": denominator}
         for name, coefficients in series.items():
-            if numpy.ndim(coefficients) != 1 or not len(coefficients):
+            if as_tensor(coefficients, name).ndim != 1 or not len(coefficients):
                 raise ValueError(f"{name} must be a list of coefficients, got {coefficients!r}.")
             if name in (options.get("constraints") or {}):
                 raise ValueError(f"{name} takes no constraint: it is kept a valid spectrum.")
@@ -117,7 +125,7 @@ class Rational(TemporalKernel):
 
     def covariance(self, lag: Tensor, earlier: Tensor) -> Tensor:
         """The autocovariance of 1 / d by Yule-Walker, convolved with the numerator."""
-        poles = pad(_stable_polynomial(self.raw_denominator.double()), (0, 1))
+        poles = pad(_stable_polynomial(read(self.raw_denominator).double()), (0, 1))
         order = torch.arange(len(poles), device=lag.device)
         at_distance = ((order[:, None] - order).abs()[..., None] == order).to(poles)
         first = torch.linalg.solve(poles @ at_distance, (order == 0) / poles[0])
@@ -132,7 +140,10 @@ class Rational(TemporalKernel):
 
     def components(self, steps: Tensor, times: Tensor) -> list[Component]:
         """The factor b(z) / a(z) in observer form, started from its Lyapunov equation."""
-        a, b = _stable_polynomial(self.raw_denominator.double()), self.raw_numerator.double()
+        a, b = (
+            _stable_polynomial(read(self.raw_denominator).double()),
+            read(self.raw_numerator).double(),
+        )
         size = max(len(a) - 1, len(b))
         identity = torch.eye(size, dtype=steps.dtype, device=steps.device)
         feedback = pad(-a[1:] / a[0], (0, size + 1 - len(a)))

@@ -3,11 +3,12 @@
 from typing import Any, Unpack
 
 import gpytorch
-import numpy
 import torch
 from torch import Tensor
 
-from torch_stgp.kernels.parameters import Hyperparameter, Options, Parametrised
+from torch_stgp.kernels.parameters import Number, Options, Parametrised
+from torch_stgp.support.arrays import as_tensor
+from torch_stgp.support.spacing import is_half, require_resolution
 
 EARTH_RADIUS = 6371.0  # km
 
@@ -23,7 +24,7 @@ def equal_rows(left: Tensor, right: Tensor) -> Tensor:
 class Nugget(Parametrised, gpytorch.kernels.Kernel):
     """k = variance where two locations are equal: what a site shares with no neighbour."""
 
-    variance = Hyperparameter()
+    variance = Number()
 
     def __init__(
         self,
@@ -49,7 +50,9 @@ class Deep(gpytorch.kernels.Kernel):
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         left = self.network(x1)
-        right = left if x2 is x1 else self.network(x2)
+        # Dropout must treat both sides alike, and `active_dims` hands over two equal copies.
+        same = x2 is x1 or (torch.equal(x1, x2) and not (x1.requires_grad or x2.requires_grad))
+        right = left if same else self.network(x2)
         return self.base_kernel(left, right, diag=diag).to_dense()
 
 
@@ -58,10 +61,11 @@ def earth_centred(longitude: Any, latitude: Any) -> Tensor:
 
     Straight-line distance between these keeps every kernel valid; great-circle distance does not.
     """
-    longitude, latitude = (
-        angle.double() if isinstance(angle, Tensor) else torch.tensor(numpy.array(angle, float))
-        for angle in (longitude, latitude)
-    )
+    longitude, latitude = as_tensor(longitude, "longitude"), as_tensor(latitude, "latitude")
+    angles = torch.stack(torch.broadcast_tensors(longitude, latitude), -1)
+    if is_half(angles):
+        require_resolution(angles.reshape(-1, 2), "(longitude, latitude)")
+    longitude, latitude = longitude.double(), latitude.double()
     if not torch.isfinite(longitude).all():
         raise ValueError("longitude must be finite, got NaN or infinity.")
     if not (valid := latitude.abs() <= 90).all():

@@ -13,7 +13,8 @@ from torch_stgp.inference.inputs import check_data
 from torch_stgp.kernels.parameters import positive
 from torch_stgp.model import SpatialTemporalGP
 from torch_stgp.solvers.gaps.settings import GapSettings
-from torch_stgp.training.starts import distance_range, scale_mean, spread_of
+from torch_stgp.support.spacing import distance_range
+from torch_stgp.training.starts import scale_mean, spread_of
 
 
 def default_model(

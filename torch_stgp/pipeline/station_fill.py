@@ -12,13 +12,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torch_stgp.inference.inputs import as_tensor, check_data
+from torch_stgp.inference.inputs import check_data
 from torch_stgp.kalman import get_backend
 from torch_stgp.kalman.interface import Filters
 from torch_stgp.kernels import TemporalKernel
 from torch_stgp.kernels.state_space import StateSpace
 from torch_stgp.solvers.autograd import Gradients, with_gradient
 from torch_stgp.solvers.gaps.settings import ConvergenceWarning
+from torch_stgp.support.arrays import as_tensor
 
 
 class StationFill(NamedTuple):

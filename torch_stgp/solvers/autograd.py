@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_stgp.support.graphs import keeps_graph, refuse_tangents
+
 Gradients = Sequence[Tensor | None]
 
 
@@ -25,7 +27,10 @@ class _Attach(torch.autograd.Function):
                 "torch_stgp has first derivatives only: create_graph=True is not supported."
             )
         _ = ctx.saved_tensors  # raises if an input was changed in place since
-        return None, None, *ctx.rule(*upstream)
+        rule = ctx.rule
+        if not keeps_graph():  # as torch frees saved tensors, free the arrays that the rule holds
+            del ctx.rule
+        return None, None, *rule(*upstream)
 
 
 def needs_gradient(*inputs: Tensor) -> bool:
@@ -36,6 +41,7 @@ def with_gradient(
     value: Tensor, inputs: Sequence[Tensor], rule: Callable[[Tensor], Gradients]
 ) -> Tensor:
     """`value` as a function of `inputs`. `rule` maps the gradient in it to those in `inputs`."""
+    refuse_tangents(*inputs)
     return _Attach.apply([value], rule, *inputs) if needs_gradient(*inputs) else value
 
 

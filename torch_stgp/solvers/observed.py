@@ -1,6 +1,7 @@
 """Inference from a panel with or without scattered gaps, for B series that share them."""
 
 import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -17,23 +18,30 @@ from torch_stgp.solvers.temporal import Timeline
 from torch_stgp.solvers.variance import explained
 
 
+@dataclass(frozen=True, eq=False)
 class Observed:
     """The covariance Σ_oo of the observed cells. Values (B, N, M) have zeros in their gaps."""
 
-    def __init__(
-        self,
+    panel: CompletePanel
+    gaps: ExactGaps | IterativeGaps | None
+
+    @classmethod
+    def of(
+        cls,
         panel: CompletePanel,
         missing: Tensor | None,
         settings: GapSettings,
         warm: WarmStart | None,
-    ) -> None:
-        self.panel, self.cells = panel, math.prod(panel.shape)
-        self.gaps: ExactGaps | IterativeGaps | None = None
-        if missing is not None and missing.any():
-            cells = Cells(panel, missing)
-            few = len(cells) <= settings.exact_limit
-            self.gaps = ExactGaps(cells) if few else IterativeGaps(cells, settings, warm)
-            self.cells -= len(cells)
+    ) -> "Observed":
+        if missing is None or not missing.any():
+            return cls(panel, None)
+        cells = Cells(panel, missing)
+        few = len(cells) <= settings.exact_limit
+        return cls(panel, ExactGaps(cells) if few else IterativeGaps(cells, settings, warm))
+
+    @property
+    def cells(self) -> int:
+        return math.prod(self.panel.shape) - (len(self.gaps.cells) if self.gaps else 0)
 
     @property
     def report(self) -> Report:

@@ -70,10 +70,8 @@ def without_tails(matrix: Tensor) -> Tensor:
 
     A squared exponential fades into denormal numbers, and those slow a matrix product twentyfold.
     """
-    with torch.no_grad():
-        sizes = matrix.abs()
-        value = matrix.masked_fill(sizes < 1e-100 * sizes.max(), 0.0)
-    return with_gradient(value, [matrix], lambda upstream: [upstream])
+    sizes = matrix.detach().abs()
+    return matrix - matrix.detach().masked_fill(sizes >= 1e-100 * sizes.max(), 0.0)
 
 
 def covariance_root(matrix: Tensor) -> Tensor:

@@ -9,14 +9,16 @@ import scipy.signal
 import torch
 from torch import Tensor
 
-from torch_stgp.inference.inputs import as_tensor, check_data, check_locations
+from torch_stgp.inference.inputs import check_data, check_locations
 from torch_stgp.kernels import DiagonalCorrelated
 from torch_stgp.model import SpatialTemporalGP, prior_of
 from torch_stgp.solvers.bases import Basis
 from torch_stgp.solvers.complete import CompletePanel
+from torch_stgp.support.arrays import as_tensor
+from torch_stgp.support.spacing import distance_range
 from torch_stgp.sysid.damped_sine import DampedSine, DampedSineResponse
 from torch_stgp.sysid.measured import MeasuredInputGP
-from torch_stgp.training.starts import distance_range, spread_of
+from torch_stgp.training.starts import spread_of
 
 
 class ImpulseResponses(NamedTuple):
@@ -47,9 +49,7 @@ class Identification:
     def impulse_responses(self, locations: Any = None) -> ImpulseResponses:
         """Of the systems that were measured, or of any at new `locations` (M*, D)."""
         known = self._locations
-        places = (
-            known if locations is None else check_locations(locations, known.device, known.shape[1])
-        )
+        places = known if locations is None else check_locations(locations, known.device, known)
         loadings = self._basis.loadings(places)
         lags = torch.arange(1, len(self._weights) + 1, device=known.device)
         prior = self.response_kernel.diagonal(lags)[:, None] * loadings.prior(joint=False)
@@ -129,7 +129,7 @@ def identify(
         fit(gp, *data[:3], starts=starts, grid=grid, progress=progress)
 
     with torch.no_grad():
-        prior = prior_of(gp).frozen()
+        prior = prior_of(gp).frozen(data)
         if isinstance(gp, MeasuredInputGP):
             basis = prior.basis(data.locations, data.times, prior.noise)
             weights, explained = gp.explain(basis, outputs)

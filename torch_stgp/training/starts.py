@@ -18,6 +18,7 @@ from torch_stgp.kernels import Deep, Product, Sum, TemporalKernel
 from torch_stgp.kernels.parameters import positive
 from torch_stgp.model import SpatialTemporalGP, prior_of
 from torch_stgp.solvers.gaps.settings import GapSettings
+from torch_stgp.support.spacing import distance_range
 
 Point = list[Tensor]  # a value for each of `gp.parameters()`
 
@@ -152,16 +153,6 @@ def _spatial_ranges(kernel: nn.Module, locations: Tensor) -> Iterator[tuple[Any,
         yield from _spatial_ranges(child, locations)
 
 
-def distance_range(points: Tensor) -> tuple[float, float] | None:
-    """The median distance to the nearest other point, and to any. None if all coincide."""
-    some = points[:: max(1, len(points) // 256)]
-    distances = torch.cdist(some, points, compute_mode="donot_use_mm_for_euclid_dist")
-    if not distances.any():
-        return None
-    nearest = distances.masked_fill(distances == 0, torch.inf).amin(1)
-    return nearest.median().item(), distances[distances > 0].median().item()
-
-
 @torch.no_grad()
 def from_data(
     gp: SpatialTemporalGP, data: Data, settings: GapSettings, count: int, seed: int
@@ -187,7 +178,7 @@ def from_data(
         for (kernel, low, high), position in zip(ranges, positions, strict=True):
             _propose(kernel, "lengthscale", low * (2 * high / low) ** position)
         prior, noise = prior_of(gp), 0.5 * 0.02**share
-        signal = prior.temporal_kernel.diagonal(data.times).mean()
+        signal = prior.temporal_variances(data.times).mean()
         _scale_signal(
             gp, (1 - noise) * level / signal / prior.space.variances(data.locations).mean()
         )

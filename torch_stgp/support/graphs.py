@@ -1,0 +1,38 @@
+"""Questions about autograd's state."""
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+
+def keeps_graph() -> bool:
+    """During a backward pass, whether it was called with `retain_graph`.
+
+    Torch has no public way to ask. Should this one go, graphs are kept, which only costs memory.
+    """
+    return getattr(torch._C._autograd, "_get_current_graph_task_keep_graph", lambda: True)()
+
+
+def has_tangent(tensor: Tensor) -> bool:
+    return forward_ad.unpack_dual(tensor).tangent is not None
+
+
+def refuse_tangents(*tensors: Tensor) -> None:
+    """The hand-derived rules run backwards only, and a tangent would get lost in them."""
+    if any(map(has_tangent, tensors)):
+        raise NotImplementedError(
+            "torch_stgp has no forward-mode derivative here. Use reverse mode: backward() or "
+            "torch.autograd.grad."
+        )
+
+
+def leaves_of(tensor: Tensor) -> list[Tensor]:
+    """The tensors in which a backward pass from `tensor` would end."""
+    if tensor.grad_fn is None:
+        return [tensor] * tensor.requires_grad
+    waiting, seen = [tensor.grad_fn], {tensor.grad_fn}
+    while waiting:
+        fresh = {node for node, _ in waiting.pop().next_functions if node is not None} - seen
+        waiting += fresh
+        seen |= fresh
+    return [node.variable for node in seen if hasattr(node, "variable")]

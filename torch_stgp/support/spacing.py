@@ -1,0 +1,55 @@
+"""How far apart points lie, and whether their precision can tell them apart."""
+
+import math
+
+import torch
+from torch import Tensor
+
+
+def distance_range(points: Tensor) -> tuple[float, float] | None:
+    """The median distance to the nearest other point, and to any. None if all coincide."""
+    some = points[:: max(1, len(points) // 256)]
+    distances = torch.cdist(some, points, compute_mode="donot_use_mm_for_euclid_dist")
+    if not distances.any():
+        return None
+    nearest = distances.masked_fill(distances == 0, torch.inf).amin(1)
+    return nearest.median().item(), distances[distances > 0].median().item()
+
+
+def is_half(tensor: Tensor) -> bool:
+    return tensor.is_floating_point() and tensor.element_size() < 4
+
+
+def require_resolution(points: Tensor, name: str, known: Tensor | None = None) -> None:
+    """Refuse points (P, D) whose rounding is a real part of the spacing among them and `known`.
+
+    Half precision may move a point by a hundredth of that spacing, and float32 by a tenth.
+    """
+    if points.dtype == torch.float64 or not points.numel() or not points.isfinite().all():
+        return
+    dtype, points = points.dtype, points.detach().double()
+    eps, largest = torch.finfo(dtype).eps, points.abs().max().item()
+    if (points == points.round()).all() and largest * eps < 2 and _distinct(points):
+        return  # whole numbers that the format holds exactly
+    if known is not None:  # far from the known points, rounding matters little
+        largest = min(largest, 4 * known.abs().max().item())
+        points = torch.cat([points, known.detach().to(points)])
+    rounding, spacing = math.ldexp(eps, math.frexp(largest)[1] - 2), _spacing(points)
+    if largest and rounding > (0.1 if dtype == torch.float32 else 0.01) * spacing:
+        raise ValueError(
+            f"{name} is {dtype}, which rounds by up to {rounding:.2g} at {largest:g}, while its "
+            f"points lie about {spacing:.2g} apart. Make it in float64 from the start, or call "
+            ".double() if these are the numbers that you mean."
+        )
+
+
+def _distinct(points: Tensor) -> bool:
+    return len(points.unique(dim=0 if points.shape[1] > 1 else None)) == len(points)
+
+
+def _spacing(points: Tensor) -> float:
+    """The usual distance between neighbours. Infinite if all points coincide."""
+    if points.shape[1] > 1:
+        return (distance_range(points) or [math.inf])[0]
+    steps = points.unique().diff()
+    return steps.median().item() if len(steps) else math.inf
