@@ -84,6 +84,19 @@ def model(kernel="paper", spatial=None, noise=0.2, **options):
     return SpatialTemporalGP(spatial, KERNELS[kernel](), noise, **options)
 
 
+@torch.no_grad()
+def long_gaps(steps, places, length, noise, seed=0):
+    """A smooth model, and a draw from it in which every station lacks one long run."""
+    generator = torch.Generator().manual_seed(seed)
+    space = gpytorch.kernels.MaternKernel(nu=1.5).double().initialize(lengthscale=0.5)
+    gp = SpatialTemporalGP(space, kernels.Matern(nu=2.5, lengthscale=steps / 5), noise)
+    locations, times = torch.rand(places, 2, generator=generator).double(), torch.arange(steps)
+    values = gp.sample(1, locations, times, generator, noisy=True)[0]
+    for place, first in enumerate(torch.randint(steps - length, (places,), generator=generator)):
+        values[first : first + length, place] = torch.nan
+    return gp, (locations, times, values)
+
+
 def learnable(gp, *tensors):
     return [p for p in gp.parameters() if p.requires_grad] + [t.requires_grad_() for t in tensors]
 

@@ -84,7 +84,9 @@ def test_iterative_route_agrees_within_its_reported_error(seed, memory):
             dense.predict(places, moments),
         )
         assert_same(prediction.mean, mean, inputs)
-        error = (prediction.variance / variance - 1).square().mean().sqrt()
+        whole = Dense(gp, *data[:2], data[2].nan_to_num()).predict(places, moments)[1]
+        weights = (1 - whole / variance).square()
+        error = ((weights * (prediction.variance / variance - 1) ** 2).sum() / weights.sum()).sqrt()
         assert 0.3 < error / posterior.report.variance_error < 3
     assert abs(posterior.log_prob() - dense.log_prob()) < 4 * posterior.report.log_prob_error
     assert posterior.report.log_prob_error < 0.01 * abs(dense.log_prob())

@@ -1,11 +1,12 @@
 import logging
+import signal
 
 import gpytorch
 import pytest
 import torch
 
 from tests.oracle import Dense, assert_close
-from tests.problems import learnable, model, problem, random
+from tests.problems import learnable, long_gaps, model, problem, random
 from torch_stgp import (
     ConvergenceWarning,
     GapSettings,
@@ -16,6 +17,8 @@ from torch_stgp import (
     means,
     objectives,
 )
+from torch_stgp.model import prior_of
+from torch_stgp.training.search import measure
 
 
 def simulated(steps=40, places=8, missing=0.0):
@@ -70,7 +73,7 @@ def test_progress_is_shown(capfd):
     assert "Fitting by MLM" in capfd.readouterr().err
 
 
-def test_many_gaps_get_no_line_search():
+def test_many_gaps_are_fitted_by_estimates():
     data = simulated(80, 15, 0.4)
     gp = plain(gaps=GapSettings(exact_limit=0))
     result = fit(gp, *data, progress=False)
@@ -80,8 +83,32 @@ def test_many_gaps_get_no_line_search():
         True,
     )
     reached = -Dense(gp, *data).log_prob().item()
-    assert reached - dense_optimum(gp, data) < 4.0  # of some 900
+    assert reached - dense_optimum(gp, data) < 1.0  # of some 900
     assert gp.gaps == GapSettings(exact_limit=0)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_an_estimated_fit_is_as_good_as_it_says(seed):
+    _, data = long_gaps(30, 4, 12, noise=1e-4, seed=seed)
+    gp = SpatialTemporalGP(
+        gpytorch.kernels.MaternKernel(nu=1.5), kernels.Matern(), gaps=GapSettings(exact_limit=0)
+    )
+    result = fit(gp, *data, progress=False)
+    reached = -Dense(gp, *data).log_prob().item()
+    assert abs(result.loss - reached) < 4 * result.report.log_prob_error
+    assert result.converged
+    assert reached - dense_optimum(gp, data) < 1.5
+
+
+def test_the_error_of_a_batch_is_that_of_its_sum():
+    gp, (locations, times, first), scores = model(), problem(12, 5, 0.4), []
+    values = torch.stack([first] * 4 + [problem(12, 5, 0.4, seed=seed)[2] for seed in (1, 2)])
+    expected = -sum(Dense(gp, locations, times, member).log_prob().item() for member in values)
+    data = prior_of(gp).admit(locations, times, values)
+    for seed in range(30):
+        _, cost, report = measure(gp, "mlm", data, GapSettings(exact_limit=0, seed=3 * seed))
+        scores.append((cost - expected) / report.log_prob_error)
+    assert 0.6 < torch.tensor(scores).square().mean().sqrt() < 1.4
 
 
 @pytest.mark.parametrize("name", ["gcv", "sure"])
@@ -147,9 +174,43 @@ def test_priors_and_fixed_parameters_are_honoured():
     assert gp.temporal_kernel.lengthscale.item() == pytest.approx(7.0, rel=1e-15)
 
 
-def test_running_out_of_steps_says_so():
+@pytest.mark.parametrize("limit", [0, 999])
+def test_running_out_of_steps_says_so(limit):
+    gp = plain(gaps=GapSettings(exact_limit=limit))
     with pytest.warns(ConvergenceWarning, match="max_steps=1"):
-        assert not fit(plain(), *simulated(), max_steps=1, progress=False).converged
+        assert not fit(gp, *simulated(missing=0.2), max_steps=1, progress=False).converged
+
+
+class Interrupting(torch.nn.Module):
+    def __init__(self, calls):
+        super().__init__()
+        self.calls, self.level = calls, torch.nn.Parameter(torch.ones(()))
+
+    def forward(self, locations, times):
+        self.calls -= 1
+        if not self.calls:
+            signal.raise_signal(signal.SIGINT)
+        return self.level
+
+
+@pytest.mark.parametrize("limit", [0, 999])
+@pytest.mark.parametrize("calls", [1, 4, 25])
+def test_ctrl_c_leaves_the_model_as_it_was(calls, limit):
+    def state():
+        tensors = [*gp.state_dict().values(), *(each.grad for each in gp.parameters())]
+        modules = [(each, each.training) for each in gp.modules()]
+        return [(each.dtype, each.tolist()) for each in tensors], modules, gp.gaps
+
+    gp, data = plain(gaps=GapSettings(exact_limit=limit)), simulated(missing=0.2)
+    gp.mean = Interrupting(calls + 1)
+    gp.log_prob(*data).backward()
+    before, handler = state(), signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            fit(gp, *data, progress=False)
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    assert state() == before
 
 
 def test_a_failed_fit_leaves_the_model_as_it_was(monkeypatch):

@@ -63,7 +63,7 @@ class Copier:
 
     def _module(self, module: nn.Module) -> nn.Module:
         if isinstance(module, torch.jit.ScriptModule):  # its own copy keeps the graph
-            twin = self._keep(module, copy.deepcopy(module).to(self._dtype))
+            twin = self._keep(module, copy.deepcopy(module))
             self.tracked += [each for each in twin.parameters() if each.requires_grad]
             return twin
         twin = self._keep(module, object.__new__(type(module)))

@@ -46,7 +46,9 @@ class Forecaster:
     def mean(self, locations: Tensor | None, times: Tensor) -> Tensor:
         return stream.forecast(self.belief, *self._look(locations, times)[1:])
 
-    def variance(self, locations: Tensor | None, times: Tensor, joint: bool) -> Tensor:
+    def variance(
+        self, locations: Tensor | None, times: Tensor, joint: bool, noise: Tensor | float = 0.0
+    ) -> Tensor:
         timeline, rows, loadings = self._look(locations, times)
         prior = timeline.variances[:, None] * loadings.prior(joint)
         return stream.remaining(self.belief, prior, rows, loadings, joint)

@@ -119,7 +119,7 @@ class Posterior:
         def variance() -> Tensor:
             noise = self._noise_at(places) if noisy else 0.0
             latent = self._answer(
-                lambda group: group.variance(places, times, False)[None], places, times
+                lambda group: group.variance(places, times, False, noise)[None], places, times
             )
             return self._shaped(latent.clamp(min=0.0) + noise)
 

@@ -113,10 +113,13 @@ class Smoother:
         weights = self.observed.weights(self.values, self.panel.solve_rotated(self._completed()))
         return loadings.interpolate(timeline.carry(self.panel.backend, weights))
 
-    def variance(self, locations: Tensor | None, times: Tensor, joint: bool) -> Tensor:
+    def variance(
+        self, locations: Tensor | None, times: Tensor, joint: bool, noise: Tensor | float = 0.0
+    ) -> Tensor:
+        """Of f. The report's errors are relative to it plus `noise`."""
         timeline, loadings = self._look(locations, times)
         prior = timeline.variances[:, None] * loadings.prior(joint)
-        return self.observed.remaining(prior, timeline, loadings, joint)
+        return self.observed.remaining(prior, timeline, loadings, joint, noise)
 
     def sample(
         self, count: int, locations: Tensor | None, times: Tensor, generator: torch.Generator | None

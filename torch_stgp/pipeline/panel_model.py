@@ -20,6 +20,8 @@ from torch_stgp.pipeline.transforms import TRANSFORMS, transformed
 from torch_stgp.solvers.gaps.settings import GapSettings, Report
 from torch_stgp.solvers.progress import reporting_to
 from torch_stgp.storage import files
+from torch_stgp.training.search import Search, is_estimated
+from torch_stgp.training.state import learning
 
 
 def locations_of(places: Places) -> Tensor:
@@ -43,9 +45,9 @@ def checked_device(name: str) -> torch.device:
         name = "cuda" if torch.cuda.is_available() else "cpu"
     kind, _, index = name.partition(":")
     if name != "cpu" and not (kind == "cuda" and (index or "0").isdigit()):
-        raise ValueError(f"--device must be cpu, cuda, cuda:N or auto, got {name!r}.")
+        raise ValueError(f"`device` must be cpu, cuda, cuda:N or auto, got {name!r}.")
     if kind == "cuda" and int(index or 0) >= torch.cuda.device_count():
-        raise ValueError(f"--device {name} is not available here. Use --device cpu.")
+        raise ValueError(f"`device={name!r}` is not available here. Use `device='cpu'`.")
     return torch.device(name)
 
 
@@ -99,8 +101,6 @@ class PanelModel:
             period: The length of a cycle, in the panel's unit of time, if not the calendar's.
             learn_last: Learn from only so many of the last rows, to save time.
         """
-        from torch_stgp.training.fit import fit
-
         transformed(panel.values, transform)  # what cannot be applied later is refused now
         periods, unit = (
             panel.calendar.periods() if period is None else [period],
@@ -108,13 +108,15 @@ class PanelModel:
         )
         if learn_last is not None:
             if learn_last < 2:
-                raise ValueError(f"--learn-last must be at least 2, got {learn_last}.")
+                raise ValueError(f"`learn_last` must be at least 2, got {learn_last}.")
             panel = panel.select(slice(-learn_last, None))
         require_memory(panel)
         data = tensors_of(panel, transform, checked_device(device))
         gp = default_model(*data, periods=periods, gaps=_settings(panel, seed, learning=True))
-        exact = int(data[2].isnan().sum()) <= (gp.gaps or GapSettings()).exact_limit
-        fit(gp, *data, grid={}, tolerance=1e-5 if exact else None, progress=progress)
+        checked = prior_of(gp).admit(*data)
+        tolerance = 1e-3 if is_estimated(gp, checked) else 1e-5
+        with learning(gp, checked):  # as `fit`, without its costly estimate of the final loss
+            Search(gp, checked, grid={}, tolerance=tolerance, progress=progress).run("mlm")
         gp.gaps = None
         return cls(gp, unit, panel.axes, transform)
 

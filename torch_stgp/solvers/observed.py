@@ -59,6 +59,7 @@ class Observed:
         """The log likelihood (B,), given z = complete(values)."""
         panel, gaps = self.panel, self.gaps
         with torch.no_grad():
+            z = gaps.polished(z) if gaps else z
             log_determinants, quadratics, _ = panel.backend.filter(panel.filters, z)
             twice = quadratics.sum(1) + log_determinants.sum() + self.cells * math.log(2 * math.pi)
             if gaps:
@@ -96,12 +97,20 @@ class Observed:
         return with_gradient(panel.basis.rotate_back(rotated), [values, *panel.inputs], rule)
 
     def remaining(
-        self, prior: Tensor, timeline: Timeline, loadings: Loadings, joint: bool
+        self,
+        prior: Tensor,
+        timeline: Timeline,
+        loadings: Loadings,
+        joint: bool,
+        noise: Tensor | float,
     ) -> Tensor:
-        """What the data leave of `prior` variances (N*, M*), or of one matrix if `joint`."""
+        """What the data leave of `prior` variances (N*, M*), or of one matrix if `joint`.
+
+        The report's errors are relative to the result plus `noise`.
+        """
         rest = prior - explained(self.panel, timeline, loadings, joint)
         if self.gaps:
             return rest + added_by_gaps(
-                self.panel, self.gaps, timeline, loadings, joint, rest.detach()
+                self.panel, self.gaps, timeline, loadings, joint, (rest + noise).detach()
             )
         return rest

@@ -18,6 +18,7 @@ from torch_stgp.support.arrays import as_tensor
 from torch_stgp.support.spacing import distance_range
 from torch_stgp.sysid.damped_sine import DampedSine, DampedSineResponse
 from torch_stgp.sysid.measured import MeasuredInputGP
+from torch_stgp.training.fit import fit
 from torch_stgp.training.starts import spread_of
 
 
@@ -80,8 +81,6 @@ def identify(
         response_kernel, noise: Starting values. What is not given is searched on a grid.
         starts: How many of the best grid points to refine. With 0, nothing is learnt.
     """
-    from torch_stgp.training.fit import fit
-
     device = outputs.device if isinstance(outputs, Tensor) else torch.device("cpu")
     outputs = as_tensor(outputs, "outputs", device).detach().double()
     if outputs.ndim != 2 or not outputs.isfinite().all():

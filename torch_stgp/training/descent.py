@@ -1,18 +1,14 @@
-"""One local optimisation, which stops by itself and leaves the model at the best point seen."""
+"""One local optimisation, which stops by itself."""
 
 import math
-from dataclasses import replace
+from abc import ABC, abstractmethod
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torch_stgp import objectives
 from torch_stgp.inference.inputs import Data
-from torch_stgp.inference.smoother import condition
-from torch_stgp.model import SpatialTemporalGP, prior_of
-from torch_stgp.solvers.gaps.iterative import WarmStart
-from torch_stgp.solvers.gaps.settings import GapSettings
+from torch_stgp.model import SpatialTemporalGP
 from torch_stgp.training import starts
 from torch_stgp.training.loss import in_nats, log_prior, observed_cells
 from torch_stgp.training.optimizers import build_optimizer
@@ -22,15 +18,15 @@ from torch_stgp.training.optimizers import build_optimizer
 _LEASH = 20.0
 
 
-class Descent:
-    """L-BFGS with a line search, on an exact loss."""
+class Descent(ABC):
+    """One run from the model's present values. It leaves the model at its end."""
 
-    method, patience = "lbfgs", 1  # patience: the steps over which the gain is measured
+    method: str
 
     def __init__(self, gp: SpatialTemporalGP, objective: str, data: Data, bar: Any) -> None:
         self.gp, self.objective, self.data, self.bar = gp, objective, data, bar
-        self.converged, self.evaluations, self.cells = False, 0, observed_cells(data.values)
-        self.best, self._best_point = math.inf, starts.current(gp)
+        self.evaluations, self.cells = 0, observed_cells(data.values)
+        self.shortfall = ""  # why it has not converged
         self.learnt = [each for each in gp.parameters() if each.requires_grad]
         self._anchors = [
             (raw, raw.detach().clone())
@@ -39,75 +35,51 @@ class Descent:
             if hasattr(module, f"{name}_constraint")
         ]
 
-    def _loss(self, cost: Tensor) -> Tensor:
-        penalty = sum(
-            ((raw - at).abs() - _LEASH).relu().square().sum() for raw, at in self._anchors
-        )
-        return (cost - log_prior(self.gp)) / self.cells + penalty
+    def loss(self, nats: Tensor) -> Tensor:
+        """For each cell, with priors and the leash."""
+        strays = (((raw - at).abs() - _LEASH).relu() for raw, at in self._anchors)
+        return (nats - log_prior(self.gp)) / self.cells + sum(s.square().sum() for s in strays)
 
-    def _record(self, loss: float) -> None:
-        if not math.isfinite(loss):
+    def count(self, finite: bool) -> None:
+        if not finite:
             raise ValueError("The objective is not finite. Check the starting values.")
         self.evaluations += 1
-        if loss < self.best:
-            self.best, self._best_point = loss, starts.current(self.gp)
-        self.bar.set_postfix_str(f"loss {self.best:.6f}", refresh=False)
         self.bar.update()
 
-    def evaluate(self) -> Any:
+    @abstractmethod
+    def run(self, tolerance: float, max_steps: int) -> None:
+        """Stop when the loss gains no more than `tolerance`."""
+
+
+class ExactDescent(Descent):
+    """L-BFGS with a line search. It ends at the best point seen."""
+
+    method, _best = "lbfgs", math.inf
+
+    def run(self, tolerance: float, max_steps: int) -> None:
+        optimizer = build_optimizer(self.method, self.learnt)
+        for _ in range(max_steps):
+            before = self._best
+            optimizer.step(self._evaluate)
+            if before - self._best <= tolerance:
+                break
+        else:
+            self.shortfall = f"was still improving after max_steps={max_steps}"
+        starts.move_to(self.gp, self._best_point)
+
+    def _evaluate(self) -> Any:
         self.gp.zero_grad()
         try:
             cost = objectives.by_name(self.objective)(self.gp, *self.data[:3])
-            loss = self._loss(in_nats(self.objective, cost, self.cells))
-            self._record(loss.item())
+            loss = self.loss(in_nats(self.objective, cost, self.cells))
+            self.count(math.isfinite(value := loss.item()))
         except ValueError:
             if not self.evaluations:
                 raise
             # A trial step went too far. From a high, flat loss the line search retreats.
-            return self.best + 1.0
-        loss.backward()
-        return loss
-
-    def run(self, tolerance: float, max_steps: int) -> None:
-        optimizer, history = build_optimizer(self.method, self.learnt), [math.inf]
-        while not self.converged and len(history) <= max_steps:
-            optimizer.step(self.evaluate)
-            history.append(self.best)
-            if len(history) > self.patience:
-                self.converged = history[-1 - self.patience] - self.best <= tolerance
-        self.gp.zero_grad()
-        starts.move_to(self.gp, self._best_point)
-
-
-def rough(settings: GapSettings | None) -> GapSettings:
-    full = settings or GapSettings()
-    return replace(full, tolerance=max(full.tolerance, 1e-3), probes=min(full.probes, 2))
-
-
-class EstimatedDescent(Descent):
-    """For many gaps, where the gradient is far cheaper than the loss.
-
-    The loss is followed from zero, by integrating the gradient along the path.
-    """
-
-    method, patience = "bounded_lbfgs", 4
-
-    def __init__(self, gp: SpatialTemporalGP, objective: str, data: Data, bar: Any) -> None:
-        super().__init__(gp, objective, data, bar)
-        self._last: tuple[Tensor, Tensor, float] | None = None
-        self._warm_starts: dict[int, WarmStart] = {}
-
-    def evaluate(self) -> Any:
-        self.gp.zero_grad()
-        prior = prior_of(self.gp, rough(self.gp.gaps), self._warm_starts)
-        groups = condition(prior, self.data)
-        loss = self._loss(-torch.cat([group.log_prob() for group in groups]).sum())
-        loss.backward()
-        learnt = [(each.detach(), each.grad) for each in self.learnt if each.grad is not None]
-        point, slope = (
-            torch.cat([t.flatten() for t in side]) for side in zip(*learnt, strict=True)
-        )
-        before, earlier, level = self._last or (point, slope, 0.0)
-        self._last = point, slope, level + ((slope + earlier) @ (point - before)).item() / 2
-        self._record(self._last[2])
-        return loss
+            return self._best + 1.0
+        if value < self._best:
+            self._best, self._best_point = value, starts.current(self.gp)
+            self.bar.set_postfix_str(f"loss {value:.6f}", refresh=False)
+        loss.backward(inputs=self.learnt)
+        return value

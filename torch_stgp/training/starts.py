@@ -3,19 +3,17 @@
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from typing import Any
 
 import gpytorch
 import torch
-from gpytorch.constraints import Positive
 from torch import Tensor, nn
 
 from torch_stgp import means
 from torch_stgp.inference.inputs import Data
 from torch_stgp.inference.smoother import condition
 from torch_stgp.kernels import Deep, Product, Sum, TemporalKernel
-from torch_stgp.kernels.parameters import positive
 from torch_stgp.model import SpatialTemporalGP, prior_of
 from torch_stgp.solvers.gaps.settings import GapSettings
 from torch_stgp.support.spacing import distance_range
@@ -33,37 +31,6 @@ def move_to(gp: nn.Module, point: Point) -> None:
         parameter.copy_(value)
 
 
-@contextmanager
-def on_log_scale(gp: SpatialTemporalGP) -> Iterator[None]:
-    """Store GPyTorch's positive parameters as logarithms for a while.
-
-    Under its softplus, a lengthscale of 500 km would move a kilometre at a time.
-    """
-
-    def swap(module: Any, name: str, constraint: Any) -> None:
-        raw, key = getattr(module, name), f"{name}_constraint"
-        raw.data.copy_(constraint.inverse_transform(getattr(module, key).transform(raw.data)))
-        setattr(module, key, constraint.to(raw))
-
-    found = [
-        (module, name, constraint)
-        for module in gp.spatial_kernel.modules()
-        for name, raw in module.named_parameters(recurse=False)
-        if type(constraint := getattr(module, f"{name}_constraint", None)) is Positive
-        and getattr(constraint, "enforced", False)
-        and raw.requires_grad
-    ]
-    uses = [id(getattr(module, name)) for module, name, _ in found]
-    found = [each for each, key in zip(found, uses, strict=True) if uses.count(key) == 1]
-    for module, name, _ in found:
-        swap(module, name, positive())
-    try:
-        yield
-    finally:
-        for module, name, constraint in found:
-            swap(module, name, constraint)
-
-
 def mean_square(values: Tensor) -> float:
     return values.square().nanmean().item()
 
@@ -78,6 +45,8 @@ def spread_of(values: Tensor) -> float:
 def scale_mean(gp: SpatialTemporalGP, data: Data) -> None:
     """Put a built-in mean into the data's units, and start it at their mean if it is unset."""
     mean = gp.mean
+    if isinstance(mean, gpytorch.means.Mean):
+        _level_gpytorch_mean(gp, data)
     if not isinstance(mean, means.Constant) or not mean.raw_value.requires_grad:
         return
     value, slopes = mean.value.clone(), getattr(mean, "coefficients", None)
@@ -88,6 +57,16 @@ def scale_mean(gp: SpatialTemporalGP, data: Data) -> None:
             for k, feature in enumerate(mean.features(data.locations, data.times.double())):
                 mean.centre[k], mean.spread[k] = feature.mean(), spread_of(feature)
         mean.coefficients = slopes
+
+
+def _level_gpytorch_mean(gp: SpatialTemporalGP, data: Data) -> None:
+    """An unset constant, or a linear mean's bias, starts where the residuals have no mean."""
+    mean: Any = gp.mean
+    bias = getattr(mean, "bias", None)
+    if isinstance(mean, gpytorch.means.LinearMean) and bias is not None and bias.requires_grad:
+        bias += prior_of(gp).centre(*data[:3]).nanmean()
+    elif isinstance(mean, gpytorch.means.ConstantMean) and not mean.raw_constant.any():
+        _propose(mean, "constant", data.values.nanmean())
 
 
 def _amplitudes(kernel: TemporalKernel) -> list[Any] | None:
@@ -108,9 +87,9 @@ def _amplitudes(kernel: TemporalKernel) -> list[Any] | None:
 def _propose(module: Any, name: str, value: Tensor | float) -> None:
     """Set a learnt parameter, if its constraint allows the value."""
     raw = getattr(module, f"raw_{name}")
-    encoded = getattr(module, f"raw_{name}_constraint").inverse_transform(
-        value * torch.ones_like(raw)
-    )
+    encoded = value * torch.ones_like(raw)
+    if (constraint := getattr(module, f"raw_{name}_constraint", None)) is not None:
+        encoded = constraint.inverse_transform(encoded)
     if raw.requires_grad and torch.isfinite(encoded).all():
         raw.copy_(encoded)
 

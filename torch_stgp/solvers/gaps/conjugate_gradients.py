@@ -25,8 +25,12 @@ def conjugate_gradients(
     tolerance: float,
     limit: int,
     guess: Tensor | None = None,
+    reference: float | None = None,
 ) -> Solution:
-    """Solve matrix(x) = each row of `targets` (B, m). Converged rows cost nothing more."""
+    """Solve matrix(x) = each row of `targets` (B, m). Converged rows cost nothing more.
+
+    Residuals are relative to their targets, or to a vector whose squared norm is `reference`.
+    """
     size = targets.abs().amax(1, keepdim=True).clamp(min=torch.finfo(targets.dtype).tiny)
     residual = targets / size
     solution, direction = torch.zeros_like(residual), preconditioner(residual)
@@ -36,6 +40,8 @@ def conjugate_gradients(
         residual -= matrix(solution)
         direction = preconditioner(residual)
         energy = torch.linalg.vecdot(residual, direction)
+    if reference is not None:
+        initial = reference / size[:, 0] ** 2
     final = torch.zeros_like(initial)
     active = (energy > 0).nonzero()[:, 0]
     x, residual, direction, energy = (t[active] for t in (solution, residual, direction, energy))
@@ -62,8 +68,11 @@ def conjugate_gradients(
     return Solution(solution * size, final, history[0, :done], history[1, :done])
 
 
-def mean_log_eigenvalues(solution: Solution) -> Tensor:
-    """uᵀ log(preconditioned matrix) u for each target's unit vector u, by Gauss quadrature."""
+def log_moments(solution: Solution) -> Tensor:
+    """uᵀ L u and uᵀ L² u (2, B) for each target's unit vector u, by Gauss quadrature.
+
+    L is the logarithm of the preconditioned matrix.
+    """
     estimates = []
     for steps, turns in zip(
         solution.steps.mT.cpu().numpy(), solution.turns.mT.cpu().numpy(), strict=True
@@ -71,5 +80,5 @@ def mean_log_eigenvalues(solution: Solution) -> Tensor:
         steps, turns = steps[steps != 0], turns[steps != 0][:-1]
         diagonal = 1 / steps + numpy.append(0.0, turns / steps[:-1])
         nodes, vectors = eigh_tridiagonal(diagonal, numpy.sqrt(turns) / steps[:-1])
-        estimates.append(vectors[0] ** 2 @ numpy.log(nodes))
-    return solution.vectors.new_tensor(estimates)
+        estimates.append([vectors[0] ** 2 @ numpy.log(nodes) ** power for power in (1, 2)])
+    return solution.vectors.new_tensor(estimates).mT

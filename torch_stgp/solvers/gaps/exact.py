@@ -34,6 +34,9 @@ class ExactGaps:
 
     fill = solve
 
+    def polished(self, z: Tensor) -> Tensor:
+        return z
+
     def log_determinant(self) -> Tensor:
         return 2 * self.factor.diagonal().log().sum()
 

@@ -12,14 +12,15 @@ from torch_stgp.solvers.gaps.cells import Cells
 from torch_stgp.solvers.gaps.conjugate_gradients import (
     Solution,
     conjugate_gradients,
-    mean_log_eigenvalues,
+    log_moments,
 )
 from torch_stgp.solvers.gaps.settings import ConvergenceWarning, GapSettings, Report
 from torch_stgp.solvers.gaps.station_blocks import StationBlocks
 from torch_stgp.solvers.gaps.time_blocks import Preconditioner, TimeBlocks
 from torch_stgp.solvers.temporal import normal
 
-# Solves for random vectors stop here at the latest: their sampling error is far larger.
+# Solves whose results carry a sampling error stop here. That error is far larger, so it is all
+# that needs stating.
 _ROUGH_TOLERANCE = 1e-4
 
 
@@ -28,22 +29,29 @@ class WarmStart:
     """What one step of a fit leaves for the next, on the same gaps."""
 
     preconditioner: Preconditioner | None = None
-    iterations: int = 0  # that the probes took when it was new
+    iterations: int = 0  # that the draws took when it was new
     fill: Tensor | None = None
-    probes: Tensor | None = None  # their solutions
+    draws: Tensor | None = None
 
 
 class IterativeGaps:
     """An iteration costs a few passes of the filters, two products with W and the time blocks.
 
     With a `warm` start this serves a fit, which needs only the gradient of the log determinant:
-    its value is left out.
+    its value is left out, and draws of the missing values take the place of probes. The gradient
+    is then a smooth function of the parameters, however stale or weak the preconditioner is.
     """
 
     def __init__(self, cells: Cells, settings: GapSettings, warm: WarmStart | None) -> None:
         self.cells, self.settings = cells, settings
         self._learning, self._warm = warm is not None, warm or WarmStart()
-        self.report = Report("iterative", len(cells), log_prob_error=None, variance_error=None)
+        self.report = Report(
+            "iterative",
+            len(cells),
+            log_prob_error=None,
+            variance_error=None,
+            largest_variance_error=None,
+        )
         self._by_time = self._warm.preconditioner or Preconditioner(self.blocks, settings.memory)
         self._by_station, self._warm.preconditioner = StationBlocks(cells), self._by_time
 
@@ -56,11 +64,19 @@ class IterativeGaps:
         return self._by_station.add_solution(vectors, self._by_time.solve(vectors), 0.5)
 
     def _iterate(
-        self, vectors: Tensor, rough: bool, guess: Tensor | None = None, lanczos: bool = False
+        self,
+        vectors: Tensor,
+        rough: bool,
+        guess: Tensor | None = None,
+        lanczos: bool = False,
+        absolute: bool = False,
     ) -> Solution:
-        """Lanczos quadrature needs a preconditioner of known determinant: time blocks alone."""
+        """Lanczos quadrature needs a preconditioner of known determinant: time blocks alone.
+
+        An `absolute` residual is relative to that of a draw of the missing values.
+        """
         settings, report = self.settings, self.report
-        tolerance = max(settings.tolerance, _ROUGH_TOLERANCE * rough)
+        tolerance = _ROUGH_TOLERANCE if rough and not self._learning else settings.tolerance
         solution = conjugate_gradients(
             self.cells.precision_times,
             self._by_time.solve if lanczos else self._by_both,
@@ -68,6 +84,7 @@ class IterativeGaps:
             tolerance,
             settings.max_iterations,
             guess,
+            len(self.cells) if absolute else None,
         )
         residual = solution.residuals.max().item()
         if not (converged := residual <= tolerance):
@@ -92,8 +109,21 @@ class IterativeGaps:
 
     def fill(self, vectors: Tensor) -> Tensor:
         """`solve` for the data themselves, from their last solution if there is one."""
-        self._warm.fill = self._iterate(vectors, False, self._warm.fill).vectors
+        self._warm.fill = self._iterate(
+            vectors, False, self._warm.fill, absolute=self._learning
+        ).vectors
         return self._warm.fill
+
+    def polished(self, z: Tensor) -> Tensor:
+        """Completed values, rotated, with their gaps as exact as the likelihood needs them.
+
+        A tolerance relative to the data can leave many nats in the quadratic form where the signal
+        is far above the noise.
+        """
+        if self._learning:
+            return z
+        residuals = self.cells.pick(self.cells.panel.solve_rotated(z))
+        return z - self.cells.rotate(self._iterate(residuals, True, absolute=True).vectors)
 
     @cached_property
     def _probes(self) -> tuple[Tensor, Solution]:
@@ -103,25 +133,23 @@ class IterativeGaps:
             (self.settings.probes, len(self.cells)), self.cells.panel.eigenvalues, generator
         )
         probes = self._by_time.colour(signs.sign())
-        warm = self._warm
-        solution = self._iterate(probes, True, warm.probes, lanczos=not self._learning)
-        warm.iterations, warm.probes = warm.iterations or len(solution.steps), solution.vectors
-        if len(solution.steps) > 2 * warm.iterations:  # the parameters have left it behind
-            warm.preconditioner, warm.iterations, warm.probes = None, 0, None
-        return probes, solution
+        return probes, self._iterate(probes, True, lanczos=True)
 
     def log_determinant(self) -> Tensor:
         """log det P exactly, and tr log(P⁻¹ Q_mm) from the probes."""
         if self._learning:
             return torch.zeros_like(self._by_time.log_determinant)
-        estimates = len(self.cells) * mean_log_eigenvalues(self._probes[1])
-        count = len(estimates)
-        error = estimates.std().item() / math.sqrt(count) if count > 1 else math.nan
-        self.report = replace(self.report, log_prob_error=error / 2)
-        return self._by_time.log_determinant + estimates.mean()
+        size, (firsts, seconds) = len(self.cells), log_moments(self._probes[1])
+        # A probe's variance is at most 2 |L - mean eigenvalue|², in Frobenius' norm. The quadrature
+        # gives that closely from one probe, where the scatter of a few can be small by chance.
+        variance = 2 * size * (seconds.mean() - firsts.mean() ** 2).clamp(min=0).item()
+        self.report = replace(self.report, log_prob_error=math.sqrt(variance / len(firsts)) / 2)
+        return self._by_time.log_determinant + size * firsts.mean()
 
     def trace_pairs(self) -> tuple[Tensor, Tensor]:
         """U and V with E[Uᵀ V] = Q_mm⁻¹."""
+        if self._learning:
+            return self.directions, self.directions
         probes, solution = self._probes
         return solution.vectors / len(probes), self._by_time.solve(probes)
 
@@ -132,5 +160,13 @@ class IterativeGaps:
         generator, draws = torch.Generator().manual_seed(2 * self.settings.seed + 1), []
         for chunk in panel.chunks(count):
             white = normal((chunk.stop - chunk.start, *panel.shape), panel.eigenvalues, generator)
+            if self._learning:  # drawn at the stations, it does not jump when eigenvectors flip
+                white = panel.rotate(white.mul_(panel.basis.noise.detach().sqrt()))
             draws.append(self.cells.pick(panel.solve_rotated(white, draw=True)))
-        return self.solve(torch.cat(draws), rough=True) / math.sqrt(count)
+        warm = self._warm
+        solution = self._iterate(torch.cat(draws), True, warm.draws)
+        if self._learning:
+            warm.iterations, warm.draws = warm.iterations or len(solution.steps), solution.vectors
+            if len(solution.steps) > 2 * warm.iterations:  # the parameters have left it behind
+                warm.preconditioner, warm.iterations = None, 0
+        return solution.vectors / math.sqrt(count)

@@ -55,9 +55,11 @@ class Report:
         residual: The largest relative residual of a solve for a mean.
         converged: Whether every solve reached its tolerance.
         log_prob_error: The standard error of the log likelihood: 0 if it is exact, None if it has
-            not been computed, NaN from a single probe.
-        variance_error: The standard error of the variances last read, relative to them, as a root
-            mean square over cells. 0, None and NaN as above.
+            not been computed. For a batch, the largest.
+        variance_error: The standard error of the variances last read, relative to them, in and
+            near the gaps: a root mean square over cells, each weighted by the squared share of its
+            variance that is due to gaps. 0 and None as above.
+        largest_variance_error: The same, in the cell where it is largest.
     """
 
     route: Literal["complete", "exact", "iterative"] = "complete"
@@ -67,6 +69,7 @@ class Report:
     converged: bool = True
     log_prob_error: float | None = 0.0
     variance_error: float | None = 0.0
+    largest_variance_error: float | None = 0.0
 
 
 def worst(reports: list[Report]) -> Report:
@@ -74,7 +77,7 @@ def worst(reports: list[Report]) -> Report:
 
     def largest(errors: list[float | None]) -> float | None:
         known = [error for error in errors if error is not None]
-        return max(known, key=lambda e: (e != e, e)) if len(known) == len(errors) else None
+        return max(known) if len(known) == len(errors) else None
 
     return Report(
         max((report.route for report in reports), key=["complete", "exact", "iterative"].index),
@@ -84,4 +87,5 @@ def worst(reports: list[Report]) -> Report:
         all(report.converged for report in reports),
         largest([report.log_prob_error for report in reports]),
         largest([report.variance_error for report in reports]),
+        largest([report.largest_variance_error for report in reports]),
     )

@@ -33,7 +33,7 @@ def added_by_gaps(
     joint: bool,
     rest: Tensor,
 ) -> Tensor:
-    """(N*, M*), or (M*, M*) if `joint`. `rest` is the complete panel's part, for the report."""
+    """(N*, M*), or (M*, M*) if `joint`. `rest` is all else of the variance, for the report."""
     with torch.no_grad():
         if isinstance(gaps, IterativeGaps):
             value = _estimate(gaps, timeline, loadings, joint, rest)
@@ -93,7 +93,7 @@ def _estimate(
         else:
             known[batch.times] = whitened.square().sum(1)
 
-    sampled, fourth = torch.zeros_like(rest), rest.new_zeros(len(rows), rest.shape[1])
+    sampled = torch.zeros_like(rest)
     trained = (rows < panel.shape[0]).nonzero()[:, 0]
     for chunk in panel.chunks(len(directions)):
         effects = timeline.carry(panel.backend, cells.respond(directions[chunk]))
@@ -101,15 +101,25 @@ def _estimate(
         effects = loadings.combine(effects.index_add_(1, trained, own[:, rows[trained]], alpha=-1))
         del own
         sampled += _squares(effects, joint)
-        fourth += effects.square_().square_().sum(0)
 
     value = sampled + (known if joint else known[rows])
-    second, whole = (t.diagonal() if joint else t for t in (sampled, rest + value))
-    count = len(directions)
-    scatter = (count * fourth - second**2).clamp(min=0) / whole.square().clamp(min=1e-300)
-    error = math.sqrt(scatter.mean().item() / (count - 1)) if count > 1 else math.nan
-    gaps.report = replace(gaps.report, variance_error=error)
+    parts = (t.diagonal() if joint else t for t in (sampled, value, rest + value))
+    typical, largest = _relative_errors(*parts, count=len(directions))
+    gaps.report = replace(gaps.report, variance_error=typical, largest_variance_error=largest)
     return value
+
+
+def _relative_errors(
+    sampled: Tensor, added: Tensor, whole: Tensor, *, count: int
+) -> tuple[float, float]:
+    """The relative standard error of `whole` in and near the gaps, and at its largest.
+
+    The `sampled` part is a mean of `count` squared Gaussians, whose relative error is √(2 / count).
+    A cell counts by the squared share that gaps have `added`, so that no other cell dilutes them.
+    """
+    shares, weights = ((each / whole).nan_to_num(0.0).clamp(0, 1) ** 2 for each in (sampled, added))
+    typical = (weights * shares).sum() / weights.sum().clamp(min=torch.finfo(whole.dtype).tiny)
+    return math.sqrt(2 * typical / count), math.sqrt(2 * shares.max() / count)
 
 
 def _gradient(
