@@ -8,6 +8,7 @@ from pathlib import Path
 import gpytorch
 import pytorch_lightning as pl
 import torch
+from torch.utils.data import DataLoader
 
 from tests.problems import learnable, model, problem, random
 from torch_stgp import distributed
@@ -27,6 +28,15 @@ def with_prior(**options):
 
 def panels():
     return [problem(9, 5, 0.2), problem(12, 4, seed=7)]
+
+
+def alike(count):
+    """Panels of one shape, which a loader can stack."""
+    return [problem(9, 5, 0.1 * seed, seed=seed) for seed in range(count)]
+
+
+# Panels, batch size and optimiser. Each takes one step on all panels, which two ranks cannot halve.
+UNEVEN = {"stacked": (3, 4, "sgd"), "one idle rank": (1, 1, "sgd"), "gathered": (3, None, "lbfgs")}
 
 
 def batch():
@@ -60,6 +70,15 @@ def on_two_ranks(folder):
             recorder.seen,
             [each.detach() for each in learnable(module)],
         )
+    for name, (count, size, optimizer) in UNEVEN.items():
+        module = GPModule(with_prior(), optimizer=optimizer)
+        loader = DataLoader(alike(count), size)
+        run = trainer(devices=2, strategy="ddp", max_epochs=1, num_sanity_val_steps=0)
+        run.fit(module, loader, loader)
+        results[name] = [
+            *map(torch.Tensor.detach, learnable(module)),
+            run.callback_metrics["val_rmse"],
+        ]
     gp, data = model(noise=[0.1, 0.2, 0.3, 0.4, 0.5]), batch()
     inputs = learnable(gp, data[0], data[2])
     value = distributed.log_prob(gp, *data)

@@ -12,7 +12,7 @@ import pytorch_lightning as pl
 import torch
 from torch.utils.data import DataLoader
 
-from tests.lightning.runs import batch, panels, trainer, with_prior
+from tests.lightning.runs import UNEVEN, alike, batch, panels, trainer, with_prior
 from tests.oracle import Dense, assert_close
 from tests.problems import learnable, model, problem
 from torch_stgp import kernels, load
@@ -146,7 +146,18 @@ def test_two_processes_equal_one(tmp_path):
 
     first, second = (torch.load(tmp_path / f"rank{rank}.pt") for rank in range(2))
     expected |= {name: first[name] for name in ("ddp end", "sharded end")}
+    alone = {}
+    for name, (count, _, optimizer) in UNEVEN.items():
+        module, loader = (
+            GPModule(with_prior(), optimizer=optimizer),
+            DataLoader(alike(count), count),
+        )
+        (run := trainer(max_epochs=1)).fit(module, loader, loader)
+        alone[name] = [*learnable(module), run.callback_metrics["val_rmse"]]
     for results in (first, second):
+        for name, wanted in alone.items():
+            for pair in zip(results[name], wanted, strict=True):
+                assert_close(*pair, 1e-7)
         assert "different data" in results["mismatch"]
         for name, wanted in expected.items():
             for pair in zip(results[name], wanted, strict=True):

@@ -2,12 +2,12 @@
 
 from typing import Any
 
-import pytorch_lightning as pl
 import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
 from torch_stgp.inference.inputs import check_data
+from torch_stgp.lightning.flavours import LightningDataModule
 
 
 def single_items(items: list[Any], shuffle: bool = False) -> DataLoader[Any]:
@@ -25,7 +25,7 @@ def hide_at_random(values: Tensor, share: float, seed: int) -> tuple[Tensor, Ten
     return values.masked_fill(hidden, torch.nan), values.masked_fill(~hidden, torch.nan)
 
 
-class PanelDataModule(pl.LightningDataModule):
+class PanelDataModule(LightningDataModule):
     """One panel, split in time: training rows, then validation rows, then test rows.
 
     Validation and test rows are forecast from all rows before them. Prediction covers the panel.

@@ -2,41 +2,25 @@
 
 import inspect
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import Any, Self
 
-import pytorch_lightning as pl
 import torch
 from torch import Tensor
-from torchmetrics import Metric
 
 from torch_stgp import distributed, objectives
+from torch_stgp.inference.parts import evaluating
+from torch_stgp.lightning import scores
+from torch_stgp.lightning.averaging import AverageSafeModule
+from torch_stgp.lightning.batches import Panel, nth_loader, panels_of, without_repeats
 from torch_stgp.lightning.datamodule import hide_at_random
 from torch_stgp.model import SpatialTemporalGP
 from torch_stgp.storage import files
-from torch_stgp.support import gaussian
 from torch_stgp.training.loss import in_nats, log_prior, observed_cells
 from torch_stgp.training.optimizers import LEARNING_RATES, build_optimizer
 
 
-class _Scores(Metric):
-    """RMSE, log predictive density and 95% coverage, pooled over batches and ranks."""
-
-    sums: Tensor
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.add_state("sums", torch.zeros(4, dtype=torch.float64), dist_reduce_fx="sum")
-
-    def update(self, error: Tensor, variance: Tensor) -> None:
-        cells = [error**2, gaussian.log_density(error, variance), gaussian.covered(error, variance)]
-        self.sums += torch.stack([*cells, torch.ones_like(error)]).double().sum(1)
-
-    def compute(self) -> dict[str, Tensor]:
-        squared, density, coverage = self.sums[:3] / self.sums[3]
-        return {"rmse": squared.sqrt(), "log_density": density, "coverage": coverage}
-
-
-class GPModule(pl.LightningModule):
+class GPModule(AverageSafeModule):
     """Learns `gp` from batches `(locations, times, values)`.
 
     The loss is the objective less the log priors, for each observed cell. GCV and SURE enter as
@@ -50,8 +34,8 @@ class GPModule(pl.LightningModule):
     Args:
         gp: The model, kept as `.gp`.
         objective: "mlm", "gcv" or "sure".
-        optimizer: "lbfgs" for one batch with an exact likelihood, "bounded_lbfgs" for one batch
-            with many gaps, "adam" or "sgd" for networks and minibatches.
+        optimizer: "lbfgs" for an exact likelihood and "bounded_lbfgs" for many gaps, which take
+            one step an epoch on all its batches; "adam" or "sgd" for networks and minibatches.
         learning_rate: If not the optimiser's usual one.
         shard_modes: Every rank gets the same panel and filters a share of its modes.
     """
@@ -73,67 +57,135 @@ class GPModule(pl.LightningModule):
             raise ValueError(f"shard_modes needs the objective 'mlm', got {objective!r}.")
         self.gp, self.objective, self.shard_modes = gp, objective, shard_modes
         self.optimizer, self.learning_rate = optimizer, learning_rate
-        self._scores = _Scores()
+        self._scores: dict[int, list[scores.Score]] = {}  # for each loader
+        self._gathered: list[Any] = []  # under L-BFGS, the batches of this epoch so far
+        self._accumulated = 0  # the cells behind the gradient so far
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         held = None if self.objective == "mlm" else self.gp.raw_noise
         learnt = [each for each in self.parameters() if each.requires_grad and each is not held]
         return build_optimizer(self.optimizer, learnt, self.learning_rate)
 
-    def loss(self, batch: Sequence[Tensor]) -> Tensor:
-        """The training loss. It is deterministic, as a line search needs."""
-        panels = _panels(batch)
-        counts = [observed_cells(panel[2]) for panel in panels]
-        cost = sum(self._cost(panel, count) for panel, count in zip(panels, counts, strict=True))
-        if self._ranks == 1 or self.shard_modes:
-            return (cost - log_prior(self)) / sum(counts)
+    def loss(self, batch: Sequence[Any]) -> Tensor:
+        """The training loss of a batch, or of a list of batches together."""
+        panels = panels_of(batch)
+        cost = (
+            torch.stack([self._cost(panel) for panel in panels]).sum() if panels else self._zero()
+        )
+        if self._ranks == 1:
+            return (cost - log_prior(self)) / self._cells(panels)
         # DDP averages gradients. All ranks report one value, so that line searches keep in step.
-        totals = torch.stack([cost.detach().double(), cost.new_tensor(sum(counts)).double()])
-        torch.distributed.all_reduce(totals)
-        return (totals[0] + self._ranks * (cost - cost.detach()) - log_prior(self)) / totals[1]
+        torch.distributed.all_reduce(total := cost.detach().clone())
+        return (total + self._ranks * (cost - cost.detach()) - log_prior(self)) / self._cells(
+            panels
+        )
 
     @property
     def _ranks(self) -> int:
-        return 1 if self._trainer is None else self.trainer.world_size
+        """Those among which the panels are shared."""
+        return 1 if self._trainer is None or self.shard_modes else self.trainer.world_size
 
-    def _cost(self, panel: Sequence[Tensor], cells: int) -> Any:
+    def _cells(self, panels: list[Panel]) -> int:
+        """Observed ones, on all ranks."""
+        count = sum(observed_cells(panel[2]) for panel in panels)
+        if self._ranks == 1:
+            return count
+        torch.distributed.all_reduce(total := torch.tensor(count, device=self.gp.raw_noise.device))
+        return int(total)
+
+    def _zero(self) -> Tensor:
+        """A loss without effect. DDP waits for the gradient of every parameter."""
+        return torch.stack([(0 * each).sum().double() for each in self.parameters()]).sum()
+
+    def _cost(self, panel: Panel) -> Tensor:
         locations, times, values = panel[0], panel[1], panel[2].double()
-        if self.shard_modes and self._ranks > 1:
+        if self.shard_modes and self._trainer is not None and self.trainer.world_size > 1:
             return -distributed.log_prob(self.gp, locations, times, values).sum()
         cost = objectives.by_name(self.objective)(self.gp, locations, times, values)
-        return in_nats(self.objective, cost, cells)
+        return in_nats(self.objective, cost, observed_cells(values))
 
     def training_step(self, batch: Sequence[Tensor], batch_idx: int = 0) -> Tensor:
-        loss = self.loss(batch)
-        if self._trainer is not None:
-            self.log("train_loss", loss, prog_bar=True, batch_size=1)
-        return loss
+        if self._trainer is None or not self.trainer.training:
+            return self.loss(batch)
+        whole = any(isinstance(each, torch.optim.LBFGS) for each in self.trainer.optimizers)
+        if not self.shard_modes:
+            batch = without_repeats(batch, self.trainer.train_dataloader, batch_idx, once=whole)
+        if whole and (batch := self._gather(batch, batch_idx)) is None:
+            return self._zero()
+        with evaluating(self.gp) if whole else nullcontext():  # dropout would defeat L-BFGS
+            loss = self.loss(batch)
+        self.log("train_loss", loss, prog_bar=True, batch_size=1)
+        if (size := self.trainer.accumulate_grad_batches) == 1:
+            return loss
+        if whole:
+            self.zero_grad()  # Lightning would add up all evaluations of the line search
+            return size * loss
+        return size * self._accumulate(loss, batch, first=batch_idx % size == 0)
 
-    def validation_step(self, batch: Sequence[Tensor], batch_idx: int = 0) -> None:
-        for locations, times, values, *rest in _panels(batch):
+    def _gather(self, batch: Any, index: int) -> Any:
+        """None until the last batch of the epoch, and then all: L-BFGS needs one fixed loss."""
+        trainer = self.trainer
+        if index == 0:
+            self._gathered = []
+        last = trainer.is_last_batch or index + 1 >= trainer.num_training_batches
+        cut_short = trainer.current_epoch == 0 and trainer.global_step + 1 == trainer.max_steps
+        if last or cut_short:
+            return [*self._gathered, batch] if self._gathered else batch
+        self._gathered.append(batch)
+        return None
+
+    def _accumulate(self, loss: Tensor, batch: Any, first: bool) -> Tensor:
+        """What to add, so that the gradient is that of all batches so far as one."""
+        before, cells = 0 if first else self._accumulated, self._cells(panels_of(batch))
+        self._accumulated = total = before + cells
+        for parameter in self.parameters():
+            if parameter.grad is not None:
+                parameter.grad *= before / total
+        return (cells * loss + (log_prior(self) if before else 0.0)) / total
+
+    def on_train_end(self) -> None:
+        super().on_train_end()
+        self._gathered = []
+
+    def validation_step(
+        self, batch: Sequence[Tensor], batch_idx: int = 0, dataloader_idx: int = 0
+    ) -> None:
+        trainer, nothing = self._trainer, self.gp.raw_noise.new_empty(0)
+        testing = trainer is not None and trainer.testing
+        if trainer is not None:
+            loaders = trainer.test_dataloaders if testing else trainer.val_dataloaders
+            batch = without_repeats(batch, nth_loader(loaders, dataloader_idx), batch_idx)
+        if batch_idx == 0 or dataloader_idx not in self._scores:
+            self._scores[dataloader_idx] = [
+                scores.Score(n).to(nothing.device) for n in scores.NAMES
+            ]
+        errors, variances = [nothing], [nothing]
+        for locations, times, values, *rest in panels_of(batch):
             values, targets = (values, rest[0]) if rest else hide_at_random(values, 0.1, seed=0)
             prediction = self.gp(locations, times, values).predict(noisy=True)
             scored = ~targets.isnan()
-            self._scores.update((targets - prediction.mean)[scored], prediction.variance[scored])
+            errors.append((targets - prediction.mean)[scored])
+            variances.append(prediction.variance[scored])
+        for score in self._scores[dataloader_idx]:
+            score.update(torch.cat(errors), torch.cat(variances))
+            name = f"{'test' if testing else 'val'}_{score.name}"
+            self.log(name, score, prog_bar=True, batch_size=1, metric_attribute="_scores")
 
-    def test_step(self, batch: Sequence[Tensor], batch_idx: int = 0) -> None:
-        self.validation_step(batch, batch_idx)
+    def test_step(
+        self, batch: Sequence[Tensor], batch_idx: int = 0, dataloader_idx: int = 0
+    ) -> None:
+        if dataloader_idx:
+            self.validation_step(batch, batch_idx, dataloader_idx)
+        else:  # a subclass for one loader need not take its index
+            self.validation_step(batch, batch_idx)
 
-    def on_validation_epoch_end(self) -> None:
-        self._log_scores("val")
-
-    def on_test_epoch_end(self) -> None:
-        self._log_scores("test")
-
-    def _log_scores(self, stage: str) -> None:
-        named = {f"{stage}_{name}": value for name, value in self._scores.compute().items()}
-        self.log_dict(named, prog_bar=True, sync_dist=True)
-        self._scores.reset()
-
-    def predict_step(self, batch: Sequence[Tensor], batch_idx: int = 0) -> dict[str, Tensor]:
+    def predict_step(
+        self, batch: Sequence[Tensor], batch_idx: int = 0, dataloader_idx: int = 0
+    ) -> dict[str, Tensor]:
         """The `mean` and `variance` of mean + f."""
-        results = [self.gp(*panel[:3]).predict(*panel[3:]) for panel in _panels(batch)]
-        join = torch.stack if batch[1].ndim == 2 else lambda parts: parts[0]
+        results = [self.gp(*panel[:3]).predict(*panel[3:]) for panel in panels_of(batch)]
+        single = getattr(batch[1], "ndim", None) == 1
+        join = (lambda parts: parts[0]) if single else torch.stack
         return {
             name: join([getattr(each, name) for each in results]) for name in ("mean", "variance")
         }
@@ -151,6 +203,7 @@ class GPModule(pl.LightningModule):
         return super().transfer_batch_to_device(batch, self.gp.raw_noise.device, dataloader_idx)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_save_checkpoint(checkpoint)
         names = ("objective", "optimizer", "learning_rate", "shard_modes")
         options = {name: getattr(self, name) for name in names}
         checkpoint[files.CHECKPOINT_KEY] = files.pack(self.gp, {"training": options})
@@ -186,11 +239,5 @@ class GPModule(pl.LightningModule):
         module.on_load_checkpoint(checkpoint)
         if "state_dict" in checkpoint:
             module.load_state_dict(checkpoint["state_dict"], strict=strict)
+            files.unpack(record, into=module.gp)  # with the buffers that averaging can ruin
         return module if map_location is None else module.to(map_location)
-
-
-def _panels(batch: Sequence[Tensor]) -> list[Sequence[Tensor]]:
-    """A default `DataLoader` stacks whole panels, times and locations too. Take them apart."""
-    if not isinstance(batch, tuple | list) or len(batch) < 3:
-        raise ValueError(f"A batch must be (locations, times, values), got {type(batch).__name__}.")
-    return list(zip(*batch, strict=True)) if batch[1].ndim == 2 else [batch]

@@ -28,6 +28,7 @@ _SPATIAL = (
     "RBF Matern RQ Periodic Cosine Linear Polynomial PiecewisePolynomial SpectralMixture Constant "
     "Scale Additive Product"
 )
+_MEANS = "Zero Constant Linear"
 _CLASSES: dict[str, Any] = {
     "model": SpatialTemporalGP,
     "list": nn.ModuleList,
@@ -35,6 +36,7 @@ _CLASSES: dict[str, Any] = {
     **{f"space/{name}": getattr(gpytorch.kernels, f"{name}Kernel") for name in _SPATIAL.split()},
     "space/Nugget": kernels.Nugget,
     **{f"mean/{name}": getattr(means, name) for name in means.__all__},
+    **{f"mean/gpytorch/{name}": getattr(gpytorch.means, f"{name}Mean") for name in _MEANS.split()},
 }
 _KINDS = {cls: kind for kind, cls in _CLASSES.items()}
 _SETTINGS = ("nu", "harmonics", "ard_num_dims", "power", "q", "num_mixtures", "columns", "trend")
@@ -74,6 +76,8 @@ def describe(module: nn.Module, path: str = "", seen: dict[int, str] | None = No
     }
     if own and getattr(module, "active_dims", None) is not None:
         node["settings"]["active_dims"] = _plain(module.active_dims)
+    if type(module) is gpytorch.means.LinearMean:
+        node["settings"]["bias"] = module.bias is not None
     node["children"], node["constraints"] = {}, {}
     for name, child in module._modules.items():
         if isinstance(child, constraints.Interval):
@@ -124,7 +128,9 @@ def _describe_prior(module: Any, name: str) -> Description:
 
 def difference(saved: Description, given: Description, path: str = "model") -> str | None:
     """The first way in which two structures differ, if any. Priors and options may."""
-    for key in ("kind", "label", "with", "settings", "constraints"):
+    # A class that a file calls foreign may have joined the list since.
+    known = [] if saved.get("kind") == FOREIGN else ["kind", "settings"]
+    for key in ["label", *known, "with", "constraints"]:
         if saved.get(key) != given.get(key):
             return f"{path} is {saved.get(key)} in the file, but {given.get(key)} here"
     theirs, ours = saved.get("children", {}), given.get("children", {})
@@ -187,6 +193,8 @@ def _construct(node: Description, children: dict[str, Any]) -> Any:
         return cls()
     if kind == "time/Rational":
         return cls(numerator=[1.0], denominator=[1.0])
+    if kind == "mean/gpytorch/Linear":
+        return cls(1, bias=settings["bias"])
     if kind == "mean/Covariates":
         return cls([[0.0]], times=[0.0])
     return cls(**children, **settings)

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from torch_stgp.model import SpatialTemporalGP
+from torch_stgp.storage.checkpoints import state_in
 from torch_stgp.storage.description import ForeignError, build, describe, difference
 from torch_stgp.support.atomic import replacing
 
@@ -118,4 +119,4 @@ def record_in(content: Any, source: str) -> Record:
     parts = {"structure": dict, "state": dict, "fixed": list, "tied": dict, "extra": dict}
     if version != VERSION or not all(isinstance(record.get(k), t) for k, t in parts.items()):
         raise ValueError(f"{source} is damaged: parts of the model are missing.")
-    return record
+    return {**record, "state": state_in(content, record["state"])}
