@@ -12,6 +12,7 @@ from tests import rain
 from tests.problems import public_data
 from torch_stgp import load
 from torch_stgp.cli import main
+from torch_stgp.cli.wording import with_flags
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 
@@ -115,6 +116,9 @@ def test_the_colorado_samples_long_and_wide(stgp):
         ("forecast rain.csv --out a.csv --steps 0", "--steps must be", 1),
         ("forecast rain.csv --out a.csv --steps 2 --plot a.xyz", "must end in", 1),
         ("evaluate rain.csv --out wide.csv", "is a file", 1),
+        ("fill wide.csv --out a.csv", "with --stations FILE", 1),
+        ("fill rain.csv --out a.csv --learn-last 1", "--learn-last must be", 1),
+        ("fill rain.csv --out a.csv --timezone Mars/Base", "--timezone Mars/Base is not", 1),
         ("fill rain.csv", "needs --out", 2),
         ("fill rain.csv --out a.csv --transform cube", "invalid choice", 2),
     ],
@@ -124,6 +128,20 @@ def test_a_mistake_gets_one_message_and_changes_nothing(line, message, code, stg
     (said,) = stgp(line, code=code).err.splitlines()
     assert message in said
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+@pytest.mark.parametrize(
+    ("argument", "flag"),
+    [
+        ("`date_order='dmy'`", "--date-order dmy"),
+        ("`decimal=','`", "--decimal ,"),
+        ("`missing=-9999`", "--missing=-9999"),
+        ("`missing='no data'`", "--missing='no data'"),
+        ("`rain`", "`rain`"),
+    ],
+)
+def test_arguments_become_flags(argument, flag):
+    assert with_flags(f"Pass {argument}.") == f"Pass {flag}."
 
 
 def test_a_failed_write_leaves_the_old_output(stgp, monkeypatch):

@@ -76,7 +76,7 @@ def test_the_clocks_change(start):
 
 
 def test_the_clocks_change_without_a_zone():
-    with pytest.raises(ValueError, match="--timezone"):
+    with pytest.raises(ValueError, match="`timezone"):
         panel_at(["2021-10-31 01:00", "2021-10-31 02:00", "2021-10-31 02:00", "2021-10-31 03:00"])
     with pytest.raises(ValueError, match="does not exist"):
         panel_at(["2021-03-28 01:00", "2021-03-28 02:00"], timezone="Europe/Berlin")

@@ -61,9 +61,9 @@ def test_units_flags_and_absent_days(form, tmp_path):
     assert panel.times[0] == pandas.Timestamp("2000-02-01")
     assert "1 values that failed a quality check" in panel.notes[0]
     assert read(path, value="SNOW", stations=stations).values.tolist() == [[25.0]]
-    with pytest.raises(ValueError, match=r"SNOW, TMAX\. Choose one with --value"):
+    with pytest.raises(ValueError, match=r"SNOW, TMAX\. Choose one with `value"):
         read(path, stations=stations)
-    with pytest.raises(ValueError, match="--stations"):
+    with pytest.raises(ValueError, match="`stations"):
         read(path, value="TMAX")
 
 

@@ -61,11 +61,11 @@ def test_months_since():
 
 
 def test_what_cannot_be_read(tmp_path):
-    with pytest.raises(ValueError, match=r"\['sst', 'ice'\].*--value"):
+    with pytest.raises(ValueError, match=r"\['sst', 'ice'\].*`value"):
         Panel.from_xarray(xarray.Dataset({"sst": grid(), "ice": grid()}))
     with pytest.raises(ValueError, match="also varies along"):
         Panel.from_xarray(grid().expand_dims(depth=[0, 5]))
-    with pytest.raises(ValueError, match="--missing=-9999"):
+    with pytest.raises(ValueError, match="`missing=-9999`"):
         Panel.from_xarray(grid().fillna(-9999))
     grid().to_netcdf(path := tmp_path / "grid.nc")
     path.write_bytes(path.read_bytes()[:900])

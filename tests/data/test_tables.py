@@ -106,33 +106,33 @@ def test_as_people_save_it(name, read_text):
 FIRST = BODY.split("\n")[0].rsplit(",", 1)[0]
 
 DOUBTFUL = [
-    (dated("%d/%m/%Y"), "01/02/2001.*--date-order", {"date_order": "dmy"}),
-    (dated("%m/%d/%Y"), "--date-order", {"date_order": "mdy"}),
-    (dated("%m/%d/%y"), "no century.*--date-format", {"date_format": "%m/%d/%y"}),
-    (missing_as("-9999"), "-9999.*--missing", {"missing": -9999}),
-    (missing_as("-99.9"), "-99.9.*--missing", {"missing": ["-99.9"]}),
-    (missing_as("broken"), "line 15: 'broken'.*--missing", {"missing": "broken"}),
-    (rain.long().assign(snow=1.5).to_csv(index=False), "rain, snow.*--value", {"value": "RAIN"}),
+    (dated("%d/%m/%Y"), "01/02/2001.*`date_order", {"date_order": "dmy"}),
+    (dated("%m/%d/%Y"), "`date_order", {"date_order": "mdy"}),
+    (dated("%m/%d/%y"), "no century.*`date_format", {"date_format": "%m/%d/%y"}),
+    (missing_as("-9999"), "-9999.*`missing", {"missing": -9999}),
+    (missing_as("-99.9"), "-99.9.*`missing", {"missing": ["-99.9"]}),
+    (missing_as("broken"), "line 15: 'broken'.*`missing", {"missing": "broken"}),
+    (rain.long().assign(snow=1.5).to_csv(index=False), "rain, snow.*`value", {"value": "RAIN"}),
     (
         CLEAN.replace("-105.25", "-105.5", 1),
-        "007 has two positions.*--stations",
+        "007 has two positions.*`stations",
         {"stations": rain.STATIONS},
     ),
     (
         CLEAN.replace("longitude,latitude", "latitude,longitude"),
-        "beyond ±90.*--latitude",
+        "beyond ±90.*`latitude",
         {"longitude": "latitude", "latitude": "longitude"},
     ),
-    (CLEAN + "2901-01-01" + FIRST[10:] + ",5\n", "2901-01-01 lies far.*--end", {"end": "2010"}),
-    (CLEAN.replace("date,station", "wann,wer"), "--value", {"station": "wer"}),
+    (CLEAN + "2901-01-01" + FIRST[10:] + ",5\n", "2901-01-01 lies far.*`end", {"end": "2010"}),
+    (CLEAN.replace("date,station", "wann,wer"), "`value", {"station": "wer"}),
     (
         pandas.concat([rain.long().assign(parameter=p) for p in ("rain", "snow")]).to_csv(
             index=False
         ),
-        "rain, snow.*--element",
+        "rain, snow.*`element",
         {"element": "rain"},
     ),
-    (rain.wide().to_csv(index=False), "--stations FILE", {"stations": rain.STATIONS}),
+    (rain.wide().to_csv(index=False), "`stations=FILE`", {"stations": rain.STATIONS}),
 ]
 
 
@@ -145,14 +145,14 @@ def test_what_is_doubtful_names_the_flag_that_settles_it(content, message, optio
 
 def test_two_values_for_one_cell(read_text):
     content = f"{CLEAN}{FIRST},10\n"
-    with pytest.raises(ValueError, match=r"007 has two values at 2001-01-01.*--duplicates mean"):
+    with pytest.raises(ValueError, match=r"007 has two values at 2001-01-01.*`duplicates='mean'`"):
         read_text(content)
     assert read_text(content, duplicates="mean").values[0, 0] == (rain.values()[0, 0] + 10) / 2
 
 
 def test_thousands_and_decimals(read_text):
     content = 'time,x,y,v\n1,0,0,"1,234"\n2,0,0,"2,500"\n'
-    with pytest.raises(ValueError, match=r"ambiguous.*--decimal"):
+    with pytest.raises(ValueError, match=r"ambiguous.*`decimal"):
         read_text(content)
     assert read_text(content, decimal=",").values[0, 0] == 1.234
     assert read_text(content + "3,0,0,7.5\n").values[0, 0] == 1234

@@ -62,7 +62,7 @@ def test_a_saved_model_applies_to_newer_data_of_its_kind(model, tmp_path):
         pipeline.fill(daily, model=path)
     with pytest.raises(ValueError, match="has the coordinates"):
         pipeline.fill(rain.long().rename(columns={"longitude": "x", "latitude": "y"}), model=path)
-    with pytest.raises(ValueError, match="--transform sqrt"):
+    with pytest.raises(ValueError, match="`transform='sqrt'`"):
         pipeline.fill(newer, model=path, transform="log")
 
 
@@ -91,5 +91,5 @@ def test_too_many_locations_are_refused_at_once(monkeypatch):
     assert memory.available_memory() > 1e8
     monkeypatch.setattr(limits, "available_memory", lambda: 8e9)
     coords = {"time": [0, 1], "y": numpy.arange(200.0), "x": numpy.arange(200.0)}
-    with pytest.raises(ValueError, match=r"40,000 locations needs about.*--region"):
+    with pytest.raises(ValueError, match=r"40,000 locations needs about.*`region"):
         pipeline.fill(xarray.DataArray(numpy.ones((2, 200, 200)), coords))

@@ -5,24 +5,25 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+from torch_stgp.cli.arguments import parse
+from torch_stgp.cli.signals import REASONS, Stopped, stoppable
+from torch_stgp.cli.wording import with_flags
+
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command. A mistake of the user's gets one message and a code other than zero."""
     arguments = list(sys.argv[1:] if arguments is None else arguments)
+    training = arguments[:1] == ["train"]
     try:
-        if arguments[:1] == ["train"]:
-            from torch_stgp.cli.train import train
+        with stoppable(deadline=not training):  # training may have a checkpoint to save
+            if training:
+                from torch_stgp.cli.train import train
 
-            train(arguments[1:])
-            return 0
-        from torch_stgp.cli.arguments import parse
-
-        command, options = parse(arguments)
-        from torch_stgp.cli.commands import run
-
-        with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
-            run(command, options)
+                train(arguments[1:])
+            else:
+                _run(*parse(arguments))
+    except Stopped as stop:
+        return _fail(REASONS[stop.number], 128 + stop.number)
     except KeyboardInterrupt:
         return _fail("interrupted.", 130)
     except MemoryError:
@@ -30,12 +31,20 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except OSError as error:
         return _fail(f"{error.filename}: {error.strerror}." if error.filename else str(error))
     except ValueError as error:
-        return _fail(str(error))
+        return _fail(str(error) if training else with_flags(error))
     return 0
 
 
+def _run(command: str, options: dict[str, Any]) -> None:
+    from torch_stgp.cli.commands import run
+
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        run(command, options)
+
+
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
-    print(f"stgp: warning: {message}", file=sys.stderr)
+    print(f"stgp: warning: {with_flags(message)}", file=sys.stderr)
 
 
 def _fail(message: str, code: int = 1) -> int:

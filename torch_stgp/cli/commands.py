@@ -7,6 +7,7 @@ from typing import Any
 
 from torch_stgp import data
 from torch_stgp.cli.arguments import LEARNING, READING
+from torch_stgp.cli.wording import with_flags
 from torch_stgp.data import writers
 from torch_stgp.data.options import ReadOptions
 from torch_stgp.data.stations import read_places
@@ -23,7 +24,9 @@ def run(command: str, options: Options) -> None:
 
     _check_outputs(command, options)
     panel = data.read(options["input"], **_among(READING, options))
-    say("\n".join([f"Read {panel.describe()}.", *(f"  {note}" for note in panel.notes)]))
+    say(
+        "\n".join([f"Read {panel.describe()}.", *(f"  {with_flags(note)}" for note in panel.notes)])
+    )
     learning = _among(LEARNING, options)
     learning["progress"] = not options.get("quiet")
     {"fit": _fit, "evaluate": _evaluate}.get(command, _estimate)(panel, options, learning, say)
@@ -68,7 +71,8 @@ def _say_route(report: Any, say: Say) -> None:
         say(
             f"{report.gaps:,} gaps were solved in {report.iterations} iterations, to a residual of "
             f"{report.residual:.0e}. Variances have a Monte Carlo error of "
-            f"{report.variance_error:.1%}."
+            f"{report.variance_error:.1%} in the gaps, and at most "
+            f"{report.largest_variance_error:.1%}."
         )
 
 

@@ -90,19 +90,19 @@ def _from_text(text: pandas.Series, options: ReadOptions, refuse: Refusal) -> pa
             order = "mdy"
         if (short := parts[3].str.len() == 2).any():
             raise refuse(
-                short, "has no century. Spell it out with --date-format, such as %d/%m/%y."
+                short, "has no century. Spell it out with `date_format`, such as %d/%m/%y."
             )
         if order is None:
             raise refuse(
                 local & (first != second),
                 "is ambiguous: the day or the month may come first. Settle it with "
-                "--date-order dmy or --date-order mdy.",
+                "`date_order='dmy'` or `date_order='mdy'`.",
             )
         day, month = (parts[0], parts[2]) if order == "dmy" else (parts[2], parts[0])
         rest = parts[4].fillna("").str.lstrip(",")
         text = text.mask(local, parts[3] + "-" + month.str.zfill(2) + "-" + day.str.zfill(2) + rest)
     if (yearless := ~text.str.contains(r"\d{4}")).any():
-        raise refuse(yearless, "is not a date with a full year. Correct it, or give --date-format.")
+        raise refuse(yearless, "is not a date with a full year. Correct it, or give `date_format`.")
 
     wall = text.str.replace(_OFFSET, r"\1", regex=True)
     local_times = _converted(wall, None, refuse)
@@ -136,10 +136,10 @@ def _converted(
                 )
     except (ValueError, Warning) as error:
         raise refuse(
-            [True], f"or a later entry is not understood ({error}). Give --date-format."
+            [True], f"or a later entry is not understood ({error}). Give `date_format`."
         ) from None
     if dates.isna().any():
-        raise refuse(dates.isna(), "is not a valid date. Correct it, or give --date-format.")
+        raise refuse(dates.isna(), "is not a valid date. Correct it, or give `date_format`.")
     return pandas.DatetimeIndex(dates + pandas.to_timedelta(midnight.astype(int), unit="D"))
 
 
@@ -151,10 +151,10 @@ def localise(
         zoneinfo.ZoneInfo(zone)
     except (KeyError, ValueError, OSError):
         raise ValueError(
-            f"--timezone {zone} is not known. Use a name such as Europe/Berlin."
+            f"`timezone={zone!r}` is not known. Use a name such as Europe/Berlin."
         ) from None
     if not isinstance(times, pandas.DatetimeIndex):
-        raise ValueError("--timezone needs ordinary dates, but the times are not.")
+        raise ValueError("`timezone` needs ordinary dates, but the times are not.")
     if times.tz is not None:
         return times.tz_convert(zone), rows
     daily = (times == times.normalize()).all()
@@ -166,7 +166,7 @@ def localise(
     if summer.isna().any():
         raise ValueError(
             f"{times[summer.isna()][0]} does not exist in {zone}: the clocks skipped it. If they "
-            "were never changed, leave out --timezone."
+            "were never changed, leave out `timezone`."
         )
     twice = numpy.flatnonzero((summer != winter)[rows])
     if daily or not len(twice):

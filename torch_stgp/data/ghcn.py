@@ -153,11 +153,11 @@ def read_ghcn(paths: Sequence[Path], options: ReadOptions) -> Panel:
         return read_ghcn(paths, replace(options, value=seen.pop()))
     if not stations:
         raise ValueError(
-            f"The data hold the elements {', '.join(sorted(seen))}. Choose one with --value."
+            f"The data hold the elements {', '.join(sorted(seen))}. Choose one with `value`."
         )
     if options.stations is None:
         raise ValueError(
-            "GHCN-Daily files hold no coordinates. Pass --stations ghcnd-stations.txt."
+            "GHCN-Daily files hold no coordinates. Pass `stations` ghcnd-stations.txt."
         )
 
     dates, columns, values = (numpy.concatenate(field) for field in zip(*parts, strict=True))

@@ -12,12 +12,12 @@ def require_table_fits(rows: int, stations: int, observed: int) -> None:
         raise ValueError(
             f"These {observed:,} values form no panel: they are scattered over {stations:,} places "
             f"and {rows:,} times, with hardly a place measured twice. Round the coordinates and "
-            "times to a grid first, or name the column of station ids with --station."
+            "times to a grid first, or name the column of station ids with `station`."
         )
     if 24 * cells > (free := available_memory()):
         raise ValueError(
             f"A panel of {rows:,} times by {stations:,} stations needs {gigabytes(24 * cells)} to "
-            f"read, but {gigabytes(free)} is free. Cut it with --region, --start or --end."
+            f"read, but {gigabytes(free)} is free. Cut it with `region`, `start` or `end`."
         )
 
 
@@ -31,7 +31,7 @@ def require_no_stray_time(calendar: Calendar) -> None:
     far = numpy.flatnonzero(numpy.diff(ticks) > max(8 * body, 100 * calendar.stride))
     for jump in far.tolist():
         stray, other, flag = (
-            (jump, jump + 1, "--start") if jump < few else (jump + 1, jump, "--end")
+            (jump, jump + 1, "`start`") if jump < few else (jump + 1, jump, "`end`")
         )
         raise ValueError(
             f"The time {label(times[stray])} lies far from all others (the nearest is "
@@ -47,9 +47,9 @@ def require_model_fits(rows: int, stations: int, gaps: int, queries: int = 0) ->
     if spatial + cells > (free := available_memory()):
         advice = (
             f"There are too many locations: about {int((free / 112) ** 0.5):,} fit here. Cut the "
-            "area with --region, or thin the grid."
+            "area with `region`, or thin the grid."
             if spatial > cells
-            else "Cut the span with --start and --end, or the area with --region, or ask for less."
+            else "Cut the span with `start` and `end`, or the area with `region`, or ask for less."
         )
         raise ValueError(
             f"A model of {rows:,} times by {stations:,} locations needs about "

@@ -102,7 +102,7 @@ def _variable(data: Any, options: ReadOptions, time: Any, described: list[Any]) 
     ]
     found = [name for name in found if data[name].ndim > 1] or found
     if len(found) != 1:
-        raise ValueError(f"The variables over time are {found or 'none'}. Choose one with --value.")
+        raise ValueError(f"The variables over time are {found or 'none'}. Choose one with `value`.")
     return data[found[0]]
 
 
@@ -113,7 +113,7 @@ def from_xarray(data: Any, options: ReadOptions) -> Panel:
     time = _find(data, options.time, names.DATE, "time", axis="T", standard_name="time")
     if time is None or time.ndim != 1:
         raise ValueError(
-            f"There is no axis of time among {list(data.variables)}. Name it with --time."
+            f"There is no axis of time among {list(data.variables)}. Name it with `time`."
         )
     axes = [
         _find(
@@ -147,8 +147,8 @@ def from_xarray(data: Any, options: ReadOptions) -> Panel:
         places, dims, cells = locate(_text(ids), options), ids.dims, None
     elif any(axis is None for axis in axes):
         raise ValueError(
-            f"There are no coordinates among {list(data.variables)}. Name them with --longitude "
-            "and --latitude, or --x and --y."
+            f"There are no coordinates among {list(data.variables)}. Name them with `longitude` "
+            "and `latitude`, or `x` and `y`."
         )
     else:
         places, dims, cells = _places(variable, axes, ids, geographic, options)

@@ -49,7 +49,7 @@ def _decimal_mark(table: Table, column: Column, peers: list[Column], small: bool
         return "," if commas.any() else "."
     raise ValueError(
         f"{table.where(column, int(doubtful.to_numpy(bool).argmax()))} is ambiguous: its mark may "
-        "be a decimal one or may group thousands. Settle it with --decimal , or --decimal ."
+        "be a decimal one or may group thousands. Settle it with `decimal=','` or `decimal='.'`"
     )
 
 
@@ -84,7 +84,7 @@ def parse_numbers(
         entry = int(wrong.argmax())
         raise ValueError(
             f"{table.where(column, entry)} is not a number. Correct it, or if it means 'missing' "
-            f"pass --missing={str(column.entries.iloc[entry])!r}."
+            f"pass `missing={str(column.entries.iloc[entry])!r}`."
         )
     return numpy.where(absent, numpy.nan, _cast(text.str.removeprefix("+")))
 

@@ -41,15 +41,15 @@ class Places:
             raise ValueError(f"Station {stations[again][0]} is listed twice.")
         if (unknown := ~numpy.isfinite(coordinates).all(1)).any():
             raise ValueError(
-                f"Station {stations[unknown][0]} has no position. Give it one in --stations FILE."
+                f"Station {stations[unknown][0]} has no position. Give it one in `stations=FILE`."
             )
         if self.geographic and (beyond := abs(coordinates) > [360, 90]).any():
             station, axis = numpy.argwhere(beyond)[0]
             raise ValueError(
                 f"Station {stations[station]} has {self.axes[axis]} "
                 f"{coordinates[station, axis]:g}, beyond ±{(360, 90)[axis]}. If the columns are "
-                "swapped, name them with --longitude and --latitude; "
-                "if they are planar, with --x and --y."
+                "swapped, name them with `longitude` and `latitude`; "
+                "if they are planar, with `x` and `y`."
             )
 
     @property

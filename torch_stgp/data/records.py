@@ -38,12 +38,12 @@ def within_span(times: pandas.Index, options: ReadOptions) -> numpy.ndarray:
         keep = times.isin(distinct[distinct.slice_indexer(start, end)])
     except (ValueError, TypeError, KeyError):
         raise ValueError(
-            f"--start and --end must be times like {label(distinct[0])}, got {options.start} and "
+            f"`start` and `end` must be times like {label(distinct[0])}, got {options.start} and "
             f"{options.end}."
         ) from None
     if not keep.any():
         raise ValueError(
-            f"No time lies between --start and --end: the data run from {label(distinct[0])} to "
+            f"No time lies between `start` and `end`: the data run from {label(distinct[0])} to "
             f"{label(distinct[-1])}."
         )
     return keep
@@ -61,7 +61,7 @@ def within_region(
         across = (west <= x) & (x <= east)
     if not (keep := across & (south <= y) & (y <= north)).any():
         raise ValueError(
-            f"No location lies in --region (west east south north). The data span "
+            f"No location lies in `region` (west east south north). The data span "
             f"{x.min():g} {x.max():g} {y.min():g} {y.max():g}."
         )
     return keep
@@ -89,13 +89,13 @@ def assemble(records: Records, options: ReadOptions, notes: list[str], **labels:
         clash = numpy.flatnonzero(table[cells] != values)
         if len(clash) and options.duplicates == "error":
             k = clash[0]
-            zone = " If the clocks went back then, give --timezone." * (
+            zone = " If the clocks went back then, give `timezone`." * (
                 Calendar.of(distinct).unit == "hour"
             )
             raise ValueError(
                 f"Station {places.stations[order[columns[k]]]} has two values at "
                 f"{label(distinct[rows[k]])}: {values[k]:g} and {table[cells[k]]:g}. Remove one, "
-                f"or average them with --duplicates mean.{zone}"
+                f"or average them with `duplicates='mean'`.{zone}"
             )
         if len(clash):
             means = pandas.Series(values).groupby(cells).mean()
@@ -141,7 +141,7 @@ def checked(panel: Panel, options: ReadOptions) -> Panel:
         raise ValueError("There is no value to work with: every one is missing.")
     large = values[(values >= 99) | (values <= -99)]
     if numpy.isinf(large).any():
-        raise ValueError(f"{panel.name} holds an infinite value. Mark it with --missing inf.")
+        raise ValueError(f"{panel.name} holds an infinite value. Mark it with `missing='inf'`.")
     suspects = numpy.unique(large[_equal_any(large, _SENTINELS) | (abs(large) >= 1e20)])
     suspects = suspects[~_equal_any(suspects, _numbers_in(options.keep))]
     if len(suspects) and len(rest := values[~absent & ~numpy.isin(values, suspects)]):
@@ -151,7 +151,7 @@ def checked(panel: Panel, options: ReadOptions) -> Panel:
                 raise ValueError(
                     f"{panel.name} holds {code:g} ({(values == code).sum():,} times), far from the "
                     f"other values ({low:g} to {high:g}), so it is likely a code for 'missing'. "
-                    f"Pass --missing={code:g} if it is, or --keep={code:g} if it is real."
+                    f"Pass `missing={code:g}` if it is, or `keep={code:g}` if it is real."
                 )
     limits.require_no_stray_time(panel.calendar)
     return with_absent_rows(panel)

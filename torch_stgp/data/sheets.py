@@ -68,15 +68,15 @@ def as_utf8(path: Path, options: ReadOptions, notes: list[str]) -> bytes:
         try:
             text = data.decode(encoding or "utf-8")
         except LookupError:
-            raise ValueError(f"--encoding {encoding} is not a known encoding.") from None
+            raise ValueError(f"`encoding={encoding!r}` is not a known encoding.") from None
         except UnicodeDecodeError as error:
             if encoding:
                 raise ValueError(
-                    f"{path} is not valid {encoding}: {error}. Set --encoding."
+                    f"{path} is not valid {encoding}: {error}. Set `encoding`."
                 ) from None
             text = data.decode("cp1252", errors="replace")
             notes.append(
-                f"{path.name} is not UTF-8, and was read as Windows-1252 (see --encoding)."
+                f"{path.name} is not UTF-8, and was read as Windows-1252 (see `encoding`)."
             )
         data = text.removeprefix("\ufeff").encode()
     if b"\0" in data[:4096].rstrip(b"\0"):
@@ -264,7 +264,7 @@ def _workbook(path: Path, options: ReadOptions) -> Table:
     ]
     if len(found) != 1:
         raise ValueError(
-            f"{path} has the sheets {book.sheetnames}. Choose one that holds data with --sheet."
+            f"{path} has the sheets {book.sheetnames}. Choose one that holds data with `sheet`."
         )
     rows: list[Any] = sheets[found[0]]
     width = max(map(len, rows))

@@ -53,8 +53,8 @@ def places_in(
     axes, geographic = coordinate_columns(table, options)
     if not axes:
         raise ValueError(
-            f"{table.source} has no coordinates among {table.names()}. Name them with --longitude "
-            "and --latitude, or --x and --y, or give a table of them with --stations FILE."
+            f"{table.source} has no coordinates among {table.names()}. Name them with `longitude` "
+            "and `latitude`, or `x` and `y`, or give a table of them with `stations=FILE`."
         )
     numbers = [parse_numbers(table, axis, options, [*axes, *peers], geographic) for axis in axes]
     column = table.find(names.STATION, options.station, "station")
@@ -76,7 +76,7 @@ def places_in(
                 f"{table.source}, line {table.lines[row]}: station {ids[codes[row]]} has two "
                 f"positions, with {axis.name} {values[row]:.10g} and "
                 f"{position[codes[row]]:.10g}. "
-                "Give each site its own id, or one position for each in --stations FILE."
+                "Give each site its own id, or one position for each in `stations=FILE`."
             )
     ids = ids if column else ids_from(coordinates, geographic)
     return Places(stations=ids, coordinates=coordinates, geographic=geographic), codes
@@ -158,7 +158,7 @@ def locate(ids: Sequence[str] | numpy.ndarray, options: ReadOptions) -> Places:
     matches = [[exact[name]] if name in exact else loose.get(plain(name), []) for name in ids]
     if unknown := [name for name, match in zip(ids, matches, strict=True) if len(match) != 1]:
         raise ValueError(
-            f"--stations has no entry for {', '.join(map(repr, unknown[:5]))}"
+            f"`stations` has no entry for {', '.join(map(repr, unknown[:5]))}"
             f"{f' and {len(unknown) - 5} more' * (len(unknown) > 5)}. "
             "Add them, or remove their data."
         )

@@ -45,8 +45,8 @@ def from_table(table: Table, options: ReadOptions, notes: list[str]) -> Panel:
         if options.stations is None:
             raise ValueError(
                 f"{table.source} has no column of stations or coordinates among {table.names()}. "
-                "If each column is a station, give their coordinates with --stations FILE. "
-                "Otherwise name the columns with --station, --longitude and --latitude."
+                "If each column is a station, give their coordinates with `stations=FILE`. "
+                "Otherwise name the columns with `station`, `longitude` and `latitude`."
             )
         if not others:
             raise ValueError(f"{table.source} has no column of values beside its times.")
@@ -82,7 +82,7 @@ def _value_column(table: Table, others: list[Column], options: ReadOptions) -> C
             if numeric
             else "no column of values"
         )
-        raise ValueError(f"{table.source} has {found}. Choose one with --value.")
+        raise ValueError(f"{table.source} has {found}. Choose one with `value`.")
     return numeric[0]
 
 
@@ -99,7 +99,7 @@ def _time_column(table: Table, options: ReadOptions) -> tuple[Column, list[Colum
         dated = [c for c in table.columns if c.entries.dtype.kind == "M" or _looks_dated(c)]
         if len(dated) != 1 or re.match(r"\d{4}-\d\d", dated[0].name):
             raise ValueError(
-                f"{table.source} has no column of times among {table.names()}. Name it with --time."
+                f"{table.source} has no column of times among {table.names()}. Name it with `time`."
             )
         parts = dated
     clock = next((c for c in table.columns if key(c.name) in names.CLOCK and c not in parts), None)
@@ -182,7 +182,7 @@ def _one_element(table: Table, options: ReadOptions) -> Table:
     if column is None or share_numeric(column) > 0.5:
         if options.element:
             raise ValueError(
-                f"--element needs a column such as 'element', but there is only {table.names()}."
+                f"`element` needs a column such as 'element', but there is only {table.names()}."
             )
         return table
     elements = numpy.array([each.casefold() for each in column.text()])
@@ -191,7 +191,7 @@ def _one_element(table: Table, options: ReadOptions) -> Table:
     if not (wanted := elements == str(options.element).casefold()).any():
         listed = ", ".join(sorted(set(column.text()))[:20])
         raise ValueError(
-            f"{table.source} holds the quantities {listed}. Choose one with --element."
+            f"{table.source} holds the quantities {listed}. Choose one with `element`."
         )
     return table.rows(wanted[column.codes])
 

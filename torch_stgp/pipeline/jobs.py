@@ -36,6 +36,18 @@ def _is_xarray(data: Any) -> bool:
 def as_panel(data: Any, stations: Any = None) -> Panel:
     if isinstance(data, Panel):
         return with_absent_rows(data)
+    try:
+        return _read(data, stations)
+    except ValueError as error:
+        if "`" in str(error):
+            error.add_note(
+                "Options for reading go to data.read, Panel.from_pandas or Panel.from_xarray. "
+                "Pass on the Panel that they return."
+            )
+        raise
+
+
+def _read(data: Any, stations: Any) -> Panel:
     if isinstance(data, pandas.DataFrame):
         return Panel.from_pandas(data, stations=stations)
     if _is_xarray(data):
@@ -83,7 +95,7 @@ def forecast(
 ) -> Any:
     """Estimates for the `steps` times after `data`. Otherwise as `fill`."""
     if not isinstance(steps, int | numpy.integer) or steps < 1:
-        raise ValueError(f"--steps must be a whole number from 1 up, got {steps!r}.")
+        raise ValueError(f"`steps` must be a whole number from 1 up, got {steps!r}.")
     panel = as_panel(data, stations)
     if len(panel.times) < 2:
         raise ValueError("A forecast needs at least two times, to know the step.")
@@ -103,17 +115,17 @@ def model_for(panel: Panel, model: Model, learning: Learning) -> PanelModel:
         model = PanelModel.load(model, learning.get("device", "cpu"))
     if learning.get("transform", model.transform) != model.transform:
         raise ValueError(
-            f"The model was fitted with --transform {model.transform}. Leave the option out."
+            f"The model was fitted with `transform={model.transform!r}`. Leave the option out."
         )
     if learning.get("period") is not None or learning.get("learn_last") is not None:
-        raise ValueError("--period and --learn-last are for learning, but a model was given.")
+        raise ValueError("`period` and `learn_last` are for learning, but a model was given.")
     return model
 
 
 def _estimate(panel: Panel, steps: int, model: Model, at: Any, learning: Learning) -> Estimates:
     places: Places = panel if at is None else read_places(at, ReadOptions())
     if places.axes != panel.axes:
-        raise ValueError(f"--at has the coordinates {places.axes}, but the data have {panel.axes}.")
+        raise ValueError(f"`at` has the coordinates {places.axes}, but the data have {panel.axes}.")
     rows = steps or len(panel.times)
     require_memory(
         panel, len(places.stations) * (rows + len(panel.stations)) if steps or at is not None else 0
@@ -121,7 +133,7 @@ def _estimate(panel: Panel, steps: int, model: Model, at: Any, learning: Learnin
     try:
         times = panel.calendar.following(steps) if steps else panel.times
     except (OverflowError, ValueError, NotImplementedError):
-        raise ValueError(f"--steps {steps} reaches beyond the end of the calendar.") from None
+        raise ValueError(f"`steps={steps}` reaches beyond the end of the calendar.") from None
     fitted = model_for(panel, model, learning)
     mean, variance, report = fitted.predict(
         panel,

@@ -25,8 +25,8 @@ def transformed(values: numpy.ndarray, transform: str) -> numpy.ndarray:
         return values
     least = numpy.nanmin(values)
     if least < 0 or (least == 0 and transform == "log"):
-        way_out = "Use --transform sqrt, which allows zeros." if least == 0 else "Leave it out."
-        raise ValueError(f"--transform {transform} cannot take the value {least:g}. {way_out}")
+        way_out = "Use `transform='sqrt'`, which allows zeros." if least == 0 else "Leave it out."
+        raise ValueError(f"`transform={transform!r}` cannot take the value {least:g}. {way_out}")
     return numpy.sqrt(values) if transform == "sqrt" else numpy.log(values)
 
 

@@ -3,8 +3,10 @@
 import os
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+
+_UNFINISHED: set[Path] = set()
 
 
 @contextmanager
@@ -15,6 +17,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         raise ValueError(f"Cannot write {path}: the folder {target.parent} does not exist.")
     temporary = target.with_name(f".{uuid.uuid4().hex[:12]}.{target.name[-100:]}")
     try:
+        _UNFINISHED.add(temporary)
         yield temporary
         with open(temporary, "rb+") as file:
             os.fsync(file.fileno())
@@ -23,3 +26,11 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         temporary.replace(target)
     finally:
         temporary.unlink(missing_ok=True)
+        _UNFINISHED.discard(temporary)
+
+
+def discard_unfinished() -> None:
+    """Remove what is being written, before the process ends without unwinding."""
+    for temporary in list(_UNFINISHED):
+        with suppress(OSError):
+            temporary.unlink()

@@ -29,8 +29,9 @@ def require_resolution(points: Tensor, name: str, known: Tensor | None = None) -
         return
     dtype, points = points.dtype, points.detach().double()
     eps, largest = torch.finfo(dtype).eps, points.abs().max().item()
-    if (points == points.round()).all() and largest * eps < 2 and _distinct(points):
-        return  # whole numbers that the format holds exactly
+    whole = all((each == each.round()).all() for each in (points, known) if each is not None)
+    if whole and largest * eps < 2 and _distinct(points):
+        return  # the format holds these exactly
     if known is not None:  # far from the known points, rounding matters little
         largest = min(largest, 4 * known.abs().max().item())
         points = torch.cat([points, known.detach().to(points)])

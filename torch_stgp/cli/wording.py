@@ -1,0 +1,26 @@
+"""Say the library's messages in the command line's terms.
+
+The library names an argument as `name` or `name=value`, in backquotes. Here it becomes its flag.
+"""
+
+import re
+
+from torch_stgp.cli.arguments import LEARNING, READING
+
+_NAMES = "|".join([*READING, *LEARNING, "steps", "at", "model"])
+_ARGUMENT = re.compile(rf"`({_NAMES})(?:=([^`]*))?`")
+
+
+def with_flags(message: object) -> str:
+    return _ARGUMENT.sub(_as_flag, str(message))
+
+
+def _as_flag(match: re.Match[str]) -> str:
+    name, value = match.groups()
+    flag = f"--{name.replace('_', '-')}"
+    if value is None:
+        return flag
+    if name in ("missing", "keep"):  # after a space, -9999 could be taken for a flag
+        return f"{flag}={value}"
+    bare = re.fullmatch(r"'([\w.,:/-]+)'", value)
+    return f"{flag} {bare[1] if bare else value}"
