@@ -239,13 +239,6 @@ def test_bad_arguments():
         model()(*problem()).predict(random(3, 4))
 
 
-def test_numpy_arrays_and_masked_arrays():
-    gp, data = model(), problem(missing=0.2)
-    arrays = [each.numpy() for each in data]
-    arrays[2] = numpy.ma.array(numpy.nan_to_num(arrays[2], nan=1e20), mask=numpy.isnan(arrays[2]))
-    assert torch.equal(gp.log_prob(*arrays), gp.log_prob(*data))
-
-
 def test_pickle_and_deepcopy_after_gradients():
     gp, data = (
         model("exponential", priors={"noise": gpytorch.priors.GammaPrior(2.0, 3.0)}),

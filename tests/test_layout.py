@@ -1,0 +1,136 @@
+"""The shape of the package: which module may import which, and what it may ask of others."""
+
+import ast
+import configparser
+import re
+import sys
+from graphlib import TopologicalSorter
+from importlib.metadata import packages_distributions
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+# From the top down. Within a line, imports may go either way, but not in a circle.
+LAYERS = [
+    "__main__",
+    "cli",
+    "paper evaluation sysid",
+    "pipeline",
+    "data",
+    "lightning",
+    "training",
+    "storage",
+    "model objectives means adapter distributed",
+    "inference",
+    "solvers",
+    "kalman",
+    "kernels",
+    "support",
+]
+DEPTH = {name: depth for depth, line in enumerate(LAYERS) for name in line.split()}
+
+
+def name_of(path):
+    return ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+
+
+def parse(folder):
+    return {name_of(p): ast.parse(p.read_text("utf-8")) for p in (ROOT / folder).rglob("*.py")}
+
+
+MODULES = parse("torch_stgp")
+INNER = {name: tree for name, tree in MODULES.items() if name != "torch_stgp"}  # a lazy index
+
+
+def imports(tree):
+    """The modules that are imported anywhere, inside functions too."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0
+            for alias in node.names:
+                whole = f"{node.module}.{alias.name}"
+                yield whole if whole in MODULES else node.module
+
+
+def test_imports_point_down():
+    upward = [
+        (name, other)
+        for name, tree in INNER.items()
+        for other in imports(tree)
+        if other in INNER and DEPTH[other.split(".")[1]] < DEPTH[name.split(".")[1]]
+    ]
+    assert not upward
+    through_the_index = {
+        alias.name
+        for tree in INNER.values()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.ImportFrom) and node.module == "torch_stgp"
+        for alias in node.names
+    }
+    assert through_the_index <= {*DEPTH, "__version__"}
+
+
+def test_no_files_import_each_other_in_a_circle():
+    outside = {name for name in INNER if name.split(".")[1] != "data"}
+    graph = {name: set(imports(INNER[name])) & outside for name in outside}
+    assert set(TopologicalSorter(graph).static_order()) == outside
+
+
+def private_names(tree):
+    """Those that a module defines, and those that it asks of something."""
+    defined, used = set(), set()
+    for node in ast.walk(tree):
+        if isinstance(node, ast.FunctionDef | ast.ClassDef):
+            defined.add(node.name)
+        elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+            defined.add(node.id)
+        elif isinstance(node, ast.Attribute):
+            own = isinstance(node.ctx, ast.Store) and getattr(node.value, "id", "") == "self"
+            (defined if own else used).add(node.attr)
+        elif isinstance(node, ast.ImportFrom):
+            used.update(alias.name for alias in node.names)
+    return [{name for name in each if re.match("_[^_]", name)} for each in (defined, used)]
+
+
+def test_no_module_uses_the_private_names_of_another():
+    found = {name: private_names(tree) for name, tree in (MODULES | parse("scripts")).items()}
+    ours = set().union(*(found[name][0] for name in MODULES))
+    borrowed = {name: (used - defined) & ours for name, (defined, used) in found.items()}
+    assert not {name: names for name, names in borrowed.items() if names}
+
+
+def test_only_the_prior_chooses_a_basis():
+    users = {
+        name for name, tree in INNER.items() if "torch_stgp.solvers.bases.dense" in imports(tree)
+    }
+    assert {name for name in users if ".solvers." not in name} == {"torch_stgp.inference.prior"}
+
+
+def test_only_the_command_line_names_flags():
+    named = [
+        (name, node.value)
+        for name, tree in MODULES.items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Constant) and re.search(r"(?<![\w-])--[a-z]", str(node.value))
+    ]
+    assert {name.split(".")[1] for name, _ in named} == {"cli"}
+
+
+@pytest.mark.parametrize("folder", ["torch_stgp", "tests", "scripts"])
+def test_every_import_is_declared(folder):
+    def plain(name):
+        return re.match(r"[\w.-]+", name)[0].lower().replace("_", "-")
+
+    (config := configparser.ConfigParser()).read(ROOT / "setup.cfg")
+    extras = dict(config["options.extras_require"])
+    if folder == "torch_stgp":
+        del extras["test"], extras["benchmark"]
+    lines = "\n".join([config["options"]["install_requires"], *extras.values()]).split("\n")
+    declared, providers = set(map(plain, filter(None, lines))), packages_distributions()
+    own = {"torch_stgp", "tests", *(path.stem for path in (ROOT / "scripts").glob("*.py"))}
+    tops = {name.split(".")[0] for tree in parse(folder).values() for name in imports(tree)}
+    for top in tops - own - sys.stdlib_module_names:
+        assert declared & set(map(plain, providers.get(top, [top]))), top
