@@ -10,7 +10,7 @@ from torch_stgp.inference.inputs import check_locations, check_times
 from torch_stgp.kernels.links import assign, linked, read
 from torch_stgp.kernels.parameters import Assignable
 from torch_stgp.kernels.spatial import equal_rows
-from torch_stgp.support.arrays import as_tensor
+from torch_stgp.support.tensors import as_tensor
 
 __all__ = ["Constant", "Covariates", "Linear"]
 

@@ -22,7 +22,7 @@ from torch_stgp.solvers.gaps.iterative import WarmStart
 from torch_stgp.solvers.gaps.settings import GapSettings, MonteCarloWarning, worst
 from torch_stgp.solvers.spectral import Decomposer
 from torch_stgp.solvers.temporal import normal
-from torch_stgp.support.arrays import as_tensor
+from torch_stgp.support.tensors import as_tensor
 
 
 class SpatialTemporalGP(Parametrised):

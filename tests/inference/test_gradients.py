@@ -149,6 +149,18 @@ def test_forward_mode_is_right_or_refused(result, backend):
                 compute(gp, data, dual(places))
 
 
+@pytest.mark.parametrize("transform", [torch.func.grad, torch.func.jacfwd, torch.vmap])
+def test_function_transforms_are_refused(transform):
+    gp, data = model(), problem()
+    posterior = gp(*data)
+    for function, at in [
+        (lambda values: gp.log_prob(*data[:2], values).sum(), data[2][None]),
+        (lambda places: posterior.predict(places).mean.sum(), data[0][:2]),
+    ]:
+        with pytest.raises(NotImplementedError, match="does not run under"):
+            transform(function)(at if transform is not torch.vmap else at[None])
+
+
 @pytest.mark.parametrize(("missing", "limit"), [(0.0, 99), (0.3, 99), (0.3, 0)])
 @pytest.mark.parametrize("streamed", [False, True])
 def test_one_posterior_serves_many_backward_passes(missing, limit, streamed):

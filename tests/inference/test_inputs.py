@@ -13,6 +13,7 @@ import xarray
 from tests.oracle import Dense, assert_close
 from tests.problems import assert_equals_dense, model, problem, random
 from torch_stgp import earth_centred, fit, kernels, load, means, save
+from torch_stgp.data import Panel
 
 
 def masked(array):
@@ -69,6 +70,16 @@ def test_every_holder_means_the_same(holder):
         stream.predict(hold(locations))
     with pytest.raises(ValueError, match="longitude must be finite"):
         earth_centred(hold(locations[:, 0].copy()), locations[:, 1])
+
+
+@pytest.mark.parametrize("holder", ["masked", "masked rows", "netCDF4", "nullable"])
+def test_a_panel_keeps_masks(holder):
+    locations, times, values = (each.numpy() for each in problem(missing=0.2))
+    places = {"stations": range(5), "coordinates": locations}
+    panel = Panel(**places, times=times, values=HOLDERS[holder](values))
+    numpy.testing.assert_array_equal(panel.values, values)
+    with pytest.raises(ValueError, match="some are masked"):
+        Panel(**places, times=numpy.ma.masked_greater(times, times[-2]), values=values)
 
 
 @pytest.mark.parametrize("dtype", ["Int64", "UInt64", "int64[pyarrow]"])

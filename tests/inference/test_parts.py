@@ -130,9 +130,8 @@ class Given(nn.Module):
     ],
 )
 def test_a_module_that_looks_at_the_whole_batch_is_refused(parts):
-    posterior = model(**parts())(*problem())
     with pytest.raises(ValueError, match="other values at the same points"):
-        posterior.predict(9 * random(3, 2, seed=4), [20.0, 21.0])
+        model(**parts())(*problem()).predict(9 * random(3, 2, seed=4), [20.0, 21.0])
 
 
 def test_a_mean_for_each_station_serves_at_any_time():

@@ -148,6 +148,14 @@ def test_constant_values(level, make):
     assert prediction.variance.isfinite().all()
 
 
+def test_constant_values_with_many_gaps():
+    locations, times, holes = problem(missing=0.3)
+    data = locations, times, 5 + 0 * holes
+    gp = default_model(*data, gaps=GapSettings(exact_limit=0))
+    assert fit(gp, *data, grid={}, progress=False).converged
+    assert (gp(*data).predict().mean - 5).abs().max() < 1e-6
+
+
 def test_the_grid_finds_a_period_that_one_start_misses():
     times = torch.arange(60.0)
     data = random(3, 2), times, torch.sin(times)[:, None] + 0.1 * random(60, 3)

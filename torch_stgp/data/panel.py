@@ -9,6 +9,13 @@ import pandas
 
 from torch_stgp.data.calendar import Calendar, as_index, is_calendar, label
 from torch_stgp.data.options import ReadOptions
+from torch_stgp.support.arrays import as_array
+
+
+def _as_floats(numbers: Any, name: str) -> numpy.ndarray:
+    """NaN where masked. A plain array of floats is not copied, and one of text is parsed."""
+    plain = type(numbers) is numpy.ndarray
+    return numpy.asarray(numbers if plain else as_array(numbers, name), dtype=float)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -29,7 +36,7 @@ class Places:
 
     def __post_init__(self) -> None:
         stations = numpy.array([str(each) for each in self.stations], dtype=object)
-        coordinates = numpy.asarray(self.coordinates, dtype=float)
+        coordinates = _as_floats(self.coordinates, "coordinates")
         object.__setattr__(self, "stations", stations)
         object.__setattr__(self, "coordinates", coordinates)
         widths = (2,) if self.geographic else (1, 2, 3)
@@ -81,9 +88,11 @@ class Panel(Places):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if numpy.ma.is_masked(self.times):
+            raise ValueError("times must have none missing, but some are masked.")
         times = as_index(self.times)
         object.__setattr__(self, "times", times)
-        object.__setattr__(self, "values", numpy.asarray(self.values, dtype=float))
+        object.__setattr__(self, "values", _as_floats(self.values, "values"))
         if not is_calendar(times) and times.dtype.kind not in "iuf":
             raise ValueError(f"times must be dates or numbers, got {times.dtype}.")
         if not (len(times) and times.is_monotonic_increasing and times.is_unique):

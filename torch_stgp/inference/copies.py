@@ -37,6 +37,8 @@ class Copier:
         kind = type(value)
         if value is None or kind in (bool, int, float, str):
             return value
+        if kind in (dict, OrderedDict, set) and not value:  # as most of a module's hooks are
+            return kind()
         if id(value) in self._copies:
             return self._copies[id(value)]
         if isinstance(value, Tensor):

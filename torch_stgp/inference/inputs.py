@@ -6,9 +6,9 @@ import numpy
 import torch
 from torch import Tensor
 
-from torch_stgp.support.arrays import as_tensor, as_times
-from torch_stgp.support.graphs import has_tangent, refuse_tangents
+from torch_stgp.support.graphs import has_tangent, refuse_tangents, refuse_transforms
 from torch_stgp.support.spacing import is_half, require_resolution
+from torch_stgp.support.tensors import as_tensor, as_times
 
 
 class Data(NamedTuple):
@@ -41,6 +41,7 @@ def check_locations(locations: Any, device: torch.device, known: Tensor | None =
             f"locations has shape {tuple(tensor.shape)}, expected (locations, {width or 'D'}) "
             "with at least one location."
         )
+    refuse_transforms(tensor)
     _require_finite(tensor, "locations")
     # Under autocast they are a network's features, in the precision that the user chose.
     if is_half(tensor) and not torch.is_autocast_enabled(device.type):

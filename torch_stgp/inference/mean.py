@@ -58,11 +58,10 @@ class Mean:
             )
         if not torch.equal(times := times.double(), training.times):
             times, known = torch.cat([times, training.times[[0, -1]]]), known[[0, -1]]
-        if known is not training.values:
-            again = self._evaluate(locations, times)
-            scale = torch.maximum(training.scale, mean.abs().max())
-            require_pointwise("mean", again[: len(mean), : mean.shape[1]], mean, scale)
-            require_pointwise("mean", again[-len(known) :, -known.shape[1] :], known, scale)
+        again = mean if known is training.values else self._evaluate(locations, times)
+        scale = torch.maximum(training.scale, mean.abs().max())
+        require_pointwise("mean", again[: len(mean), : mean.shape[1]], mean, scale)
+        require_pointwise("mean", again[-len(known) :, -known.shape[1] :], known, scale)
 
     def rehearse(self, locations: Tensor, times: Tensor) -> None:
         self.part.rehearse(_on_panel, locations, times.double())

@@ -1,6 +1,7 @@
 """The model's parts as one evaluation sees them: in float64, and frozen if need be."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -96,8 +97,8 @@ class Prior:
     def temporal_variances(self, times: Tensor) -> Tensor:
         return self.time(lambda kernel, at: kernel.diagonal(at), times)
 
-    def timeline(self, times: Tensor, query: Tensor) -> Timeline:
-        return self.time(merge, times, query)
+    def timeline(self, times: Tensor, query: Tensor, system: StateSpace | None = None) -> Timeline:
+        return self.time(partial(merge, system=system), times, query)
 
     def basis(self, locations: Tensor, times: Tensor, noise: Tensor) -> Basis:
         spatial = self.space.matrix(locations)

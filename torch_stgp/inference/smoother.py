@@ -105,7 +105,7 @@ class Smoother:
     def _look(self, locations: Tensor | None, times: Tensor) -> tuple[Timeline, Loadings]:
         if locations is None and self._selection.columns is not None:
             locations = self._locations
-        timeline = self.prior.timeline(self.times, times)
+        timeline = self.prior.timeline(self.times, times, self.panel.system)
         return timeline, self.panel.basis.loadings(locations)
 
     def mean(self, locations: Tensor | None, times: Tensor) -> Tensor:

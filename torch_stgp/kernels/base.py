@@ -17,7 +17,7 @@ from torch_stgp.kernels.state_space import (
     kronecker,
     with_constant_observation,
 )
-from torch_stgp.support.arrays import as_times
+from torch_stgp.support.tensors import as_times
 
 
 class TemporalKernel(Parametrised):

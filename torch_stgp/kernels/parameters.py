@@ -11,7 +11,7 @@ from gpytorch.priors import Prior
 from torch import Tensor
 
 from torch_stgp.kernels.links import assign, read
-from torch_stgp.support.arrays import as_tensor
+from torch_stgp.support.tensors import as_tensor
 
 
 class Options(TypedDict, total=False):
@@ -67,7 +67,8 @@ class Number(Hyperparameter):
     """A `Hyperparameter` that is one number. More would broadcast against times or locations."""
 
     def decode(self, module: Any, raw: Tensor) -> Tensor:
-        return self._single(super().decode(module, raw)).reshape(())
+        value = super().decode(module, raw)
+        return self._single(value).reshape(()) if value.ndim else value
 
     def encode(self, module: Any, value: Tensor) -> Tensor:
         return self._single(super().encode(module, self._single(value)))

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_stgp.kernels.base import TemporalKernel, scalar_component
 from torch_stgp.kernels.parameters import Hyperparameter, Number, Options, with_default_bounds
 from torch_stgp.kernels.state_space import Component
-from torch_stgp.support.arrays import as_tensor
+from torch_stgp.support.tensors import as_tensor
 
 
 class _Harmonics(TemporalKernel):

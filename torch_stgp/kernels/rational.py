@@ -14,7 +14,7 @@ from torch_stgp.kernels.discrete import matrix_powers, whole_steps
 from torch_stgp.kernels.links import read
 from torch_stgp.kernels.parameters import Hyperparameter, Number, Options
 from torch_stgp.kernels.state_space import Component
-from torch_stgp.support.arrays import as_tensor
+from torch_stgp.support.tensors import as_tensor
 
 
 def _autocorrelation(factor: Tensor) -> Tensor:

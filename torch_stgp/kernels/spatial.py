@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torch_stgp.kernels.parameters import Number, Options, Parametrised
-from torch_stgp.support.arrays import as_tensor
 from torch_stgp.support.spacing import is_half, require_resolution
+from torch_stgp.support.tensors import as_tensor
 
 EARTH_RADIUS = 6371.0  # km
 

@@ -19,7 +19,7 @@ from torch_stgp.kernels import TemporalKernel
 from torch_stgp.kernels.state_space import StateSpace
 from torch_stgp.solvers.autograd import Gradients, with_gradient
 from torch_stgp.solvers.gaps.settings import ConvergenceWarning
-from torch_stgp.support.arrays import as_tensor
+from torch_stgp.support.tensors import as_tensor
 
 
 class StationFill(NamedTuple):

@@ -36,14 +36,18 @@ class Timeline(NamedTuple):
         return Filters(self.system, eigenvalues, observed)
 
 
-def merge(kernel: TemporalKernel, times: Tensor, query: Tensor) -> Timeline:
-    """Merge `query` times, in any order, into sorted training `times`."""
+def merge(
+    kernel: TemporalKernel, times: Tensor, query: Tensor, system: StateSpace | None = None
+) -> Timeline:
+    """Merge `query` times, in any order, into sorted training `times`, whose `system` may serve."""
     if times.dtype != query.dtype:
         times, query = times.double(), query.double()
     extra = query[~torch.isin(query, times)].unique()
     merged, order = torch.cat([times, extra]).sort(stable=True)
     data, steps = order.argsort()[: len(times)], torch.searchsorted(merged, query.contiguous())
-    return Timeline(kernel.state_space(merged), data, steps, kernel.diagonal(query))
+    if system is None or len(extra):
+        system = kernel.state_space(merged)
+    return Timeline(system, data, steps, kernel.diagonal(query))
 
 
 def multiply(backend: Backend, system: StateSpace, vectors: Tensor) -> Tensor:

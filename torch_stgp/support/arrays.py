@@ -1,57 +1,26 @@
-"""Turn whatever holds numbers into a tensor that means the same."""
+"""Turn whatever holds numbers into a NumPy array that means the same."""
 
 from numbers import Number
 from typing import Any
 
 import numpy
-import torch
-from torch import Tensor
-
-from torch_stgp.support.spacing import require_resolution
 
 
-def as_tensor(array: Any, name: str, device: torch.device | None = None) -> Tensor:
-    """A real tensor, with NaN for what is masked or missing, and with any gradient kept.
-
-    Arrays and lists are moved to `device`; a tensor must be there.
-    """
-    if not isinstance(array, Tensor):
-        return _converted(array, name).to(device)
-    if device is not None and array.device != device:
-        raise ValueError(f"{name} is on {array.device}, but the model is on {device}. Move one.")
-    return _converted(array, name)
+def is_nested(source: Any) -> bool:
+    """Whether it is a list of more than plain numbers, whose masks NumPy would drop."""
+    return isinstance(source, list | tuple) and not all(isinstance(x, Number) for x in source)
 
 
-def as_times(times: Any, name: str = "times", known: Tensor | None = None) -> Tensor:
-    """Times as int64 or float64. Integers stay so, which keeps their differences exact.
-
-    Their precision must resolve the steps among them and the `known` ones.
-    """
-    tensor = as_tensor(times, name)
-    if not tensor.is_floating_point():
-        return tensor.long()
-    require_resolution(tensor.reshape(-1, 1), name, None if known is None else known[:, None])
-    return tensor.double()
+def require_equal_shapes(rows: list[Any], name: str) -> None:
+    if len(shapes := {tuple(row.shape) for row in rows}) > 1:
+        raise ValueError(f"{name} has rows of different shapes: {sorted(shapes)}.")
 
 
-def _converted(array: Any, name: str) -> Tensor:
-    if isinstance(array, list | tuple) and not all(isinstance(each, Number) for each in array):
-        rows = [_converted(each, name) for each in array]  # NumPy would drop masks and graphs
-        if len(shapes := {tuple(row.shape) for row in rows}) > 1:
-            raise ValueError(f"{name} has rows of different shapes: {sorted(shapes)}.")
-        return torch.stack(rows)
-    if not isinstance(array, Tensor):
-        return torch.from_numpy(_as_array(array, name))
-    if array.is_complex():
-        raise ValueError(f"{name} must be real numbers, got {array.dtype}.")
-    if array.layout != torch.strided:
-        raise ValueError(f"{name} is sparse. Make it dense, with NaN where a value is missing.")
-    if isinstance(array, torch.masked.MaskedTensor):
-        return array.get_data().masked_fill(~array.get_mask(), torch.nan)
-    return array
-
-
-def _as_array(source: Any, name: str) -> numpy.ndarray:
+def as_array(source: Any, name: str) -> numpy.ndarray:
+    """A real array in native byte order, with NaN for what is masked or missing."""
+    if is_nested(source):
+        require_equal_shapes(rows := [as_array(each, name) for each in source], name)
+        return numpy.stack(rows)
     if hasattr(source, "ncattrs"):  # a netCDF4 variable masks its fill values only when indexed
         source = source[...]
     elif hasattr(source, "compute"):  # as a Dask array does only when computed

@@ -17,8 +17,19 @@ def has_tangent(tensor: Tensor) -> bool:
     return forward_ad.unpack_dual(tensor).tangent is not None
 
 
+def refuse_transforms(*tensors: Tensor) -> None:
+    """The route depends on the data, and the filters need a tensor's memory."""
+    wrapped = getattr(torch._C._functorch, "is_functorch_wrapped_tensor", lambda _: False)
+    if any(map(wrapped, tensors)):
+        raise NotImplementedError(
+            "torch_stgp does not run under torch.func or vmap. Use reverse mode: backward() or "
+            "torch.autograd.grad. For a batch, give values leading axes."
+        )
+
+
 def refuse_tangents(*tensors: Tensor) -> None:
     """The hand-derived rules run backwards only, and a tangent would get lost in them."""
+    refuse_transforms(*tensors)
     if any(map(has_tangent, tensors)):
         raise NotImplementedError(
             "torch_stgp has no forward-mode derivative here. Use reverse mode: backward() or "

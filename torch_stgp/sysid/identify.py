@@ -14,8 +14,8 @@ from torch_stgp.kernels import DiagonalCorrelated
 from torch_stgp.model import SpatialTemporalGP, prior_of
 from torch_stgp.solvers.bases import Basis
 from torch_stgp.solvers.complete import CompletePanel
-from torch_stgp.support.arrays import as_tensor
 from torch_stgp.support.spacing import distance_range
+from torch_stgp.support.tensors import as_tensor
 from torch_stgp.sysid.damped_sine import DampedSine, DampedSineResponse
 from torch_stgp.sysid.measured import MeasuredInputGP
 from torch_stgp.training.fit import fit

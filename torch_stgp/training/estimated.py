@@ -24,6 +24,7 @@ Vector = numpy.ndarray  # of all that is learnt
 
 _BOUND = 1.0  # the most that one step moves a parameter
 _MEMORY = 30  # steps whose curvature is remembered
+_TRIALS = 6  # of one line search
 _PATIENCE = 4  # steps over which the gain is measured
 _DRAWS = (2, 8, 32, 128)  # of each round
 _NEGLIGIBLE = 0.5  # nats: one standard error of one parameter
@@ -36,9 +37,9 @@ def rough(settings: GapSettings | None) -> GapSettings:
 
 
 def _settled(gains: list[float], slope: Vector, tolerance: float) -> bool:
-    """Small gains are not enough: steps on a plateau are short, but its slope remains."""
-    flat = abs(slope).max() <= 2 * tolerance
-    return flat and len(gains) >= _PATIENCE and sum(gains[-_PATIENCE:]) <= tolerance
+    """Steps on a plateau gain little too. So while a slope remains, they must do so for longer."""
+    steps = _PATIENCE if abs(slope).max() <= 2 * tolerance else 4 * _PATIENCE
+    return len(gains) >= steps and sum(gains[-steps:]) <= tolerance
 
 
 class EstimatedDescent(Descent):
@@ -85,21 +86,18 @@ class EstimatedDescent(Descent):
         if not (start := slope @ direction) < 0:
             return point, slope, 0.0
         longest = _BOUND / abs(direction).max()
-        length = min(1.0, longest)
-        for tries_left in reversed(range(4)):
-            step = length * direction
+        trial = min(1.0, longest)
+        for _ in range(_TRIALS):
+            step = trial * direction
             there = self._slope_at(point + step)
-            steepness = there @ direction / start
-            if not tries_left:
-                break
-            if steepness < -0.9:
-                length *= max(0.1, 1 / (1 - steepness))
-            elif steepness > 0.9 and length < longest:
-                length = min(longest, 10 * length)
+            if (steepness := there @ direction / start) < 1:
+                self._pairs.append((step, there - slope))
+            if steepness < -0.9:  # too far, so nothing longer is tried again
+                trial = longest = trial * max(0.1, 1 / (1 - steepness))
+            elif steepness > 0.9 and trial < longest:
+                trial = min(longest, 10 * trial)
             else:
                 break
-        if steepness < 1:
-            self._pairs.append((step, there - slope))
         return point + step, there, abs((slope + there) @ step) / 2
 
     def _slope_from_fresh(self, draws: int, point: Vector) -> Vector:
