@@ -120,11 +120,12 @@ def test_values_that_cannot_be_read(change, message):
         (torch.arange(9) / 10 + 50).half(),
         numpy.arange(3000, 3009).astype("float16"),
         (60 * torch.arange(9) + 1_700_000_000).float(),
+        (torch.arange(9) + 1_700_000_000).float(),
     ],
 )
 def test_times_too_coarse_for_their_steps(times):
     gp, (locations, _, values) = model(), problem()
-    exact = torch.as_tensor(times)[0].double() + torch.arange(9) / 10
+    exact = torch.as_tensor(times)[0].double() + torch.arange(9).double() / 10
     for call in (
         lambda: gp.log_prob(locations, times, values),
         lambda: gp(locations, exact, values).predict(times=times[-1:]),
@@ -151,6 +152,17 @@ def test_half_precision_that_resolves_the_points_is_taken():
     locations, times = locations.half(), torch.arange(200, 209).bfloat16()
     expected = Dense(gp, locations.double(), times.double(), values).log_prob()
     assert_close(gp.log_prob(locations, times, values), expected)
+
+
+def test_float32_copies_of_the_training_times_are_taken():
+    gp, (locations, times, values) = model(), problem()
+    posterior, rounded = gp(locations, times, values), times.float()
+    expected = Dense(gp, locations, times, values).predict(None, rounded.double())[0]
+    assert_close(posterior.predict(times=rounded).mean, expected)
+    stream = posterior.update([20.1], values[:1])
+    assert stream.predict(times=torch.tensor([20.1])).mean.isfinite().all()
+    with pytest.raises(ValueError, match="which rounds"):
+        stream.update([3000], values[:1]).predict(times=torch.tensor([3001]).half())
 
 
 class Hourly(torch.nn.Module):

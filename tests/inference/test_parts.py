@@ -140,6 +140,15 @@ def test_a_mean_for_each_station_serves_at_any_time():
     assert_close(gp(*data).predict(times=future).mean, Dense(gp, *data).predict(None, future)[0])
 
 
+def test_a_gradient_reaches_a_tensor_in_a_closure():
+    slope, (locations, times, values) = random(2).requires_grad_(), problem()
+    gp, future = model(mean=Given(lambda x, t: x @ slope)).requires_grad_(False), times[-1:] + 1
+    expected = Dense(gp, locations, times, values).predict(None, future)[0]
+    stream = gp(locations, times[:5], values[:5]).update(times[5:], values[5:])
+    for posterior in (gp(locations, times, values), stream):
+        assert_same(posterior.predict(times=future).mean, expected, [slope])
+
+
 def test_a_float32_model_keeps_the_state_that_its_modules_make():
     torch.manual_seed(0)
     gp, data = model(spatial=deep(DrawnAtFirstCall(), nn.BatchNorm1d(3))).float(), problem()

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_stgp.inference.copies import Copier
+from torch_stgp.support.graphs import leaves_of
 
 Call = Callable[..., Any]  # of a module and tensors
 
@@ -84,19 +85,26 @@ class Part:
             self.rehearse(call, *inputs)
         return call(Copier(cast).module(self.module) if cast else self.module, *inputs)
 
-    def rehearse(self, call: Call, *inputs: Tensor) -> None:
+    def rehearse(self, call: Call, *inputs: Tensor) -> Any:
         """Call the module itself, so that the state which it makes is its own and not a copy's."""
-        if not self.plain:
-            call(self.module, *(x.to(self.dtype) if x.is_floating_point() else x for x in inputs))
-            _clear_caches(self.module)
+        if self.plain:
+            return None
+        own = (x.detach().to(self.dtype) if x.is_floating_point() else x for x in inputs)
+        result = call(self.module, *own)
+        _clear_caches(self.module)
+        return result
 
     def freeze(self, call: Call, *inputs: Tensor, widen: bool = True) -> "Part":
         """A copy in evaluation mode, as the module is after one `call`."""
+        borrowed = []
         if not self.plain:
             with evaluating(self.module):
-                self.rehearse(call, *inputs)
+                borrowed = leaves_of(self.rehearse(call, *inputs))
         copier = Copier(torch.float64 if widen else None)
-        return Part(copier.module(self.module).eval(), True, tuple(copier.tracked))
+        module = copier.module(self.module).eval()
+        # What the module does not hold, such as a tensor in a closure, is reached directly.
+        held = set(leaves_of(*copier.tracked)) if borrowed else set()
+        return Part(module, True, (*copier.tracked, *(x for x in borrowed if x not in held)))
 
 
 def require_pointwise(name: str, now: Tensor, before: Tensor, scale: Tensor) -> None:

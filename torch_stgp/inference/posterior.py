@@ -51,10 +51,12 @@ class Posterior:
         prior: Prior,
         latest: Data,
         history: _Piece | None,
+        recent: Tensor,
         forecasters: list[Forecaster] | None = None,
         gap_count: int = 0,
     ) -> None:
         self._prior, self._latest, self._history = prior, latest, history
+        self._recent = recent  # enough of the last times to know their steps
         self._forecasters = forecasters
         self._gap_count = gap_count  # of the rows that the forecasters have taken
 
@@ -164,7 +166,7 @@ class Posterior:
         time and later ones can be asked for. By default the last choice stands.
         """
         latest, prior = self._latest, self._prior
-        times = check_times(times, latest.times.device, latest.times)
+        times = check_times(times, latest.times.device, self._recent)
         new = _copied(check_data(latest.locations, times, values, latest.values.device))
         new = new._replace(locations=latest.locations, dtype=latest.dtype)
         if new.batch_shape != latest.batch_shape:
@@ -183,6 +185,7 @@ class Posterior:
         if self._history is not None and keep_history is not False:
             history = _Piece(self._history, new, self._history.tracked or new.values.requires_grad)
 
+        recent = torch.cat([self._recent[-64:], new.times])
         forecasters, gaps = self._forecasters, self._gap_count
         with torch.no_grad():
             if forecasters is None:
@@ -190,12 +193,12 @@ class Posterior:
                 states = len(prior.state_space(new.times[:1]).observation)
                 rank = min(gaps, states * len(new.locations))
                 if history is not None and rank > prior.settings.exact_limit:
-                    return Posterior(prior, new, history)  # iterating over it all is cheaper
+                    return Posterior(prior, new, history, recent)  # iterating is cheaper
                 forecasters = self._caught_up
             times, order = new.times.sort(stable=True)
             centred = prior.centre(new.locations, new.times, new.values)[:, order]
             forecasters = [part for each in forecasters for part in each.extended(times, centred)]
-        return Posterior(prior, new, history, forecasters, gaps + _count_gaps(new))
+        return Posterior(prior, new, history, recent, forecasters, gaps + _count_gaps(new))
 
     @cached_property
     def _caught_up(self) -> list[Forecaster]:
@@ -207,7 +210,7 @@ class Posterior:
             locations = check_locations(locations, known.device, known).clone()
         if times is None:
             return locations, self._data.times
-        return locations, check_times(times, known.device, self._latest.times).clone()
+        return locations, check_times(times, known.device, self._recent).clone()
 
     def _inputs(self, places: Tensor | None) -> list[Tensor]:
         return [
@@ -261,8 +264,9 @@ class Posterior:
 def posterior_of(prior: Prior, data: Data) -> Posterior:
     """Condition on copies of `prior` and `data`. Bad input is reported now."""
     data = _copied(data)._replace(locations=data.locations.clone())
-    posterior = Posterior(prior.frozen(data), data, _Piece(None, data, data.values.requires_grad))
-    _ = posterior.report
+    history = _Piece(None, data, data.values.requires_grad)
+    posterior = Posterior(prior.frozen(data), data, history, data.times)
+    _ = posterior.report  # conditions
     return posterior
 
 

@@ -14,6 +14,7 @@ from torch_stgp.inference.mean import Mean
 from torch_stgp.inference.parts import Part
 from torch_stgp.inference.space import Space
 from torch_stgp.kalman.interface import Backend
+from torch_stgp.kernels.base import TemporalKernel
 from torch_stgp.kernels.state_space import StateSpace
 from torch_stgp.solvers.bases import Basis
 from torch_stgp.solvers.bases.dense import DenseBasis
@@ -59,7 +60,7 @@ class Prior:
     def rehearse(self, data: Data) -> None:
         """Let modules make the state that they make at their first call."""
         self.space.rehearse(data.locations)
-        self.time.rehearse(merge, data.times[:1], data.times[:1])
+        self.time.rehearse(_tables, data.times[:1])
         if self.mean is not None:
             self.mean.rehearse(data.locations, data.times)
 
@@ -68,7 +69,7 @@ class Prior:
         return replace(
             self,
             space=self.space.frozen(data.locations),
-            time=self.time.freeze(merge, data.times[:1], data.times[:1]),
+            time=self.time.freeze(_tables, data.times[:1]),
             mean=self.mean and self.mean.frozen(data.locations, data.times),
             noise_constraint=Copier().module(self.noise_constraint),
         )
@@ -124,3 +125,8 @@ class Prior:
         system, root = self.state_space(distinct), covariance_root(self.space.matrix(locations))
         draws = draw_prior(self.backend, system, root, count, generator)
         return self.uncentre(locations, times, draws[:, position])
+
+
+def _tables(kernel: TemporalKernel, times: Tensor) -> Tensor:
+    """A result that calls on all of a kernel."""
+    return torch.stack(kernel.state_space(times)[:2]) + kernel.diagonal(times)

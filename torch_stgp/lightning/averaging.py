@@ -22,8 +22,7 @@ class AverageSafeModule(LightningModule):
         self._exact = {name: b.clone() for name, b in self.named_buffers() if not can_average(b)}
 
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
-        for name, kept in self._exact.items():  # some are counters
-            kept.copy_(self.get_buffer(name))
+        self._exact = {name: self.get_buffer(name).clone() for name in self._exact}  # counters move
 
     def on_validation_epoch_start(self) -> None:
         self._put_back()

@@ -37,13 +37,13 @@ def refuse_tangents(*tensors: Tensor) -> None:
         )
 
 
-def leaves_of(tensor: Tensor) -> list[Tensor]:
-    """The tensors in which a backward pass from `tensor` would end."""
-    if tensor.grad_fn is None:
-        return [tensor] * tensor.requires_grad
-    waiting, seen = [tensor.grad_fn], {tensor.grad_fn}
+def leaves_of(*tensors: Tensor) -> list[Tensor]:
+    """The tensors in which a backward pass from `tensors` would end."""
+    seen = {each.grad_fn for each in tensors if each.grad_fn is not None}
+    waiting = list(seen)
     while waiting:
         fresh = {node for node, _ in waiting.pop().next_functions if node is not None} - seen
         waiting += fresh
         seen |= fresh
-    return [node.variable for node in seen if hasattr(node, "variable")]
+    own = [each for each in tensors if each.requires_grad and each.grad_fn is None]
+    return own + [node.variable for node in seen if hasattr(node, "variable")]

@@ -21,7 +21,7 @@ def is_half(tensor: Tensor) -> bool:
 
 
 def require_resolution(points: Tensor, name: str, known: Tensor | None = None) -> None:
-    """Refuse points (P, D) whose rounding is a real part of the spacing among them and `known`.
+    """Refuse points (P, D) whose rounding is a real part of their spacing, or that of `known` ones.
 
     Half precision may move a point by a hundredth of that spacing, and float32 by a tenth.
     """
@@ -32,9 +32,9 @@ def require_resolution(points: Tensor, name: str, known: Tensor | None = None) -
     whole = all((each == each.round()).all() for each in (points, known) if each is not None)
     if whole and largest * eps < 2 and _distinct(points):
         return  # the format holds these exactly
-    if known is not None:  # far from the known points, rounding matters little
+    if known is not None and len(known) > 1:  # far from the known points, rounding matters little
         largest = min(largest, 4 * known.abs().max().item())
-        points = torch.cat([points, known.detach().to(points)])
+        points = known.detach().double()
     rounding, spacing = math.ldexp(eps, math.frexp(largest)[1] - 2), _spacing(points)
     if largest and rounding > (0.1 if dtype == torch.float32 else 0.01) * spacing:
         raise ValueError(
@@ -49,8 +49,9 @@ def _distinct(points: Tensor) -> bool:
 
 
 def _spacing(points: Tensor) -> float:
-    """The usual distance between neighbours. Infinite if all points coincide."""
+    """The usual distance between neighbours. Several points that all coincide are held to 1."""
+    if (points == points[0]).all():
+        return math.inf if len(points) == 1 else 1.0
     if points.shape[1] > 1:
-        return (distance_range(points) or [math.inf])[0]
-    steps = points.unique().diff()
-    return steps.median().item() if len(steps) else math.inf
+        return (distance_range(points) or [1.0])[0]
+    return points.unique().diff().median().item()

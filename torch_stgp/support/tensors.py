@@ -24,7 +24,7 @@ def as_tensor(array: Any, name: str, device: torch.device | None = None) -> Tens
 def as_times(times: Any, name: str = "times", known: Tensor | None = None) -> Tensor:
     """Times as int64 or float64. Integers stay so, which keeps their differences exact.
 
-    Their precision must resolve the steps among them and the `known` ones.
+    Their precision must resolve their steps, or those of `known` times.
     """
     tensor = as_tensor(times, name)
     if not tensor.is_floating_point():
