@@ -19,8 +19,13 @@ from torch_stgp.lightning.datamodule import single_items
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:(pytorch_)?lightning")
 
 
-def end(optimizer, loaders, **options):
-    module = GPModule(with_prior(), optimizer=optimizer)
+class Penalised(GPModule):
+    def training_step(self, batch, batch_idx=0):
+        return super().training_step(batch, batch_idx) + 0.1 * self.gp.raw_noise**2
+
+
+def end(optimizer, loaders, kind=GPModule, **options):
+    module = kind(with_prior(), optimizer=optimizer)
     trainer(max_epochs=2, **options).fit(module, loaders)
     return torch.cat([each.detach().flatten() for each in module.parameters()])
 
@@ -36,6 +41,12 @@ def test_lbfgs_learns_from_all_batches_at_once(optimizer):
         ([single_items(panels[:1]), single_items(panels[1:])], {}),
     ]:
         assert_close(end(optimizer, loaders, **options), expected, 1e-6)
+
+
+def test_a_subclass_adds_its_term_to_all_batches_at_once():
+    panels = alike(2)
+    expected = end("lbfgs", DataLoader(panels, 2), Penalised)
+    assert_close(end("lbfgs", single_items(panels), Penalised), expected, 1e-6)
 
 
 def test_accumulated_batches_are_one_batch():

@@ -59,6 +59,7 @@ class GPModule(AverageSafeModule):
         self.optimizer, self.learning_rate = optimizer, learning_rate
         self._scores: dict[int, list[scores.Score]] = {}  # for each loader
         self._gathered: list[Any] = []  # under L-BFGS, the batches of this epoch so far
+        self._waiting = False  # for more of them
         self._accumulated = 0  # the cells behind the gradient so far
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
@@ -69,16 +70,12 @@ class GPModule(AverageSafeModule):
     def loss(self, batch: Sequence[Any]) -> Tensor:
         """The training loss of a batch, or of a list of batches together."""
         panels = panels_of(batch)
-        cost = (
-            torch.stack([self._cost(panel) for panel in panels]).sum() if panels else self._zero()
-        )
-        if self._ranks == 1:
-            return (cost - log_prior(self)) / self._cells(panels)
-        # DDP averages gradients. All ranks report one value, so that line searches keep in step.
-        torch.distributed.all_reduce(total := cost.detach().clone())
-        return (total + self._ranks * (cost - cost.detach()) - log_prior(self)) / self._cells(
-            panels
-        )
+        cost = torch.stack([self._cost(panel) for panel in panels] or [self._zero()]).sum()
+        if self._ranks > 1:
+            # DDP averages gradients. All ranks report one value, so line searches keep in step.
+            torch.distributed.all_reduce(total := cost.detach().clone())
+            cost = total + self._ranks * (cost - cost.detach())
+        return (cost - log_prior(self)) / self._cells(panels)
 
     @property
     def _ranks(self) -> int:
@@ -110,7 +107,8 @@ class GPModule(AverageSafeModule):
         whole = any(isinstance(each, torch.optim.LBFGS) for each in self.trainer.optimizers)
         if not self.shard_modes:
             batch = without_repeats(batch, self.trainer.train_dataloader, batch_idx, once=whole)
-        if whole and (batch := self._gather(batch, batch_idx)) is None:
+        self._waiting = whole and (batch := self._gather(batch, batch_idx)) is None
+        if self._waiting:
             return self._zero()
         with evaluating(self.gp) if whole else nullcontext():  # dropout would defeat L-BFGS
             loss = self.loss(batch)
@@ -142,6 +140,10 @@ class GPModule(AverageSafeModule):
             if parameter.grad is not None:
                 parameter.grad *= before / total
         return (cells * loss + (log_prior(self) if before else 0.0)) / total
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        if self._waiting:  # L-BFGS must not minimise a subclass's own terms alone
+            self.zero_grad(set_to_none=False)
 
     def on_train_end(self) -> None:
         super().on_train_end()

@@ -55,7 +55,8 @@ def fit(
             from the data's distances, time steps and variance.
         tolerance: Stop when the loss for each cell gains no more than this: by default 1e-9, or
             1e-4 where the loss is an estimate.
-        max_steps: Of each run. A step of L-BFGS is up to eight iterations.
+        max_steps: Of each run. A step of L-BFGS is up to eight iterations. Where the loss is an
+            estimate it is one, and each of up to three rounds may take so many.
         progress: Whether to show a progress bar.
         seed: Of the default starting points.
     """
