@@ -130,7 +130,12 @@ def test_every_import_is_declared(folder):
         del extras["test"], extras["benchmark"]
     lines = "\n".join([config["options"]["install_requires"], *extras.values()]).split("\n")
     declared, providers = set(map(plain, filter(None, lines))), packages_distributions()
-    own = {"torch_stgp", "tests", *(path.stem for path in (ROOT / "scripts").glob("*.py"))}
+    own = {
+        "torch_stgp",
+        "tests",
+        "scripts",
+        *(path.stem for path in (ROOT / "scripts").glob("*.py")),
+    }
     tops = {name.split(".")[0] for tree in parse(folder).values() for name in imports(tree)}
     for top in tops - own - sys.stdlib_module_names:
         assert declared & set(map(plain, providers.get(top, [top]))), top

@@ -185,7 +185,7 @@ class Posterior:
         if self._history is not None and keep_history is not False:
             history = _Piece(self._history, new, self._history.tracked or new.values.requires_grad)
 
-        recent = torch.cat([self._recent[-64:], new.times])
+        recent = torch.cat([self._recent[-8:], new.times[-8:]])[-8:]
         forecasters, gaps = self._forecasters, self._gap_count
         with torch.no_grad():
             if forecasters is None:
