@@ -2,11 +2,39 @@
 
 It shares no code with the solvers. It takes Ks from the model's GPyTorch kernel and Kt from the
 temporal kernel's closed form, which `test_kernels.py` checks against formulas of its own.
+With `ByScale` it is a sum of separable terms, whose spline is SciPy's.
 """
 
 import math
 
+import numpy
 import torch
+from scipy.interpolate import CubicHermiteSpline
+
+from torch_stgp import kernels
+
+
+def log_weight(scaling, shares):
+    """Value and slope at the `shares` are constants, which is enough for one derivative."""
+    knots, logs = scaling.knots.log().numpy(), shares.clamp(min=1e-300).log()
+    identity = numpy.eye(len(knots))
+    tangents = 0 * identity
+    tangents[1:-1] = (identity[2:] - identity[:-2]) / (knots[2:] - knots[:-2])[:, None]
+    spline, at = CubicHermiteSpline(knots, identity, tangents), logs.detach().numpy()
+    value, slope = (torch.tensor(spline(at.clip(knots[0], knots[-1]), k)) for k in (0, 1))
+    return (value + slope * (logs - logs.detach())[:, None]) @ scaling.weights.log()
+
+
+def by_mode(kernel, t1, t2, shares):
+    """The temporal covariance (modes, len(t1), len(t2))."""
+    if isinstance(kernel, kernels.ByScale):
+        return log_weight(kernel, shares).exp()[:, None, None] * by_mode(
+            kernel.kernel, t1, t2, shares
+        )
+    if isinstance(kernel, kernels.Sum | kernels.Product):
+        parts = [by_mode(part, t1, t2, shares) for part in kernel.kernels]
+        return sum(parts) if isinstance(kernel, kernels.Sum) else math.prod(parts)
+    return kernel(t1, t2).expand(len(shares), -1, -1)
 
 
 class Dense:
@@ -21,7 +49,18 @@ class Dense:
 
     def kernel(self, x1, t1, x2, t2):
         spatial = self.gp.spatial_kernel(x1, x2).to_dense()
-        return torch.kron(self.gp.temporal_kernel(t1, t2).contiguous(), spatial.contiguous())
+        if not any(isinstance(each, kernels.ByScale) for each in self.gp.modules()):
+            return torch.kron(self.gp.temporal_kernel(t1, t2).contiguous(), spatial.contiguous())
+        # Autograd through `eigh` is right where the eigenvalues are distinct.
+        scale, space = self.gp.noise.expand(len(self.locations)).rsqrt(), self.gp.spatial_kernel
+        d, vectors = torch.linalg.eigh(scale[:, None] * space(self.locations).to_dense() * scale)
+        c1, c2 = ((vectors.mT * scale) @ space(self.locations, x).to_dense() for x in (x1, x2))
+        temporal = by_mode(
+            self.gp.temporal_kernel, t1, t2, torch.cat([d.new_zeros(1), d]) / d.sum()
+        )
+        excess = (temporal[1:] - temporal[0]) / d.clamp(min=1e-300)[:, None, None]
+        added = torch.einsum("ist,ix,iy->sxty", excess, c1, c2).flatten(2).flatten(0, 1)
+        return torch.kron(temporal[0].contiguous(), spatial.contiguous()) + added
 
     def prior_mean(self, locations, times):
         return 0.0 if self.gp.mean is None else self.gp.mean(locations, times.double())

@@ -37,6 +37,25 @@ def paper_kernel():
     return seasons * kernels.Exponential(lengthscale=50.0) + kernels.Matern(nu=1.5, variance=0.3)
 
 
+def scaled(kernel, seed, **options):
+    """With weights far from the separable model's."""
+    wrapped = kernels.ByScale(kernel, **options)
+    wrapped.weights = random(len(wrapped.knots), seed=seed).exp()
+    return wrapped
+
+
+def by_scale():
+    rough = scaled(kernels.Exponential(lengthscale=2.0), 1)
+    smooth = scaled(kernels.Matern(nu=1.5, lengthscale=3.0), 2, knots=[0.05, 0.2, 0.4])
+    return rough + smooth + kernels.White(variance=0.3)
+
+
+def by_scale_nested():
+    inner = scaled(Skewed(), 3) + kernels.DiagonalCorrelated()
+    return scaled(inner, 4) * (kernels.Cosine(period=3.0) + scaled(kernels.Constant(), 5))
+
+
+BY_SCALE = {"by-scale": by_scale, "by-scale-nested": by_scale_nested}
 KERNELS = {
     "constant": lambda: kernels.Constant(variance=0.7),
     "white": lambda: kernels.White(variance=0.7),
@@ -81,7 +100,7 @@ def problem(steps=9, places=5, missing=0.0, whole=False, seed=0):
 def model(kernel="paper", spatial=None, noise=0.2, **options):
     spatial = spatial or gpytorch.kernels.MaternKernel(nu=1.5, ard_num_dims=2)
     options.setdefault("mean", means.Constant(0.3))
-    return SpatialTemporalGP(spatial, KERNELS[kernel](), noise, **options)
+    return SpatialTemporalGP(spatial, (KERNELS | BY_SCALE)[kernel](), noise, **options)
 
 
 @torch.no_grad()

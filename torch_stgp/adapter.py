@@ -4,6 +4,8 @@ import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
+from operator import add
 from typing import Any
 
 import gpytorch
@@ -15,6 +17,7 @@ from torch import Tensor
 from torch_stgp.inference.inputs import check_data
 from torch_stgp.inference.parts import evaluating
 from torch_stgp.kernels import TemporalKernel
+from torch_stgp.kernels.by_scale import require_separable, terms_of
 from torch_stgp.kernels.spatial import equal_rows
 from torch_stgp.model import SpatialTemporalGP, prior_of
 from torch_stgp.solvers.autograd import gradients
@@ -32,6 +35,7 @@ class TimeKernel(gpytorch.kernels.Kernel):
     """A temporal kernel as a GPyTorch kernel, on the one input column in `active_dims`."""
 
     def __init__(self, kernel: TemporalKernel, active_dims: tuple[int] | None = None) -> None:
+        require_separable(kernel, "TimeKernel")
         super().__init__(active_dims=active_dims)
         self.kernel = kernel
 
@@ -79,12 +83,17 @@ class _Noise(gpytorch.Module):
 
 class _DenseGP(gpytorch.models.ExactGP):
     def __init__(
-        self, gp: SpatialTemporalGP, inputs: Tensor, targets: Tensor, noise: _Noise
+        self,
+        gp: SpatialTemporalGP,
+        stations: Tensor,
+        inputs: Tensor,
+        targets: Tensor,
+        noise: _Noise,
     ) -> None:
         likelihood = gpytorch.likelihoods.GaussianLikelihood()
         likelihood.noise_covar = noise
         super().__init__(inputs, targets, likelihood)
-        self.gp = gp
+        self.gp, self._stations = gp, stations
 
     def forward(self, inputs: Tensor) -> _CholeskyNormal:
         prior = prior_of(self.gp)
@@ -93,8 +102,10 @@ class _DenseGP(gpytorch.models.ExactGP):
         example = column.new_empty(int(column.max()) + 1)
         example[column] = torch.arange(len(column), device=column.device)
         places = inputs[example, 1:]
-        temporal = prior.time(lambda kernel, at: kernel(at), times)
-        covariance = temporal[row][:, row] * prior.space.matrix(places)[column][:, column]
+        temporal = prior.time(lambda kernel, at: [t.kernel(at) for t in terms_of(kernel)], times)
+        spatial = prior.term_matrices(self._stations, times, places)
+        terms = zip(temporal, spatial, strict=True)
+        covariance = reduce(add, (kt[row][:, row] * ks[column][:, column] for kt, ks in terms))
         mean = prior.uncentre(places, times, inputs.new_zeros(len(times), len(places)))
         return _CholeskyNormal(mean[row, column], linear_operator.to_linear_operator(covariance))
 
@@ -143,7 +154,7 @@ def to_gpytorch(
     _require_memory(len(seen), seen.device)
     inputs = _cells(data.locations, data.times)[seen]
     noise = _Noise(gp, data.locations, inputs, seen % len(data.locations))
-    return _DenseGP(gp, inputs, data.values.flatten()[seen], noise)
+    return _DenseGP(gp, data.locations, inputs, data.values.flatten()[seen], noise)
 
 
 @dataclass(frozen=True)

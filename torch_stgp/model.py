@@ -15,7 +15,9 @@ from torch_stgp.inference.prior import Prior
 from torch_stgp.inference.smoother import assemble, condition
 from torch_stgp.inference.space import Space
 from torch_stgp.kalman import BACKENDS, get_backend
+from torch_stgp.kalman.weighted import Weighted
 from torch_stgp.kernels.base import TemporalKernel
+from torch_stgp.kernels.by_scale import varies_by_scale
 from torch_stgp.kernels.links import read, warn_of_spent_links
 from torch_stgp.kernels.parameters import Hyperparameter, Options, Parametrised
 from torch_stgp.solvers.gaps.iterative import WarmStart
@@ -132,13 +134,15 @@ def prior_of(
     if device.type == "mps":
         raise ValueError("The model needs float64, which MPS lacks. Keep it on the CPU.")
     warn_of_spent_links(gp)
+    backend, by_scale = get_backend(gp.backend, device), varies_by_scale(gp.temporal_kernel)
     return Prior(
         Space(Part(gp.spatial_kernel)),
         Part(gp.temporal_kernel),
+        by_scale,
         None if gp.mean is None else Mean(Part(gp.mean)),
         read(gp.raw_noise).to(torch.float64, copy=True),
         gp.raw_noise_constraint,
-        get_backend(gp.backend, device),
+        Weighted(backend) if by_scale else backend,
         settings or gp.gaps or GapSettings(),
         gp._decompose,
         warm_starts,

@@ -28,7 +28,9 @@ def assert_distributed_as(draws, mean, covariance):
 
 
 @torch.no_grad()
-@pytest.mark.parametrize("kernel", ["paper", "cosine", "constant+matern", "user", "dc", "product"])
+@pytest.mark.parametrize(
+    "kernel", ["paper", "cosine", "constant+matern", "user", "dc", "product", "by-scale"]
+)
 @pytest.mark.parametrize(("missing", "limit"), [(0.0, 99), (0.3, 99), (0.3, 0)])
 def test_samples_follow_the_dense_posterior(kernel, missing, limit):
     gp, data = model(kernel, gaps=GapSettings(exact_limit=limit)), problem(6, 4, missing)

@@ -181,9 +181,10 @@ class TestOperations:
 
 
 @needs_triton
-def test_the_whole_model_on_triton():
+@pytest.mark.parametrize("kernel", ["matern32", "by-scale"])
+def test_the_whole_model_on_triton(kernel):
     device = device_of("triton")
-    gp = model("matern32", backend="triton").to(device)
+    gp = model(kernel, backend="triton").to(device)
     assert_equals_dense(gp, *(each.to(device) for each in problem(4, 3, 0.2)))
 
 

@@ -37,6 +37,11 @@ def alike(count):
 
 # Panels, batch size and optimiser. Each takes one step on all panels, which two ranks cannot halve.
 UNEVEN = {"stacked": (3, 4, "sgd"), "one idle rank": (1, 1, "sgd"), "gathered": (3, None, "lbfgs")}
+DIRECT = {
+    "separable": ("paper", [0.1, 0.2, 0.3, 0.4, 0.5]),
+    "by scale": ("by-scale", [0.1, 0.2, 0.3, 0.4, 0.5]),
+    "by scale, one noise": ("by-scale", 0.2),
+}
 
 
 def batch():
@@ -79,10 +84,11 @@ def on_two_ranks(folder):
             *map(torch.Tensor.detach, learnable(module)),
             run.callback_metrics["val_rmse"],
         ]
-    gp, data = model(noise=[0.1, 0.2, 0.3, 0.4, 0.5]), batch()
-    inputs = learnable(gp, data[0], data[2])
-    value = distributed.log_prob(gp, *data)
-    results["direct"] = [value.detach(), *torch.autograd.grad(value[0] + 2 * value[1], inputs)]
+    for name, (kernel, noise) in DIRECT.items():
+        gp, data = model(kernel, noise=noise), batch()
+        inputs = learnable(gp, data[0], data[2])
+        value = distributed.log_prob(gp, *data)
+        results[name] = [value.detach(), *torch.autograd.grad(value[0] + 2 * value[1], inputs)]
     try:
         distributed.log_prob(gp, *data[:2], data[2] + run.global_rank)
     except ValueError as error:

@@ -12,7 +12,7 @@ import pytorch_lightning as pl
 import torch
 from torch.utils.data import DataLoader
 
-from tests.lightning.runs import UNEVEN, alike, batch, panels, trainer, with_prior
+from tests.lightning.runs import DIRECT, UNEVEN, alike, batch, panels, trainer, with_prior
 from tests.oracle import Dense, assert_close
 from tests.problems import learnable, model, problem
 from torch_stgp import kernels, load
@@ -139,10 +139,11 @@ def test_two_processes_equal_one(tmp_path):
         cells = sum((~item[2].isnan()).sum() for item in items)
         loss = -(sum(gp.log_prob(*item).sum() for item in items) + log_prior(gp)) / cells
         expected[name] = [loss, *torch.autograd.grad(loss, learnable(gp))]
-    gp, data = model(noise=[0.1, 0.2, 0.3, 0.4, 0.5]), batch()
-    inputs = learnable(gp, data[0], data[2])
-    value = gp.log_prob(*data)
-    expected["direct"] = [value, *torch.autograd.grad(value[0] + 2 * value[1], inputs)]
+    for name, (kernel, noise) in DIRECT.items():
+        gp, data = model(kernel, noise=noise), batch()
+        inputs = learnable(gp, data[0], data[2])
+        value = gp.log_prob(*data)
+        expected[name] = [value, *torch.autograd.grad(value[0] + 2 * value[1], inputs)]
 
     first, second = (torch.load(tmp_path / f"rank{rank}.pt") for rank in range(2))
     expected |= {name: first[name] for name in ("ddp end", "sharded end")}

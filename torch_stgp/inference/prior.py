@@ -15,14 +15,16 @@ from torch_stgp.inference.parts import Part
 from torch_stgp.inference.space import Space
 from torch_stgp.kalman.interface import Backend
 from torch_stgp.kernels.base import TemporalKernel
-from torch_stgp.kernels.state_space import StateSpace
+from torch_stgp.kernels.by_scale import weighting_of
+from torch_stgp.kernels.state_space import StateSpace, Weighting
 from torch_stgp.solvers.bases import Basis
 from torch_stgp.solvers.bases.dense import DenseBasis
+from torch_stgp.solvers.by_scale import term_matrices
 from torch_stgp.solvers.complete import CompletePanel
 from torch_stgp.solvers.gaps.iterative import WarmStart
 from torch_stgp.solvers.gaps.settings import GapSettings
 from torch_stgp.solvers.spectral import Decomposer, covariance_root
-from torch_stgp.solvers.temporal import Timeline, draw_prior, merge
+from torch_stgp.solvers.temporal import Timeline, draw_prior, merge, realise
 from torch_stgp.support.graphs import refuse_tangents
 
 
@@ -32,6 +34,7 @@ class Prior:
 
     space: Space
     time: Part
+    by_scale: bool  # whether `time` differs from mode to mode
     mean: Mean | None
     raw_noise: Tensor  # () or (M,)
     noise_constraint: Interval
@@ -89,7 +92,7 @@ class Prior:
 
     def state_space(self, times: Tensor) -> StateSpace:
         """Over sorted `times`."""
-        system = self.time(lambda kernel, at: kernel.state_space(at), times)
+        system = self.time(realise, times)
         refuse_tangents(*system[:2])
         if not torch.isfinite(system.transitions.sum() + system.process_noise.sum()):
             raise ValueError("temporal_kernel gave NaN or infinity at these times.")
@@ -112,18 +115,41 @@ class Prior:
             eigenvalues = torch.where(eigenvalues * trace < -0.1, 0.0, eigenvalues)
         return DenseBasis(self.space, locations, spatial, noise, eigenvalues, vectors)
 
+    def weighting(self, basis: Basis) -> Weighting | None:
+        if not self.by_scale:
+            return None
+        weighting = self.time(weighting_of, basis.eigenvalues, basis.total)
+        refuse_tangents(weighting.values)
+        if not torch.isfinite(weighting.values.detach().sum()):
+            raise ValueError("The weights of a ByScale kernel are NaN or infinite.")
+        return weighting
+
     def panel(self, locations: Tensor, times: Tensor, noise: Tensor) -> CompletePanel:
         """The complete panel over sorted `times`."""
-        system = self.state_space(times)
-        return CompletePanel(self.backend, self.basis(locations, times, noise), system)
+        return self.panel_of(self.state_space(times), self.basis(locations, times, noise))
+
+    def panel_of(self, system: StateSpace, basis: Basis) -> CompletePanel:
+        weighting = self.weighting(basis)
+        system = system.weighted(weighting and weighting.values)
+        return CompletePanel(self.backend, basis, system, weighting)
+
+    def term_matrices(
+        self, stations: Tensor, times: Tensor, locations: Tensor | None = None
+    ) -> list[Tensor]:
+        """Each term's spatial covariance at `locations`, for the modes of `stations`."""
+        if not self.by_scale:
+            return [self.space.matrix(stations if locations is None else locations)]
+        self.check_noise(stations)
+        basis = self.basis(stations, times, self.noise)
+        return term_matrices(basis, self.weighting(basis), basis.loadings(locations))
 
     def sample(
         self, count: int, locations: Tensor, times: Tensor, generator: torch.Generator | None
     ) -> Tensor:
         """Draws (count, N, M) of mean + f."""
         distinct, position = times.unique(return_inverse=True)
-        system, root = self.state_space(distinct), covariance_root(self.space.matrix(locations))
-        draws = draw_prior(self.backend, system, root, count, generator)
+        roots = [covariance_root(each) for each in self.term_matrices(locations, distinct)]
+        draws = draw_prior(self.backend, self.state_space(distinct), roots, count, generator)
         return self.uncentre(locations, times, draws[:, position])
 
 

@@ -11,9 +11,10 @@ from torch import Tensor
 from torch_stgp.inference.inputs import Data
 from torch_stgp.inference.prior import Prior
 from torch_stgp.solvers.bases import Loadings
-from torch_stgp.solvers.complete import CompletePanel
+from torch_stgp.solvers.by_scale import carry, prior_variances, term_matrices
 from torch_stgp.solvers.gaps.iterative import WarmStart
 from torch_stgp.solvers.observed import Observed
+from torch_stgp.solvers.spectral import covariance_root
 from torch_stgp.solvers.temporal import Timeline, draw_prior, normal
 
 
@@ -35,14 +36,17 @@ def assemble(members: list[list[int]], parts: list[Tensor]) -> Tensor:
 
 
 class _Selection(NamedTuple):
-    """Some members of a batch, with times sorted and empty rows and columns left out."""
+    """Some members of a batch, with times sorted and empty rows and columns left out.
+
+    `ByScale` is defined by the modes of all locations, so it keeps every column.
+    """
 
     members: list[int]
     rows: Tensor | None  # None for all, as they are
     columns: Tensor | None
 
     @classmethod
-    def of(cls, data: Data, members: list[int]) -> "_Selection":
+    def of(cls, data: Data, members: list[int], by_scale: bool) -> "_Selection":
         rows = data.times.argsort(stable=True) if (data.times.diff() < 0).any() else None
         if data.complete:
             return cls(members, rows, None)
@@ -52,7 +56,8 @@ class _Selection(NamedTuple):
             raise ValueError(f"values has no observed cell{which}: every one is NaN.")
         if not (used := seen.any(1)).all():
             rows = used.nonzero()[:, 0] if rows is None else rows[used[rows]]
-        return cls(members, rows, None if (used := seen.any(0)).all() else used.nonzero()[:, 0])
+        used = seen.any(0)
+        return cls(members, rows, None if by_scale or used.all() else used.nonzero()[:, 0])
 
     def times(self, times: Tensor) -> Tensor:
         return times if self.rows is None else times[self.rows]
@@ -75,7 +80,7 @@ class Smoother:
 
     def __init__(self, prior: Prior, data: Data, centred: Tensor, members: list[int]) -> None:
         self.prior, self.members, self._locations = prior, members, data.locations
-        self._selection = selection = _Selection.of(data, members)
+        self._selection = selection = _Selection.of(data, members, prior.by_scale)
         self.times, values = selection.times(data.times), selection.cells(centred)
         self._missing = None if data.complete else values[0].isnan()
         self.values = self._with_zeros(values)
@@ -94,7 +99,7 @@ class Smoother:
         """A twin that shares all that is solved, on a new graph from equal `centred` values."""
         twin, prior, pick = copy.copy(self), self.prior, self._selection
         basis = self.panel.basis.renewed(pick.stations(self._locations), pick.stations(prior.noise))
-        twin.panel = CompletePanel(prior.backend, basis, prior.state_space(self.times))
+        twin.panel = prior.panel_of(prior.state_space(self.times), basis)
         twin.observed = replace(self.observed, panel=twin.panel)
         twin.values = self._with_zeros(pick.cells(centred))
         return twin
@@ -111,14 +116,15 @@ class Smoother:
     def mean(self, locations: Tensor | None, times: Tensor) -> Tensor:
         timeline, loadings = self._look(locations, times)
         weights = self.observed.weights(self.values, self.panel.solve_rotated(self._completed()))
-        return loadings.interpolate(timeline.carry(self.panel.backend, weights))
+        return loadings.interpolate(carry(self.panel, timeline, weights))
 
     def variance(
         self, locations: Tensor | None, times: Tensor, joint: bool, noise: Tensor | float = 0.0
     ) -> Tensor:
         """Of f. The report's errors are relative to it plus `noise`."""
         timeline, loadings = self._look(locations, times)
-        prior = timeline.variances[:, None] * loadings.prior(joint)
+        basis, weighting = self.panel.basis, self.panel.weighting
+        prior = prior_variances(basis, weighting, loadings, timeline.variances, joint)
         return self.observed.remaining(prior, timeline, loadings, joint, noise)
 
     def sample(
@@ -127,10 +133,11 @@ class Smoother:
         """(B, count, N*, M*) by Matheron's rule: correct a prior draw by the mean of its misfit."""
         panel, gaps, series = self.panel, self.observed.gaps, len(self.values)
         timeline, loadings = self._look(locations, times)
-        root, draws = loadings.prior_root(), []
+        spatial = term_matrices(panel.basis, panel.weighting, loadings.with_stations())
+        roots, draws = [covariance_root(each) for each in spatial], []
         for chunk in panel.chunks(count):
             size = chunk.stop - chunk.start
-            field = draw_prior(panel.backend, timeline.system, root, size * series, generator)
+            field = draw_prior(panel.backend, timeline.system, roots, size * series, generator)
             errors = panel.basis.noise.sqrt() * normal((len(field), *panel.shape), field, generator)
             misfit = (
                 self.values.repeat(size, 1, 1) - field[:, timeline.data, : panel.shape[1]] - errors
@@ -138,7 +145,7 @@ class Smoother:
             if gaps:
                 misfit = misfit.masked_fill(gaps.cells.missing, 0.0)
             weights = self.observed.weights(misfit)
-            correction = loadings.interpolate(timeline.carry(panel.backend, weights))
+            correction = loadings.interpolate(carry(panel, timeline, weights))
             draws.append(field[:, timeline.query, -correction.shape[2] :] + correction)
         return torch.cat(draws).unflatten(0, (count, series)).movedim(0, 1)
 

@@ -5,7 +5,7 @@ C is the covariance of those observations, and its inverse is padded with zeros 
 No operation divides by d, records a graph or synchronises with the device.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Literal, NamedTuple, Protocol
 
 from torch import Tensor
@@ -76,7 +76,10 @@ class TableGradient(NamedTuple):
 
 
 class Backend(Protocol):
-    """B right-hand sides share one covariance recursion. All tensors are float64."""
+    """B right-hand sides share one covariance recursion. All tensors are float64.
+
+    A gradient has a part for each of `StateSpace.inputs`. Only `Weighted` knows of weights.
+    """
 
     def filter(self, filters: Filters, z: Tensor, keep_state: bool = False) -> Filtered:
         """One forward pass over z (B, N, M)."""
@@ -92,7 +95,7 @@ class Backend(Protocol):
 
     def log_determinant_gradient(
         self, filters: Filters, weights: Tensor, direction: Tensor | None = None
-    ) -> tuple[TableGradient, Tensor]:
+    ) -> tuple[Sequence[Tensor], Tensor]:
         """The gradient of the sum of weights[i] log det C[i], and tr(C⁻¹ Kt) of each mode.
 
         With a `direction` (N or 1, M), the derivatives of both as the measurement precisions
@@ -103,12 +106,14 @@ class Backend(Protocol):
     def multiply(self, system: StateSpace, vectors: Tensor) -> Tensor:
         """Kt times each column of (B, N, M)."""
 
-    def multiply_gradient(self, system: StateSpace, left: Tensor, right: Tensor) -> TableGradient:
+    def multiply_gradient(
+        self, system: StateSpace, left: Tensor, right: Tensor
+    ) -> Sequence[Tensor]:
         """The gradient of the sum of leftᵀ Kt right over the columns of two (B, N, M) tensors."""
 
     def square_gradient(
         self, system: StateSpace, vectors: Tensor, weights: Tensor
-    ) -> tuple[TableGradient, Tensor]:
+    ) -> tuple[Sequence[Tensor], Tensor]:
         """The gradient of the sum of weights (B, M) times vᵀ Kt v, and Kt v, which it passes."""
 
     def propagate(self, system: StateSpace, shocks: Tensor) -> Tensor:

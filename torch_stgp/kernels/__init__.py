@@ -1,6 +1,7 @@
 """Temporal kernels with their state spaces, and two kernels for space."""
 
 from torch_stgp.kernels.base import Constant, Product, Sum, TemporalKernel
+from torch_stgp.kernels.by_scale import ByScale
 from torch_stgp.kernels.diagonal_correlated import DiagonalCorrelated
 from torch_stgp.kernels.matern import Exponential, Matern, White
 from torch_stgp.kernels.parameters import Hyperparameter
@@ -10,6 +11,7 @@ from torch_stgp.kernels.spatial import Deep, Nugget
 from torch_stgp.kernels.state_space import Component
 
 __all__ = [
+    "ByScale",
     "Component",
     "Constant",
     "Cosine",

@@ -1,5 +1,6 @@
 """The linear Gaussian systems that realise temporal kernels."""
 
+from itertools import accumulate
 from typing import NamedTuple
 
 import torch
@@ -37,9 +38,57 @@ class StateSpace(NamedTuple):
     # A stationary kernel at even steps, with two table entries. Its tables can only change in ways
     # that keep it stationary, and a gradient in them need only be right for such changes.
     toeplitz: bool = False
+    terms: tuple[int, ...] = ()  # with `ByScale`, the states of each of J terms, side by side
+    weights: Tensor | None = None  # (M, J): filter i multiplies the noise of term j by this
+
+    @property
+    def inputs(self) -> tuple[Tensor, ...]:
+        """What gradients are taken in."""
+        return self[:2] if self.weights is None else (*self[:2], self.weights)
+
+    def with_inputs(self, *inputs: Tensor) -> "StateSpace":
+        return self.with_tables(*inputs[:2]).weighted(*inputs[2:])
 
     def with_tables(self, transitions: Tensor, process_noise: Tensor) -> "StateSpace":
         return self._replace(transitions=transitions, process_noise=process_noise)
+
+    def weighted(self, weights: Tensor | None = None) -> "StateSpace":
+        return self._replace(weights=weights)
+
+    def members(self) -> Tensor:
+        """(J, r): ones at the states of each term."""
+        ones = [self.observation.new_ones(1, size) for size in self.terms]
+        return torch.block_diag(*ones)
+
+    def noise_by_mode(self, entries: int | slice = slice(None)) -> Tensor:
+        """Entries of the table of noise. Weights, if any, give it a leading axis (M,)."""
+        noise = self.process_noise[entries]
+        if self.weights is None:
+            return noise
+        return (noise[..., None] * (self.members().mT @ self.weights.mT)).movedim(-1, 0)
+
+    def by_term(self) -> list["StateSpace"]:
+        """A system without weights for each term."""
+        if not self.terms:
+            return [self]
+        systems, first, stops = [], 0, list(accumulate(self.blocks))
+        for size in self.terms:
+            own = slice(first, first := first + size)
+            blocks = (
+                n for n, at in zip(self.blocks, stops, strict=True) if own.start < at <= first
+            )
+            tables = self.transitions[:, own, own], self.process_noise[:, own, own]
+            systems.append(StateSpace(*tables, self.uses, self.observation[own], tuple(blocks)))
+        return systems
+
+
+class Weighting(NamedTuple):
+    """The weights g of J terms in M modes with the eigenvalues d."""
+
+    values: Tensor  # (M, J): g(d), with a gradient in all but d
+    floor: Tensor  # (J,): g(0)
+    slopes: Tensor  # (M, J): the derivative in d, for a constant sum of d
+    onset: Tensor  # (): g is constant up to this d
 
 
 def kronecker(left: Tensor, right: Tensor) -> Tensor:

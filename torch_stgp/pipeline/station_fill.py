@@ -16,6 +16,7 @@ from torch_stgp.inference.inputs import check_data
 from torch_stgp.kalman import get_backend
 from torch_stgp.kalman.interface import Filters
 from torch_stgp.kernels import TemporalKernel
+from torch_stgp.kernels.by_scale import require_separable
 from torch_stgp.kernels.state_space import StateSpace
 from torch_stgp.solvers.autograd import Gradients, with_gradient
 from torch_stgp.solvers.gaps.settings import ConvergenceWarning
@@ -51,6 +52,7 @@ def fill_by_station(
 
     Every station starts from `kernel` as it is and from `noise`. The mean is zero.
     """
+    require_separable(kernel, "fill_by_station")
     device = next(kernel.parameters()).device
     values = as_tensor(values, "values", device)
     data = check_data(torch.zeros(values.shape[-1], device=device), times, values, device)

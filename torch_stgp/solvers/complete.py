@@ -1,19 +1,19 @@
 """The complete panel: Σ = Kt ⊗ Ks + I ⊗ Kn, which the spectral transform splits into M filters.
 
 "Rotated" tensors (B, N, M) live in the eigenbasis. Data rotate as z = Y W, and the solution
-a = C⁻¹ z rotates back as Σ⁻¹ Y = a Wᵀ.
+a = C⁻¹ z rotates back as Σ⁻¹ Y = a Wᵀ. With `ByScale`, Kt differs from mode to mode.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torch_stgp.kalman.allocation import empty
-from torch_stgp.kalman.interface import Backend, Diagonal, Filters, TableGradient
-from torch_stgp.kernels.state_space import StateSpace
+from torch_stgp.kalman.interface import Backend, Diagonal, Filters
+from torch_stgp.kernels.state_space import StateSpace, Weighting
 from torch_stgp.solvers import progress
 from torch_stgp.solvers.autograd import Gradients, with_gradient
 from torch_stgp.solvers.bases import Basis
@@ -24,16 +24,18 @@ class CompletePanel:
     backend: Backend
     basis: Basis  # of M stations
     system: StateSpace  # over N sorted times
+    weighting: Weighting | None = None  # its values are the system's weights
 
     @property
     def inputs(self) -> tuple[Tensor, ...]:
         """What Σ depends on, in the order of `Gradient.finish`."""
-        return *self.basis.inputs, self.system.transitions, self.system.process_noise
+        return *self.basis.inputs, *self.system.inputs
 
     def with_inputs(self, *inputs: Tensor) -> "CompletePanel":
         """The same numbers, as a function of other tensors."""
-        basis, system = self.basis.with_inputs(*inputs[:-2]), self.system.with_tables(*inputs[-2:])
-        return CompletePanel(self.backend, basis, system)
+        split = len(self.basis.inputs)
+        basis = self.basis.with_inputs(*inputs[:split])
+        return replace(self, basis=basis, system=self.system.with_inputs(*inputs[split:]))
 
     @property
     def eigenvalues(self) -> Tensor:
@@ -67,6 +69,10 @@ class CompletePanel:
         no_data = self.eigenvalues.new_empty(0, len(filters.observed), self.shape[1])
         return self.backend.smooth(filters, no_data, kind).diagonal
 
+    def slope_system(self, weighting: Weighting) -> StateSpace:
+        """That of the derivative of d Kt in d."""
+        return self.system.weighted(weighting.values + self.eigenvalues[:, None] * weighting.slopes)
+
     def noise_log_determinant(self) -> Tensor:
         """What the rotation takes out of log det Σ."""
         return self.shape[0] * self.basis.noise.log().expand(self.shape[1]).sum()
@@ -92,20 +98,24 @@ class Gradient:
 
     def __init__(self, panel: CompletePanel) -> None:
         self.panel, self.space = panel, panel.basis.gradient()
-        self.tables = [torch.zeros_like(table) for table in panel.system[:2]]
-        self.temporal = any(table.requires_grad for table in panel.system[:2])
+        self.tables = [torch.zeros_like(table) for table in panel.system.inputs]
+        self.temporal = any(table.requires_grad for table in panel.system.inputs)
 
-    def add_tables(self, tables: TableGradient) -> None:
+    def _add_tables(self, tables: Sequence[Tensor]) -> None:
         for total, table in zip(self.tables, tables, strict=True):
             total += table
 
     def add_form(self, left: Tensor, right: Tensor) -> None:
         """Add the gradient of the sum of uᵀ Σ v, for constants u = left Wᵀ and v = right Wᵀ."""
         backend, system, d = self.panel.backend, self.panel.system, self.panel.eigenvalues
+        if self.temporal:
+            self._add_tables(backend.multiply_gradient(system, left * d, right))
+        if (weighting := self.panel.weighting) is not None:
+            for one, other in [(left, right), (right, left)]:
+                self._add_by_scale(weighting, one / 2, other, backend.multiply(system, other))
+            return
         if self.space.wants_kernel:
             self.space.add_kernel_form(left, backend.multiply(system, right))
-        if self.temporal:
-            self.add_tables(backend.multiply_gradient(system, left * d, right))
         self.space.add_noise_form(left, right)
 
     def add_squares(self, vectors: Tensor, weights: Tensor) -> None:
@@ -114,11 +124,30 @@ class Gradient:
         tables, smoothed = panel.backend.square_gradient(
             panel.system, vectors, weights[:, None] * panel.eigenvalues
         )
-        self.add_tables(tables)
+        self._add_tables(tables)
+        if panel.weighting is not None:
+            self._add_by_scale(panel.weighting, vectors * weights[:, None, None], vectors, smoothed)
+            return
         if self.space.wants_kernel:
             smoothed.mul_(weights[:, None, None])
             self.space.add_kernel_form(vectors, smoothed, symmetric=True)
         self.space.add_noise_form(torch.mul(vectors, weights[:, None, None], out=smoothed), vectors)
+
+    def _add_by_scale(
+        self, weighting: Weighting, left: Tensor, right: Tensor, smoothed: Tensor
+    ) -> None:
+        """The part in space, where Σ is a matrix function of Ks between two roots of Kn."""
+        panel = self.panel
+        slopes = panel.backend.multiply(panel.slope_system(weighting), right)
+        self.space.add_function_form(left, smoothed.mul_(panel.eigenvalues), slopes)
+        self.space.add_noise_form(left, smoothed.add_(right))
+
+    def add_mode_sum(self, tables: Sequence[Tensor], slopes: Tensor) -> None:
+        """Add that of a sum of functions of each C, given in the system and, with it held, in d."""
+        self._add_tables(tables)
+        if (weighting := self.panel.weighting) is not None:
+            slopes = slopes + (tables[2] * weighting.slopes).sum(1)
+        self.space.add_mode_slopes(slopes)
 
     def add_log_determinant(self, weight: Tensor) -> None:
         """Add `weight` times the gradient of the sum over modes of log det C."""
@@ -126,8 +155,7 @@ class Gradient:
         tables, traces = panel.backend.log_determinant_gradient(
             panel.filters, weight.expand_as(panel.eigenvalues)
         )
-        self.add_tables(tables)
-        self.space.add_mode_slopes(weight * traces)
+        self.add_mode_sum(tables, weight * traces)
 
     def finish(self) -> Gradients:
         return *self.space.finish(), *self.tables

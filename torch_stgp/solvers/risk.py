@@ -43,8 +43,7 @@ def residual_and_slack(panel: CompletePanel, values: Tensor) -> Tensor:
         along_d = torch.ones_like(d)[None]
         traces = panel.backend.log_determinant_gradient(panel.filters, d)[1]
         tables, slopes = panel.backend.log_determinant_gradient(panel.filters, weight * d, along_d)
-        gradient.add_tables(tables)
-        gradient.space.add_mode_slopes(weight * (traces + d * slopes))
+        gradient.add_mode_sum(tables, weight * (traces + d * slopes))
         in_values = panel.basis.rotate_back(-adjoint) if values.requires_grad else None
         return in_values, *gradient.finish(), 2 * upstream[0] * energy
 

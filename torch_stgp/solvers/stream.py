@@ -36,7 +36,7 @@ def advance(belief: Belief, basis: Basis, system: StateSpace, rows: Tensor) -> B
     missing = rows[0].isnan()
     rotated, gaps = basis.rotate(rows.nan_to_num(0.0)), missing.sum(1).tolist()
     for n, entry in enumerate(system.uses[1:].tolist()):
-        state = torch_backend.predict(state, system.transitions[entry], system.process_noise[entry])
+        state = torch_backend.predict(state, system.transitions[entry], system.noise_by_mode(entry))
         if gaps[n] == len(d):
             continue
         old = len(state.mean) - count
@@ -99,9 +99,8 @@ def remaining(
     return prior - loadings.combine_squares(reduction.mT, joint) + added
 
 
-def state_covariance(belief: Belief, prior: Tensor, spatial: Tensor, loadings: Loadings) -> Tensor:
-    """The covariance (r M*, r M*) of the state at query locations, from prior ⊗ spatial."""
+def state_covariance(belief: Belief, prior: Tensor, loadings: Loadings) -> Tensor:
+    """What the data leave of the `prior` covariance (r M*, r M*) of the state at M* locations."""
     effects, c = loadings.combine(belief.state.mean[belief.series :].mT).flatten(1), loadings.matrix
     learnt = torch.einsum("iab,ix,iy->axby", belief.state.explained, c, c)
-    whole = torch.kron(prior.contiguous(), spatial.contiguous())
-    return whole - learnt.reshape(whole.shape) + effects.mT @ effects
+    return prior - learnt.reshape(prior.shape) + effects.mT @ effects

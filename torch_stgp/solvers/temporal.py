@@ -1,5 +1,7 @@
 """Differentiable operations along time, each linear in the number of steps."""
 
+from functools import reduce
+from operator import add
 from typing import NamedTuple
 
 import torch
@@ -7,6 +9,7 @@ from torch import Tensor
 
 from torch_stgp.kalman.interface import Backend, Filters
 from torch_stgp.kernels.base import TemporalKernel
+from torch_stgp.kernels.by_scale import state_space_by_term, variances_by_term, varies_by_scale
 from torch_stgp.kernels.state_space import StateSpace, block_diagonal
 from torch_stgp.solvers.autograd import Gradients, with_gradient
 from torch_stgp.solvers.spectral import square_root
@@ -18,7 +21,7 @@ class Timeline(NamedTuple):
     system: StateSpace
     data: Tensor  # (N,): the step of each training time
     query: Tensor  # (N*,): the step of each query time
-    variances: Tensor  # (N*,): the kernel's variance at each query time
+    variances: Tensor  # (N*, J): of each term of the kernel, at each query time
 
     def spread(self, rows: Tensor) -> Tensor:
         """Put rows (B, N, M) at their steps, with zeros between."""
@@ -28,12 +31,19 @@ class Timeline(NamedTuple):
         return rows.new_zeros(len(rows), steps, rows.shape[2]).index_copy(1, self.data, rows)
 
     def carry(self, backend: Backend, weights: Tensor) -> Tensor:
-        """Kt(query, data) times weights (B, N, M), differentiable."""
+        """Kt(query, data) times weights (B, N, M), rotated if Kt has weights. Differentiable."""
         return multiply(backend, self.system, self.spread(weights))[:, self.query]
 
     def filters(self, eigenvalues: Tensor) -> Filters:
         observed = self.spread(eigenvalues.new_ones(1, len(self.data), 1))[0]
         return Filters(self.system, eigenvalues, observed)
+
+
+def realise(kernel: TemporalKernel, times: Tensor) -> StateSpace:
+    """Over sorted `times`, and ready for any weights."""
+    if varies_by_scale(kernel):
+        return state_space_by_term(kernel, times)
+    return kernel.state_space(times)
 
 
 def merge(
@@ -46,8 +56,8 @@ def merge(
     merged, order = torch.cat([times, extra]).sort(stable=True)
     data, steps = order.argsort()[: len(times)], torch.searchsorted(merged, query.contiguous())
     if system is None or len(extra):
-        system = kernel.state_space(merged)
-    return Timeline(system, data, steps, kernel.diagonal(query))
+        system = realise(kernel, merged).weighted(system and system.weights)
+    return Timeline(system, data, steps, variances_by_term(kernel, query))
 
 
 def multiply(backend: Backend, system: StateSpace, vectors: Tensor) -> Tensor:
@@ -59,7 +69,7 @@ def multiply(backend: Backend, system: StateSpace, vectors: Tensor) -> Tensor:
 
     with torch.no_grad():
         product = backend.multiply(system, vectors)
-    return with_gradient(product, [vectors, *system[:2]], rule)
+    return with_gradient(product, [vectors, *system.inputs], rule)
 
 
 def propagate(backend: Backend, system: StateSpace, shocks: Tensor) -> Tensor:
@@ -98,15 +108,26 @@ def normal(shape: tuple[int, ...], like: Tensor, generator: torch.Generator | No
 def draw_prior(
     backend: Backend,
     system: StateSpace,
-    spatial_root: Tensor,
+    spatial_roots: list[Tensor],
     count: int,
     generator: torch.Generator | None,
 ) -> Tensor:
-    """Draws (count, N, M) with covariance Kt ⊗ Ks, given a symmetric root of Ks."""
-    roots, columns = noise_roots(system), count * len(spatial_root)
+    """Draws (count, N, M) of the sum of terms Kt ⊗ Ks, given a symmetric root of each Ks."""
+    terms = zip(system.by_term(), spatial_roots, strict=True)
+    draws = (
+        _draw_series(backend, term, count, len(root), generator) @ root for term, root in terms
+    )
+    return reduce(add, draws)
+
+
+def _draw_series(
+    backend: Backend, system: StateSpace, count: int, places: int, generator: torch.Generator | None
+) -> Tensor:
+    """(count, N, places), with independent columns."""
+    roots, columns = noise_roots(system), count * places
     steps, size = roots.shape[:2]
     width, series = max(16, 2**22 // (steps * size)), []
     for first in range(0, columns, width):
         shocks = roots @ normal((steps, size, min(width, columns - first)), roots, generator)
         series.append(system.observation @ propagate(backend, system, shocks))
-    return torch.cat(series, 1).unflatten(1, (count, -1)).movedim(1, 0) @ spatial_root
+    return torch.cat(series, 1).unflatten(1, (count, -1)).movedim(1, 0)

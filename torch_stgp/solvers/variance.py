@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from torch_stgp.kalman.interface import Filters
+from torch_stgp.kernels.state_space import Weighting
 from torch_stgp.solvers.autograd import Gradients, with_gradient
 from torch_stgp.solvers.bases import Loadings
 from torch_stgp.solvers.complete import CompletePanel
@@ -21,20 +23,43 @@ def explained(panel: CompletePanel, timeline: Timeline, loadings: Loadings, join
     def rule(upstream: Tensor) -> Gradients:
         # R changes appreciably once d reaches 1 / (the largest eigenvalue of Kt), or later.
         onset = 1 / (panel.shape[0] * _variance_bound(timeline))
-        slopes = panel.diagonal("explained_slope", filters)[timeline.query]
-        weights, in_space = loadings.squares_gradient(reduction, slopes, onset, joint, upstream)
+        slopes, flat_below = panel.diagonal("explained_slope", filters), onset
+        if panel.weighting is not None:
+            slopes += _slopes_through_weights(panel, panel.weighting, filters)
+            flat_below = torch.minimum(onset, panel.weighting.onset)
+        weights, in_space = loadings.squares_gradient(
+            reduction, slopes[timeline.query], flat_below, joint, upstream
+        )
         return *in_space, *_table_gradient(panel, timeline, weights, onset)
 
-    inputs = [*loadings.inputs, *panel.basis.inputs, *timeline.system[:2]]
+    inputs = [*loadings.inputs, *panel.basis.inputs, *timeline.system.inputs]
     return with_gradient(loadings.combine_squares(reduction, joint), inputs, rule)
+
+
+def _slopes_through_weights(panel: CompletePanel, weighting: Weighting, filters: Filters) -> Tensor:
+    """The derivative of R in d by way of g, at every step.
+
+    No filter carries a derivative in its noise forwards. But R bends on a scale of one in log g,
+    whatever the model, so a central difference of fourth order is right to about 1e-11.
+    """
+    rates = weighting.slopes / weighting.values
+    step = 3e-3 / rates.abs().amax(1).clamp(min=torch.finfo(rates.dtype).tiny ** 0.5)
+
+    def moved(steps: int) -> Tensor:
+        weights = weighting.values * (steps * step[:, None] * rates).exp()
+        return panel.diagonal(
+            "explained", filters._replace(system=filters.system.weighted(weights))
+        )
+
+    return (8 * (moved(1) - moved(-1)) - (moved(2) - moved(-2))) / (12 * step)
 
 
 def _variance_bound(timeline: Timeline) -> Tensor:
     """The size of the kernel's variance: the most that any step's noise adds to the output."""
-    h = timeline.system.observation
-    return (
-        (timeline.system.process_noise @ h @ h).max().clamp(min=torch.finfo(h.dtype).tiny ** 0.25)
-    )
+    system, h = timeline.system, timeline.system.observation
+    if system.weights is not None:
+        system = system.weighted(system.weights.amax(0, keepdim=True))
+    return (system.noise_by_mode() @ h @ h).max().clamp(min=torch.finfo(h.dtype).tiny ** 0.25)
 
 
 def _table_gradient(
@@ -47,9 +72,15 @@ def _table_gradient(
     that changes R by a part in 1e9.
     """
     d = torch.where(panel.eigenvalues.abs() < 1e-9 * onset, 1e-9 * onset, panel.eigenvalues)
-    scaled = weights / d
-    direction = d.new_zeros(len(timeline.system.uses), len(d) + 1)
-    direction.index_add_(0, timeline.query, torch.cat([-scaled, scaled.sum(1, keepdim=True)], 1))
-    d = torch.cat([d, d.new_zeros(1)])
-    filters = timeline.filters(d)
-    return panel.backend.log_determinant_gradient(filters, torch.ones_like(d), direction)[0]
+    scaled, system = weights / d, timeline.system
+    # V(0) comes from modes with d = 0: one for all, or a twin of each if they differ in time.
+    at_zero = scaled.sum(1, keepdim=True) if system.weights is None else scaled
+    direction = d.new_zeros(len(system.uses), len(d) + at_zero.shape[1])
+    direction.index_add_(0, timeline.query, torch.cat([-scaled, at_zero], 1))
+    d = torch.cat([d, d.new_zeros(at_zero.shape[1])])
+    if system.weights is not None:
+        timeline = timeline._replace(system=system.weighted(system.weights.repeat(2, 1)))
+    tables, _ = panel.backend.log_determinant_gradient(
+        timeline.filters(d), torch.ones_like(d), direction
+    )
+    return *tables[:2], *(each.unflatten(0, (2, -1)).sum(0) for each in tables[2:])

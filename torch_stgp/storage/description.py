@@ -22,7 +22,8 @@ Description = dict[str, Any]
 FOREIGN = "foreign"
 
 _TEMPORAL = (
-    "Constant White Exponential Matern Cosine Seasonal TaylorPeriodic Rational DiagonalCorrelated"
+    "Constant White Exponential Matern Cosine Seasonal TaylorPeriodic Rational DiagonalCorrelated "
+    "Sum Product ByScale"
 )
 _SPATIAL = (
     "RBF Matern RQ Periodic Cosine Linear Polynomial PiecewisePolynomial SpectralMixture Constant "
@@ -32,7 +33,7 @@ _MEANS = "Zero Constant Linear"
 _CLASSES: dict[str, Any] = {
     "model": SpatialTemporalGP,
     "list": nn.ModuleList,
-    **{f"time/{name}": getattr(kernels, name) for name in [*_TEMPORAL.split(), "Sum", "Product"]},
+    **{f"time/{name}": getattr(kernels, name) for name in _TEMPORAL.split()},
     **{f"space/{name}": getattr(gpytorch.kernels, f"{name}Kernel") for name in _SPATIAL.split()},
     "space/Nugget": kernels.Nugget,
     **{f"mean/{name}": getattr(means, name) for name in means.__all__},

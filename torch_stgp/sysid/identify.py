@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torch_stgp.inference.inputs import check_data, check_locations
 from torch_stgp.kernels import DiagonalCorrelated
+from torch_stgp.kernels.by_scale import require_separable
 from torch_stgp.model import SpatialTemporalGP, prior_of
 from torch_stgp.solvers.bases import Basis
 from torch_stgp.solvers.complete import CompletePanel
@@ -101,6 +102,8 @@ def identify(
         )
     if not isinstance(order, int) or order < 1:
         raise ValueError(f"order must be a whole number from 1 up, got {order!r}.")
+    if response_kernel is not None:
+        require_separable(response_kernel, "identify")
     if starts == 0 and (spatial_kernel is None or response_kernel is None or noise is None):
         raise ValueError("starts=0 learns nothing, so it needs both kernels and the noise.")
 

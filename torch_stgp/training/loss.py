@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from torch_stgp.kernels import ByScale
+
 
 def observed_cells(values: Tensor) -> int:
     return values.numel() - int(values.isnan().sum())
@@ -16,8 +18,9 @@ def in_nats(objective: str, cost: Tensor, cells: int) -> Tensor:
 
 
 def log_prior(model: torch.nn.Module) -> Tensor | float:
-    """The sum of all GPyTorch priors in `model`. A kernel that is used twice counts once."""
-    return sum(
+    """The sum of all GPyTorch priors in `model`, less its penalties. A kernel counts once."""
+    penalty = sum(each.penalty() for each in model.modules() if isinstance(each, ByScale))
+    return -penalty + sum(
         prior.log_prob(closure(module)).sum()
         for module in model.modules()
         for prior, closure, _ in getattr(module, "_priors", {}).values()

@@ -12,6 +12,7 @@ from tqdm.auto import tqdm
 from torch_stgp import objectives
 from torch_stgp.inference.inputs import Data
 from torch_stgp.inference.smoother import condition, same_gaps
+from torch_stgp.kernels.by_scale import varies_by_scale
 from torch_stgp.model import SpatialTemporalGP, prior_of
 from torch_stgp.solvers.gaps.settings import ConvergenceWarning, GapSettings, Report, worst
 from torch_stgp.training import starts as starting
@@ -47,7 +48,9 @@ def measure(gp: SpatialTemporalGP, objective: str, data: Data, settings: GapSett
 def is_estimated(gp: SpatialTemporalGP, data: Data) -> bool:
     """Whether the gaps are too many for the exact route."""
     missing = data.values.isnan()
-    scattered = missing & ~missing.all(1, keepdim=True) & ~missing.all(2, keepdim=True)
+    scattered = missing & ~missing.all(2, keepdim=True)
+    if not varies_by_scale(gp.temporal_kernel):
+        scattered &= ~missing.all(1, keepdim=True)
     return int(scattered.sum((1, 2)).max()) > (gp.gaps or GapSettings()).exact_limit
 
 

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch_stgp import means
 from torch_stgp.inference.inputs import Data
 from torch_stgp.inference.smoother import condition
-from torch_stgp.kernels import Deep, Product, Sum, TemporalKernel
+from torch_stgp.kernels import ByScale, Deep, Product, Sum, TemporalKernel
 from torch_stgp.model import SpatialTemporalGP, prior_of
 from torch_stgp.solvers.gaps.settings import GapSettings
 from torch_stgp.support.spacing import distance_range
@@ -71,6 +71,8 @@ def _level_gpytorch_mean(gp: SpatialTemporalGP, data: Data) -> None:
 
 def _amplitudes(kernel: TemporalKernel) -> list[Any] | None:
     """Kernels whose variances, scaled alike, scale the whole. None if a fixed one prevents it."""
+    if isinstance(kernel, ByScale):
+        return _amplitudes(kernel.kernel)
     if isinstance(kernel, Sum | Product):
         parts = [found for part in kernel.kernels if (found := _amplitudes(part)) is not None]
         if isinstance(kernel, Product):

@@ -21,8 +21,8 @@ from torch_stgp.kalman.numba_backend.steps import Array, Lanes, Layout, inline
 _CONDITION = 1e7  # of C, at most: results are then right to about 1e-10
 
 
-def exact_below(filters: Filters) -> float:
-    """The largest eigenvalue d that may take this recursion.
+def exact_below(filters: Filters) -> float | numpy.ndarray:
+    """The largest eigenvalue d that may take this recursion, for all modes or for each.
 
     The condition of C is about d times the variance times the steps that the kernel remembers.
     """
@@ -31,10 +31,12 @@ def exact_below(filters: Filters) -> float:
         return -math.inf
     transitions, noise, h = (each.detach().numpy() for each in (*system[:2], system.observation))
     memory = float(len(observed))
+    if transitions.ndim == 4 and not transitions.strides[0]:  # one table, seen by all modes
+        transitions = transitions[0]
     if memory > 2000 and numpy.isfinite(transitions).all():
         slowest = abs(numpy.linalg.eigvals(transitions[..., 1, :, :])).max()
         memory = min(memory, 2 / max(1 - slowest, 1e-16))
-    return _CONDITION / max(memory * (h @ noise[..., 0, :, :] @ h).max(), 1e-300)
+    return _CONDITION / numpy.maximum(memory * (h @ noise[..., 0, :, :] @ h), 1e-300)
 
 
 @inline

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_stgp.solvers.autograd import Gradients
 from torch_stgp.solvers.bases.interface import SpatialKernel
-from torch_stgp.solvers.spectral import covariance_root, without_tails
+from torch_stgp.solvers.spectral import without_tails
 
 # Closer eigenvalues than this, relatively, take the derivative in place of a divided difference.
 # Either is then right to about 1e-10.
@@ -26,6 +26,10 @@ class DenseBasis:
     noise: Tensor
     eigenvalues: Tensor
     vectors: Tensor  # (M, M): W
+
+    @property
+    def total(self) -> Tensor:
+        return (self.spatial.diagonal() / self.noise).sum()
 
     @property
     def inputs(self) -> tuple[Tensor, ...]:
@@ -91,11 +95,11 @@ class DenseLoadings:
         kernel = self.basis.kernel
         return kernel.matrix(self.locations) if joint else kernel.variances(self.locations)
 
-    def prior_root(self) -> Tensor:
+    def with_stations(self) -> Self:
         if self.locations is None:
-            return covariance_root(self.cross)
+            return self
         both = torch.cat([self.basis.stations, self.locations])
-        return covariance_root(self.basis.kernel.matrix(both))
+        return replace(self, locations=both, cross=torch.cat([self.basis.spatial, self.cross], 1))
 
     def interpolate(self, weights: Tensor) -> Tensor:
         return weights @ self._trimmed
@@ -122,7 +126,7 @@ class DenseLoadings:
             return rows.mT * pushed if joint else c * (rows.mT @ upstream)
 
         pulled = pull(table)
-        inner = _divided_differences(basis.eigenvalues, onset, pulled @ c.mT, pull(slopes) @ c.mT)
+        inner = divided_differences(basis.eigenvalues, onset, pulled @ c.mT, pull(slopes) @ c.mT)
         in_cross, in_spatial = 2 * vectors @ pulled, vectors @ inner @ vectors.mT
         # Changing the units of one station changes nothing, which gives the gradient in its noise.
         stretch = (in_spatial * basis.spatial).sum(1) + (in_cross * self.cross).sum(1) / 2
@@ -130,7 +134,7 @@ class DenseLoadings:
         return in_table, (in_cross, in_spatial, in_noise)
 
 
-def _divided_differences(d: Tensor, onset: Tensor, values: Tensor, slopes: Tensor) -> Tensor:
+def divided_differences(d: Tensor, onset: Tensor | float, values: Tensor, slopes: Tensor) -> Tensor:
     """(values[i, j] - values[j, i]) / (d[i] - d[j]), and its limit where eigenvalues meet."""
     gaps = d[:, None] - d
     meeting = gaps.abs() <= _MEETING * (d[:, None].abs() + d.abs() + onset)
@@ -145,11 +149,20 @@ class DenseGradient:
         modes = len(basis.eigenvalues) * self.wants_kernel
         self._rotated = basis.vectors.new_zeros(modes, modes)
         self._noise = torch.zeros_like(basis.noise)
+        self._function: Tensor | None = None  # the values and slopes of `divided_differences`
 
     def add_kernel_form(self, left: Tensor, right: Tensor, symmetric: bool = False) -> None:
         if self.wants_kernel:
             add = _add_symmetric_product if symmetric else _add_product
             add(self._rotated, left.flatten(0, -2), right.flatten(0, -2))
+
+    def add_function_form(self, vectors: Tensor, images: Tensor, slopes: Tensor) -> None:
+        if not (self.wants_kernel or self.basis.noise.requires_grad):
+            return
+        if self._function is None:
+            self._function = vectors.new_zeros(2, *self.basis.vectors.shape)
+        for total, left in zip(self._function, (images, slopes), strict=True):
+            _add_product(total, left.flatten(0, -2), vectors.flatten(0, -2))
 
     def add_noise_form(self, left: Tensor, right: Tensor) -> None:
         basis = self.basis
@@ -170,9 +183,17 @@ class DenseGradient:
             self._noise -= stretch.sum() / basis.noise
 
     def finish(self) -> Gradients:
+        vectors, d, noise = self.basis.vectors, self.basis.eigenvalues, self.basis.noise
+        if self._function is not None:
+            inner = divided_differences(d, 0.0, *self._function)
+            if noise.ndim:
+                self._noise -= (vectors @ inner * vectors) @ d
+            else:
+                self._noise -= inner.diagonal() @ d / noise
+            if self.wants_kernel:
+                self._rotated += inner
         if not self.wants_kernel:
             return None, self._noise
-        vectors = self.basis.vectors
         return torch.mm(vectors @ self._rotated, vectors.mT, out=self._rotated), self._noise
 
 

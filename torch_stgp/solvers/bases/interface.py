@@ -42,8 +42,8 @@ class Loadings(Protocol):
     def prior(self, joint: bool) -> Tensor:
         """k_s at the locations: its diagonal (M*,), or if `joint` the matrix. Differentiable."""
 
-    def prior_root(self) -> Tensor:
-        """A symmetric root of k_s. Its first M rows are the stations, its last M* the locations."""
+    def with_stations(self) -> Self:
+        """Of a list that starts with the M stations and ends with the M* locations."""
 
     def interpolate(self, weights: Tensor) -> Tensor:
         """weights (..., M) of the stations, times k_s(stations, x). Differentiable."""
@@ -59,8 +59,8 @@ class Loadings(Protocol):
     ) -> tuple[Tensor, Gradients]:
         """The gradient of `combine_squares` in the table, and in these inputs and the basis's.
 
-        Column i of the table is a smooth function of d[i] alone, with the derivative `slopes`, and
-        is about constant below d = `onset`.
+        Column i of the table is a smooth function of d[i], with the derivative `slopes`, and is
+        about constant below d = `onset`.
         """
 
 
@@ -77,6 +77,13 @@ class BasisGradient(Protocol):
         `symmetric` promises that the sum of their outer products is.
         """
 
+    def add_function_form(self, vectors: Tensor, images: Tensor, slopes: Tensor) -> None:
+        """Add that of the sum over modes of vᵀ Φ(d) v, for a matrix function Φ along time.
+
+        `images` are Φ(d) v and `slopes` are Φ'(d) v. The `vectors` v are constant at the stations,
+        in units of the noise's deviation. For uᵀ Φ(d) v, add half of it with u and v swapped.
+        """
+
     def add_noise_form(self, left: Tensor, right: Tensor) -> None:
         """Add that of the sum of uᵀ Kn v."""
 
@@ -91,6 +98,10 @@ class Basis(Protocol):
     @property
     def eigenvalues(self) -> Tensor:
         """d, (M,)."""
+
+    @property
+    def total(self) -> Tensor:
+        """The sum of d. Differentiable."""
 
     @property
     def noise(self) -> Tensor:

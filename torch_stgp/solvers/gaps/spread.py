@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torch_stgp.solvers.autograd import Gradients, gradients, with_gradient
 from torch_stgp.solvers.bases import Loadings
+from torch_stgp.solvers.by_scale import carry
 from torch_stgp.solvers.complete import CompletePanel
 from torch_stgp.solvers.gaps.exact import ExactGaps
 from torch_stgp.solvers.gaps.iterative import IterativeGaps
@@ -44,20 +45,22 @@ def added_by_gaps(
                 effects = loadings.combine(timeline.carry(panel.backend, responses))
                 value += _squares(effects, joint)
 
-    inputs = [*timeline.system[:2], *loadings.inputs, *panel.inputs]
+    inputs = [*timeline.system.inputs, *loadings.inputs, *panel.inputs]
 
     def rule(upstream: Tensor) -> Gradients:
         # Fresh leaves, so that no path to an input is counted twice.
         leaves = [each.detach().requires_grad_(each.requires_grad) for each in inputs]
-        split = 2 + len(loadings.inputs)
-        later = timeline._replace(system=timeline.system.with_tables(*leaves[:2]))
+        first = len(timeline.system.inputs)
+        split = first + len(loadings.inputs)
+        later = timeline._replace(system=timeline.system.with_inputs(*leaves[:first]))
+        twin = panel.with_inputs(*leaves[split:])
 
         def loss(weights: Tensor) -> Tensor:
-            carried = later.carry(panel.backend, weights)
-            effects = loadings.with_inputs(*leaves[2:split]).interpolate(carried)
+            carried = carry(twin, later, weights)
+            effects = loadings.with_inputs(*leaves[first:split]).interpolate(carried)
             return (upstream * _squares(effects, joint)).sum()
 
-        return _gradient(panel.with_inputs(*leaves[split:]), gaps, loss, leaves)
+        return _gradient(twin, gaps, loss, leaves)
 
     return with_gradient(value, inputs, rule)
 

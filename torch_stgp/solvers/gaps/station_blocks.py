@@ -6,6 +6,7 @@ eigenvalue δ. Its inverse on the gaps is then the posterior covariance of a sin
 own observed cells: one filter with a mask.
 """
 
+import torch
 from torch import Tensor
 
 from torch_stgp.kalman.allocation import empty
@@ -19,13 +20,14 @@ class StationBlocks:
         stations, column = cells.stations.unique(return_inverse=True)
         self._cells = cells.times * len(stations) + column
         # δ is matched where the spectrum of Kt is ten times its mean: at slow components.
-        h, loadings = panel.system.observation, panel.basis.rows(stations) ** 2
-        power = 10 * (h @ panel.system.process_noise[0].detach() @ h)
-        damping = 1 / (1 + panel.eigenvalues.clamp(min=0) * power)
-        effective = loadings @ (panel.eigenvalues.clamp(min=0) * damping) / (loadings @ damping)
-        self._filters = Filters(
-            panel.system, effective, (~cells.missing[:, stations]).to(effective)
-        )
+        system, d = panel.system, panel.eigenvalues.clamp(min=0)
+        h, loadings = system.observation, panel.basis.rows(stations) ** 2
+        damping = 1 / (1 + d * 10 * (system.noise_by_mode(0).detach() @ h @ h))
+        effective = loadings @ (d * damping) / (loadings @ damping)
+        if system.weights is not None:
+            shares = loadings * (d * damping).clamp(min=torch.finfo(d.dtype).tiny ** 0.5)
+            system = system.weighted(shares @ system.weights.detach() / shares.sum(1)[:, None])
+        self._filters = Filters(system, effective, (~cells.missing[:, stations]).to(effective))
         self._scale, self._effective, self._panel = (
             1 / loadings.sum(1)[column],
             effective[column],
