@@ -1,7 +1,7 @@
 """Convert an archive of ECA&D daily mean temperatures to CF NetCDF.
 
 The archive is an .npz file with `tg` (stations, days) in 0.1 °C, the quality codes `q`, and `date`,
-`staid`, `lon` and `lat`. Suspect values count as missing. The data are the European Climate
+`staid`, `lon`, `lat` and `elev`. Suspect values count as missing. The data are the European Climate
 Assessment & Dataset's (www.ecad.eu; Klein Tank et al. 2002), for non-commercial use.
 """
 
@@ -24,6 +24,7 @@ def read_archive(path: Path, least: float) -> Panel:
         times=pandas.to_datetime(archive["date"].astype(str)),
         stations=archive["staid"],
         coordinates=numpy.stack([archive["lon"], archive["lat"]], 1),
+        elevations=archive["elev"],
         values=values,
         name="temperature",
         units="degC",

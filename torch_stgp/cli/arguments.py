@@ -1,11 +1,17 @@
 """The commands and their flags. A YAML file passed as `--config` may set any of them."""
 
 import argparse
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
 from torch_stgp import __version__
+
+
+def bound(text: str) -> float | None:
+    return None if text.lower() == "none" else float(text)
+
 
 _COMMANDS = {
     "fill": "fill the gaps of a panel, or estimate it at other places",
@@ -24,6 +30,7 @@ READING: dict[str, tuple[str, Any]] = {
     "latitude": ("the column of latitudes", _COLUMN),
     "x": ("the first column of planar coordinates", _COLUMN),
     "y": ("the second column of planar coordinates", _COLUMN),
+    "elevation": ("the column or NetCDF variable of elevations", _COLUMN),
     "element": ("keep the rows of this quantity, in a table of several", _COLUMN),
     "sheet": ("the sheet of a workbook", _COLUMN),
     "encoding": ("of a text file, such as cp1250", _COLUMN),
@@ -48,7 +55,14 @@ READING: dict[str, tuple[str, Any]] = {
     "end": ("the last time to keep", {"metavar": "TIME"}),
 }
 LEARNING: dict[str, tuple[str, Any]] = {
-    "transform": ("for amounts that cannot be negative", {"choices": ["none", "sqrt", "log"]}),
+    "transform": (
+        "of the values (default: auto, chosen on hidden cells)",
+        {"choices": ["auto", "none", "sqrt", "log"]},
+    ),
+    "bounds": (
+        "that no estimate may pass, such as 0 100; 'none' for no bound",
+        {"nargs": 2, "type": bound, "metavar": ("LOW", "HIGH")},
+    ),
     "period": ("of a cycle, in the unit of time, if not the calendar's", {"type": float}),
     "learn_last": ("learn from only the last N times", {"type": int, "metavar": "N"}),
     "device": ("cpu (default), cuda or auto", {}),
@@ -61,12 +75,17 @@ HOLDOUT: dict[str, tuple[str, Any]] = {
         "the share of stations to hide (default: 0.1)",
         {"type": float, "metavar": "SHARE"},
     ),
-    "hold_steps": ("the last times to hide (default: up to 12)", {"type": int, "metavar": "N"}),
+    "hold_steps": ("the times to forecast (default: up to 12)", {"type": int, "metavar": "N"}),
+    "origins": ("the forecasts to make (default: up to 60)", {"type": int, "metavar": "N"}),
 }
 _OUTPUTS = {"fit": "the model's file", "evaluate": "a folder for the scores and plots"}
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self._negative_number_matcher = re.compile(r"-(\.?\d|inf$)")  # -inf and -1e3 are no flags
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"stgp: {message}. See '{self.prog} --help'.\n")
 
@@ -135,7 +154,7 @@ def _as_flags(path: str) -> list[str]:
         else:
             flags += (
                 [flag, *map(str, items)]
-                if name == "region"
+                if name in ("region", "bounds")
                 else [f"{flag}={item}" for item in items]
             )
     return flags

@@ -64,6 +64,11 @@ def _say_model(model: Any, say: Say) -> None:
     say("\n  ".join([f"Model, on the {backend} back end:", *model.describe()]))
 
 
+def _say_notes(notes: Iterable[str], say: Say) -> None:
+    for note in notes:
+        say(f"Note: {with_flags(note)}")
+
+
 def _say_route(report: Any, say: Say) -> None:
     if report.route == "exact":
         say(f"{report.gaps:,} gaps were treated exactly.")
@@ -78,9 +83,11 @@ def _say_route(report: Any, say: Say) -> None:
 
 def _fit(panel: data.Panel, options: Options, learning: Any, say: Say) -> None:
     from torch_stgp import pipeline
+    from torch_stgp.pipeline.jobs import notes_on
 
     model = pipeline.fit(panel, **learning)
     _say_model(model, say)
+    _say_notes(notes_on(model, panel), say)
     model.save(options["out"])
     say(f"Wrote {options['out']}.")
 
@@ -89,16 +96,16 @@ def _estimate(panel: data.Panel, options: Options, learning: Any, say: Say) -> N
     from torch_stgp import pipeline
 
     shared = {"model": options.get("model"), **learning}
+    notes: list[str] = []
     if "at" in options:
-        shared["at"] = read_places(options["at"], ReadOptions(**_among(READING, options)))
+        shared["at"] = read_places(options["at"], ReadOptions(**_among(READING, options)), notes)
     if "steps" in options:
         estimates = pipeline.forecast(panel, options["steps"], **shared)
     else:
         estimates = pipeline.fill(panel, **shared)
     _say_model(estimates.model, say)
     _say_route(estimates.report, say)
-    if not (panel.values < 0).any() and (estimates.fields["lower"] < 0).any():
-        say("No value is negative, but some intervals reach below zero: consider --transform sqrt.")
+    _say_notes([*notes, *estimates.notes], say)
     estimates.write(options["out"])
     say(f"Wrote {options['out']}.")
     if "plot" in options:
@@ -116,6 +123,7 @@ def _evaluate(panel: data.Panel, options: Options, learning: Any, say: Say) -> N
         "gap_length": "gap_length",
         "hold_stations": "stations",
         "hold_steps": "steps",
+        "origins": "origins",
     }
     holdout = evaluation.Holdout(
         **{field: options[flag] for flag, field in names.items() if flag in options}
@@ -123,6 +131,7 @@ def _evaluate(panel: data.Panel, options: Options, learning: Any, say: Say) -> N
     result = evaluation.evaluate(panel, holdout, **learning)
     _say_model(result.model, say)
     _say_route(result.report, say)
+    _say_notes(result.notes, say)
     say(
         "Learning took {learning:.1f} s, and estimating {estimating:.1f} s.\n".format(
             **result.seconds
@@ -135,6 +144,10 @@ def _evaluate(panel: data.Panel, options: Options, learning: Any, say: Say) -> N
         na_rep="-",
         header=["test", "method", "cells", "RMSE", "CRPS", "95% coverage"],
     )
+    if result.leads is not None:
+        origins, by_lead = len(holdout.origin_rows(panel)), result.leads.reset_index()
+        table += f"\n\nRMSE by steps ahead, from {origins} origin{'s' * (origins > 1)}:\n"
+        table += by_lead.to_string(index=False, float_format="{:.4g}".format)
     if "out" not in options:  # then the table is the result, even when quiet
         print(table)
         return

@@ -7,7 +7,7 @@ import re
 
 from torch_stgp.cli.arguments import LEARNING, READING
 
-_NAMES = "|".join([*READING, *LEARNING, "steps", "at", "model"])
+_NAMES = "|".join([*READING, *LEARNING, "steps", "origins", "at", "model"])
 _ARGUMENT = re.compile(rf"`({_NAMES})(?:=([^`]*))?`")
 
 
@@ -22,5 +22,7 @@ def _as_flag(match: re.Match[str]) -> str:
         return flag
     if name in ("missing", "keep"):  # after a space, -9999 could be taken for a flag
         return f"{flag}={value}"
+    if name == "bounds":
+        return f"{flag} {re.sub('[(),]', '', value.lower())}"
     bare = re.fullmatch(r"'([\w.,:/-]+)'", value)
     return f"{flag} {bare[1] if bare else value}"

@@ -170,7 +170,7 @@ def read_ghcn(paths: Sequence[Path], options: ReadOptions) -> Panel:
     known = (found for pattern, found in _UNITS.items() if re.fullmatch(pattern, str(element)))
     units, counts = next(known, ("as stored", 1))
     records = Records(
-        times, rows, locate(list(stations), options), columns, values.astype(float) / counts
+        times, rows, locate(list(stations), options, notes), columns, values.astype(float) / counts
     )
     return assemble(records, options, notes, name=str(element), units=units)
 

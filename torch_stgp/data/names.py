@@ -18,6 +18,10 @@ LONGITUDE = "longitude lon long lng longitud londeg longitudedeg decimallongitud
 LATITUDE = "latitude lat latitud latdeg latitudedeg decimallatitude".split()
 X = "x easting east xcoord utmx".split()
 Y = "y northing north ycoord utmy".split()
+ELEVATION = """
+    elevation elev altitude alt elevationm elevm altitudem altm stationelevation stationheight
+    stationshohe stationshoehe hohe hoehe hght orog orography height
+""".split()
 ELEMENT = "element parameter variable pollutant quantity datatype".split()
 VALUE = "value observed".split()
 DESCRIPTIVE = """

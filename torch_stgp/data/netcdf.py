@@ -13,6 +13,7 @@ import xarray
 from torch_stgp.data import limits, names
 from torch_stgp.data.calendar import is_calendar
 from torch_stgp.data.cells import key
+from torch_stgp.data.elevations import cleaned
 from torch_stgp.data.options import ReadOptions
 from torch_stgp.data.panel import Panel, Places
 from torch_stgp.data.records import (
@@ -143,8 +144,9 @@ def from_xarray(data: Any, options: ReadOptions) -> Panel:
     variable = _variable(data, options, time, [time, ids, *axes])
     labels: Any = {"name": str(variable.name), "units": str(variable.attrs.get("units", ""))}
 
+    notes: list[str] = []
     if options.stations is not None and ids is not None:
-        places, dims, cells = locate(_text(ids), options), ids.dims, None
+        places, dims, cells = locate(_text(ids), options, notes), ids.dims, None
     elif any(axis is None for axis in axes):
         raise ValueError(
             f"There are no coordinates among {list(data.variables)}. Name them with `longitude` "
@@ -152,11 +154,13 @@ def from_xarray(data: Any, options: ReadOptions) -> Panel:
         )
     else:
         places, dims, cells = _places(variable, axes, ids, geographic, options)
+    if places.elevations is None:
+        places = replace(places, elevations=_elevations(data, variable, dims, cells, options))
     times = _times(time)
     if variable.ndim == 1 and len(places.stations) > 1:
         rows = numpy.arange(len(times))
         records = Records(times, rows, places, _ragged(data), variable.values.astype(float))
-        return assemble(records, options, [], **labels)
+        return assemble(records, options, notes, **labels)
 
     other = [dim for dim in variable.dims if dim not in (*time.dims, *dims)]
     if layered := [dim for dim in other if variable.sizes[dim] > 1]:
@@ -173,12 +177,34 @@ def from_xarray(data: Any, options: ReadOptions) -> Panel:
     values[values == numpy.float32(9.969209968386869e36)] = numpy.nan  # NetCDF's "never written"
     order = times[rows].argsort()
     values = without_sentinels(values[order], options)
-    panel = Panel(times=times[rows][order], values=values, **vars(places), **labels)
+    panel = Panel(
+        times=times[rows][order], values=values, notes=tuple(notes), **vars(places), **labels
+    )
     keep = within_region(panel.coordinates, panel.geographic, options)
     if panel.grid is not None and (empty := keep & numpy.isnan(values).all(0)).any():
         note = f"{empty.sum():,} grid cells never have a value (land, say), and are left empty."
-        panel, keep = replace(panel, notes=(note,)), keep & ~empty
+        panel, keep = replace(panel, notes=(*notes, note)), keep & ~empty
     return checked(panel.select(stations=keep), options)
+
+
+def _elevations(
+    data: Any, variable: Any, dims: Any, cells: Any, options: ReadOptions
+) -> numpy.ndarray | None:
+    """From a variable over the places alone. A level, such as a height of 2 m, is none."""
+    fitting = [
+        name
+        for name, each in data.variables.items()
+        if set(each.dims) == set(dims) and each.dtype.kind in "iuf" and name != variable.name
+    ]
+    if options.elevation is not None and options.elevation not in fitting:
+        raise ValueError(
+            f"`elevation={options.elevation!r}` is none of the places' variables, {fitting}."
+        )
+    standard = "(surface_)?altitude|height_above_mean_sea_level"
+    found = _find(data[fitting], options.elevation, names.ELEVATION, "", standard_name=standard)
+    if found is None or found.name not in fitting:
+        return None
+    return cleaned(found.transpose(*dims).isel(cells or {}).values.ravel().astype(float), options)
 
 
 def _text(ids: Any) -> list[str]:

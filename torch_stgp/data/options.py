@@ -18,6 +18,7 @@ class ReadOptions:
         latitude: The column of latitudes, in degrees.
         x: The first column of planar coordinates.
         y: The second column of planar coordinates.
+        elevation: The column, or the NetCDF variable, of elevations.
         element: Keep the rows with this name in a column such as "parameter" or "element".
         sheet: The sheet of a workbook.
         encoding: Of a text file.
@@ -41,6 +42,7 @@ class ReadOptions:
     latitude: str | None = None
     x: str | None = None
     y: str | None = None
+    elevation: str | None = None
     element: str | None = None
     sheet: str | None = None
     encoding: str | None = None

@@ -26,12 +26,14 @@ class Places:
         stations: (M,) distinct ids, as text.
         coordinates: (M, D): longitude and latitude in degrees, or planar coordinates.
         geographic: Which of the two.
+        elevations: (M,) in any unit, NaN where unknown. None if none is known.
         grid: For cells of a grid, an `xarray.DataArray` of each cell's index here, or -1.
     """
 
     stations: numpy.ndarray
     coordinates: numpy.ndarray
     geographic: bool = True
+    elevations: numpy.ndarray | None = None
     grid: Any = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
@@ -44,6 +46,13 @@ class Places:
             raise ValueError(
                 f"coordinates has shape {coordinates.shape}, expected ({len(stations)}, 2)."
             )
+        if self.elevations is not None:
+            heights = _as_floats(self.elevations, "elevations")
+            if heights.shape != stations.shape or numpy.isinf(heights).any():
+                raise ValueError(
+                    f"elevations must be {len(stations)} numbers or NaN, got shape {heights.shape}."
+                )
+            object.__setattr__(self, "elevations", heights)
         if (again := pandas.Index(stations).duplicated()).any():
             raise ValueError(f"Station {stations[again][0]} is listed twice.")
         if (unknown := ~numpy.isfinite(coordinates).all(1)).any():
@@ -66,6 +75,14 @@ class Places:
             if self.geographic
             else ["x", "y", "z"][: self.coordinates.shape[1]]
         )
+
+    def columns(self, kept: Any) -> dict[str, Any]:
+        """The fields that have an entry for each place, at the positions `kept`."""
+        return {
+            "stations": self.stations[kept],
+            "coordinates": self.coordinates[kept],
+            "elevations": None if self.elevations is None else self.elevations[kept],
+        }
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -116,17 +133,17 @@ class Panel(Places):
         return replace(
             self,
             times=self.times[times],
-            stations=self.stations[kept],
-            coordinates=self.coordinates[kept],
             values=self.values[times][:, stations],
             grid=grid,
+            **self.columns(kept),
         )
 
     def describe(self) -> str:
         units = f" ({self.units})" if self.units else ""
         places = f"{len(self.stations):,} {'station' if self.grid is None else 'grid cell'}"
         return (
-            f"{self.name}{units} at {places}{'s' * (len(self.stations) != 1)}, "
+            f"{self.name}{units} at {places}{'s' * (len(self.stations) != 1)}"
+            f"{' with elevations' * (self.elevations is not None)}, "
             f"{label(self.times[0])} to {label(self.times[-1])} ({len(self.times):,} times, "
             f"{self.calendar.describe()}), {numpy.isnan(self.values).mean():.1%} missing"
         )
@@ -149,7 +166,10 @@ class Panel(Places):
         """A long table with a row for each time and station."""
         from torch_stgp.data.writers import long_table
 
-        return long_table(self, self.times, {self.name: self.values})
+        fields = {self.name: self.values}
+        if self.elevations is not None:
+            fields.setdefault("elevation", numpy.broadcast_to(self.elevations, self.values.shape))
+        return long_table(self, self.times, fields)
 
     def to_xarray(self) -> Any:
         """A CF `Dataset`, on the grid if the panel came from one."""

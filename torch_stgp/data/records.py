@@ -67,7 +67,7 @@ def within_region(
     return keep
 
 
-def assemble(records: Records, options: ReadOptions, notes: list[str], **labels: str) -> Panel:
+def assemble(records: Records, options: ReadOptions, notes: list[str], **labels: Any) -> Panel:
     """Lay readings out as a panel, with stations in the order of their ids."""
     times, rows, places, columns, values = records
     inside = within_region(places.coordinates, places.geographic, options)
@@ -107,11 +107,10 @@ def assemble(records: Records, options: ReadOptions, notes: list[str], **labels:
         raise ValueError("There is no value to work with: every one is missing.")
     panel = Panel(
         times=distinct,
-        stations=places.stations[order],
-        coordinates=places.coordinates[order],
         geographic=places.geographic,
         values=table.reshape(len(distinct), -1),
         notes=tuple(notes),
+        **places.columns(order),
         **labels,
     )
     return checked(panel, options)
@@ -139,6 +138,11 @@ def checked(panel: Panel, options: ReadOptions) -> Panel:
     values, absent = panel.values, numpy.isnan(panel.values)
     if absent.all():
         raise ValueError("There is no value to work with: every one is missing.")
+    if options.elevation is not None and panel.elevations is None:
+        raise ValueError(
+            f"`elevation={options.elevation!r}` names no elevations of these stations, in the data "
+            "or in `stations`."
+        )
     large = values[(values >= 99) | (values <= -99)]
     if numpy.isinf(large).any():
         raise ValueError(f"{panel.name} holds an infinite value. Mark it with `missing='inf'`.")

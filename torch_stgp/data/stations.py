@@ -11,13 +11,14 @@ import pandas
 
 from torch_stgp.data import names
 from torch_stgp.data.cells import Column, Table
+from torch_stgp.data.elevations import cleaned, elevations_in
 from torch_stgp.data.numbers import parse_numbers
 from torch_stgp.data.options import ReadOptions
 from torch_stgp.data.panel import Places
 from torch_stgp.data.sheets import as_utf8, encoding_of, head_of, open_table, without_blanks
 
 _GHCN_STATION = re.compile(
-    r"(?m)^([A-Z]{2}[\w-]{9}) +(-?\d+\.\d+) +(-?\d+\.\d+) ".replace(" ", r"\s")
+    r"(?m)^([A-Z]{2}[\w-]{9}) +(-?\d+\.\d+) +(-?\d+\.\d+) +(?:(-?\d+\.\d+) )?".replace(" ", r"\s")
 )
 
 
@@ -47,7 +48,7 @@ def station_ids(table: Table, column: Column) -> tuple[numpy.ndarray, numpy.ndar
 
 
 def places_in(
-    table: Table, options: ReadOptions, peers: list[Column]
+    table: Table, options: ReadOptions, peers: list[Column], notes: list[str]
 ) -> tuple[Places, numpy.ndarray]:
     """The stations of a table with coordinates, and which one each row has."""
     axes, geographic = coordinate_columns(table, options)
@@ -79,7 +80,11 @@ def places_in(
                 "Give each site its own id, or one position for each in `stations=FILE`."
             )
     ids = ids if column else ids_from(coordinates, geographic)
-    return Places(stations=ids, coordinates=coordinates, geographic=geographic), codes
+    heights = elevations_in(table, codes, options, [*axes, *peers], notes)
+    places = Places(
+        stations=ids, coordinates=coordinates, geographic=geographic, elevations=heights
+    )
+    return places, codes
 
 
 def ids_from(coordinates: numpy.ndarray, geographic: bool) -> numpy.ndarray:
@@ -100,7 +105,9 @@ def ids_from(coordinates: numpy.ndarray, geographic: bool) -> numpy.ndarray:
     return numpy.array([f"{each}_{k}" for k, each in enumerate(ids)], dtype=object)
 
 
-def read_places(source: Any, options: ReadOptions | None = None) -> Places:
+def read_places(
+    source: Any, options: ReadOptions | None = None, notes: list[str] | None = None
+) -> Places:
     """Ids and coordinates from a table, a `DataFrame`, or GHCN's `ghcnd-stations.txt`."""
     if isinstance(source, Places):
         return source
@@ -114,10 +121,12 @@ def read_places(source: Any, options: ReadOptions | None = None) -> Places:
         table = open_table(path, options, [])
     # The flags may be meant for the data file alone.
     present = {column.name.lower() for column in table.columns}
-    flags = ("station", "longitude", "latitude", "x", "y")
+    flags = ("station", "longitude", "latitude", "x", "y", "elevation")
     absent: Any = {f: None for f in flags if str(getattr(options, f)).lower() not in present}
     options = replace(options, **absent)
-    return places_in(_without_remarks(table, options), options, [])[0]
+    return places_in(_without_remarks(table, options), options, [], [] if notes is None else notes)[
+        0
+    ]
 
 
 def _without_remarks(table: Table, options: ReadOptions) -> Table:
@@ -137,17 +146,19 @@ def _ghcn_list(path: Path, options: ReadOptions) -> Places:
     rows = {}
     for number, line in enumerate(as_utf8(path, options, []).decode().split("\n"), 1):
         if match := _GHCN_STATION.match(line.strip() + " "):
-            rows[match[1]] = float(match[3]), float(match[2])
+            rows[match[1]] = float(match[3]), float(match[2]), float(match[4] or "nan")
         elif line.strip():
             raise ValueError(
                 f"{path.name}, line {number} is not an id, a latitude and a longitude."
             )
-    return Places(stations=numpy.array(list(rows)), coordinates=numpy.array(list(rows.values())))
+    table = numpy.array(list(rows.values()))
+    heights = cleaned(table[:, 2], options)
+    return Places(stations=numpy.array(list(rows)), coordinates=table[:, :2], elevations=heights)
 
 
-def locate(ids: Sequence[str] | numpy.ndarray, options: ReadOptions) -> Places:
+def locate(ids: Sequence[str] | numpy.ndarray, options: ReadOptions, notes: list[str]) -> Places:
     """Look ids up in `options.stations`, also where case or leading zeros were lost on one side."""
-    listed = read_places(options.stations, options)
+    listed = read_places(options.stations, options, notes)
     exact, loose = {name: k for k, name in enumerate(listed.stations)}, {}  # type: ignore[var-annotated]
 
     def plain(name: str) -> str:
@@ -164,8 +175,5 @@ def locate(ids: Sequence[str] | numpy.ndarray, options: ReadOptions) -> Places:
         )
     rows = [match[0] for match in matches]
     fullest = [max(pair, key=len) for pair in zip(ids, listed.stations[rows], strict=True)]
-    return Places(
-        stations=numpy.array(fullest),
-        coordinates=listed.coordinates[rows],
-        geographic=listed.geographic,
-    )
+    fields = listed.columns(rows) | {"stations": numpy.array(fullest)}
+    return Places(geographic=listed.geographic, **fields)

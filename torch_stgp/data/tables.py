@@ -1,6 +1,7 @@
 """Interpret a long or a wide table as a panel."""
 
 import re
+from dataclasses import replace
 
 import numpy
 import pandas
@@ -8,6 +9,7 @@ import pandas
 from torch_stgp.data import names
 from torch_stgp.data.cells import MISSING, Column, Table, key
 from torch_stgp.data.dates import localise, parse_times
+from torch_stgp.data.elevations import elevations_in
 from torch_stgp.data.numbers import parse_numbers, share_numeric
 from torch_stgp.data.options import ReadOptions
 from torch_stgp.data.panel import Panel
@@ -34,9 +36,12 @@ def from_table(table: Table, options: ReadOptions, notes: list[str]) -> Panel:
         values, rows = parse_numbers(table, value, options, axes)[value.codes], time.codes
         if station and options.stations is not None:
             ids, columns = station_ids(table, station)
-            places = locate(ids, options)
+            places = locate(ids, options, notes)
+            if places.elevations is None:
+                heights = elevations_in(table, columns, options, [value], notes)
+                places = replace(places, elevations=heights)
         else:
-            places, columns = places_in(table, options, [value])
+            places, columns = places_in(table, options, [value], notes)
         if station and re.fullmatch(r"(GHCND:)?[A-Z]{2}[\w-]{9}", station.text()[0]):
             values = _climate_data_online(table, value, values, notes)
         units = re.fullmatch(r"(.+?)\s*[(\[](.*)[)\]]", value.name)
@@ -50,7 +55,7 @@ def from_table(table: Table, options: ReadOptions, notes: list[str]) -> Panel:
             )
         if not others:
             raise ValueError(f"{table.source} has no column of values beside its times.")
-        places, labels = locate([c.name for c in others], options), {}
+        places, labels = locate([c.name for c in others], options, notes), {}
         values = numpy.concatenate(
             [parse_numbers(table, c, options, others)[c.codes] for c in others]
         )
@@ -75,6 +80,8 @@ def _may_hold_values(column: Column) -> bool:
 def _value_column(table: Table, others: list[Column], options: ReadOptions) -> Column:
     if named := table.find(names.VALUE, options.value, "value"):
         return named
+    heights = names.ELEVATION if options.elevation is None else [key(options.elevation)]
+    others = [column for column in others if key(column.name) not in heights] or others
     numeric = [column for column in others if share_numeric(column) > 0.5] or others
     if len(numeric) != 1:
         found = (

@@ -50,6 +50,8 @@ def dataset(places: Places, times: pandas.Index, fields: Fields, units: str) -> 
                 else {}
             )
             coords[axis] = "station", places.coordinates[:, k], marks
+        if places.elevations is not None and "elevation" not in fields:
+            coords["elevation"] = "station", places.elevations
     else:
         dims, cells = ("time", *places.grid.dims), places.grid.values
         coords = {

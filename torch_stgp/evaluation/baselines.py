@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from torch_stgp.data.panel import Panel
-from torch_stgp.pipeline.panel_model import locations_of
+from torch_stgp.pipeline.learning import climate
+from torch_stgp.pipeline.terrain import locations_of
 from torch_stgp.support.spacing import distance_range
 
 Gaussian = tuple[numpy.ndarray, numpy.ndarray]  # means and variances
@@ -41,6 +42,29 @@ def seasonal_mean(values: numpy.ndarray, groups: numpy.ndarray) -> Gaussian:
 def last_value(values: numpy.ndarray, fallback: numpy.ndarray) -> numpy.ndarray:
     carried = pandas.DataFrame(values).ffill().to_numpy()
     return numpy.where(numpy.isnan(carried), fallback, carried)
+
+
+def damped_persistence(panel: Panel, origins: numpy.ndarray, steps: int) -> Gaussian:
+    """(origins, steps, M): each station's two harmonics, plus its last anomaly, damped.
+
+    The damping is the station's autocorrelation over one step, to the power of the steps since.
+    All is learnt from the rows before the first origin.
+    """
+    times, values = torch.tensor(panel.calendar.numbers()), panel.values
+    cycles = climate.cycles_in(times[: origins[0]], panel.calendar.periods())
+    design = climate.regressors(times, cycles)
+    fitted = climate.coefficients(design[: origins[0]], torch.tensor(values[: origins[0]]))
+    usual = (design @ fitted).numpy()
+    anomalies, rows = pandas.DataFrame(values - usual), numpy.arange(len(values))[:, None]
+    early = anomalies[: origins[0]]
+    variance = (early**2).mean().fillna(numpy.nanmean(early**2)).to_numpy()
+    products = (early * early.shift()).mean().fillna(0.0).to_numpy()
+    damping = (products / variance.clip(1e-300)).clip(0, 1)
+    latest = numpy.maximum.accumulate(numpy.where(numpy.isnan(values), -numpy.inf, rows))
+    targets = origins[:, None] + numpy.arange(steps)
+    kept = damping ** (targets[..., None] - latest[origins - 1, None])
+    last = anomalies.ffill().fillna(0.0).to_numpy()[origins - 1, None]
+    return usual[targets] + kept * last, variance * (1 - kept**2)
 
 
 def nearest_station(panel: Panel, wanted: numpy.ndarray, fallback: numpy.ndarray) -> numpy.ndarray:

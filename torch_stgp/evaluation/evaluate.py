@@ -11,14 +11,16 @@ import pandas
 
 from torch_stgp.data.panel import Panel
 from torch_stgp.evaluation import baselines, scores
+from torch_stgp.evaluation.forecasts import backtest
 from torch_stgp.evaluation.holdout import Holdout
-from torch_stgp.pipeline.jobs import Learning, Model, as_panel, model_for
+from torch_stgp.evaluation.scores import Method
+from torch_stgp.pipeline.jobs import Learning, Model, as_panel, model_for, notes_on
 from torch_stgp.pipeline.panel_model import PanelModel, require_memory
-from torch_stgp.pipeline.transforms import Summary, summarise, transformed
+from torch_stgp.pipeline.transforms import Summary, Transform
 from torch_stgp.solvers.gaps.settings import Report
 from torch_stgp.support.atomic import replacing
 
-FILES = ("scores.csv", "forecast.png", "series.png", "maps.png", "calibration.png")
+FILES = ("scores.csv", "leads.csv", "forecast.png", "series.png", "maps.png", "calibration.png")
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,8 +30,11 @@ class Evaluation:
         scores: A row for each test and method: cells, RMSE, CRPS and the coverage of 95% intervals.
         calibration: For each test, the share of values within intervals of each probability.
         masks: For each test the cells that it scores, and under "all" those that were hidden.
+            Under "forecast" are those of the last origin.
         estimates: Of an observation in every cell, from those that were not hidden.
-        seconds: Spent on learning and on estimating.
+        seconds: Spent on learning, on estimating, and on any forecasts.
+        leads: The RMSE of each method's forecasts, for each number of steps ahead.
+        notes: What was assumed about bounds and elevations.
     """
 
     panel: Panel
@@ -40,6 +45,8 @@ class Evaluation:
     estimates: Summary
     report: Report
     seconds: dict[str, float]
+    leads: pandas.DataFrame | None = None
+    notes: tuple[str, ...] = ()
 
     def write(self, folder: str | os.PathLike[str]) -> None:
         """The scores and the plots."""
@@ -49,6 +56,9 @@ class Evaluation:
         folder.mkdir(parents=True, exist_ok=True)
         with replacing(folder / "scores.csv") as temporary:
             self.scores.to_csv(temporary, index=False)
+        if self.leads is not None:
+            with replacing(folder / "leads.csv") as temporary:
+                self.leads.to_csv(temporary)
         shown = self.panel, self.estimates, self.masks
         if "forecast" in self.masks:
             plots.save(plots.held_out_forecast(*shown), folder / "forecast.png")
@@ -65,9 +75,12 @@ def evaluate(
     stations: Any = None,
     **learning: Unpack[Learning],
 ) -> Evaluation:
-    """Hide gaps, whole stations and the last steps; learn from the rest; score what was hidden."""
+    """Hide gaps, whole stations and the last steps; learn from the rest; score what was hidden.
+
+    Forecasts start from many origins, with a model learnt from the rows before the first of them.
+    """
     panel, seed = as_panel(data, stations), learning.get("seed", 0)
-    masks = (holdout or Holdout()).masks(panel, seed)
+    masks = (holdout := holdout or Holdout()).masks(panel, seed)
     training = replace(panel, values=numpy.where(masks["all"], numpy.nan, panel.values))
     require_memory(training)
 
@@ -79,37 +92,57 @@ def evaluate(
     )
     seconds = {"learning": learnt - started, "estimating": time.perf_counter() - learnt}
 
-    transform, rows, calibration = fitted.transform, [], {}
+    transform = fitted.transform_of(training.values)
+    ours, leads, trials = Method(mean, variance, transform), None, dict[str, Any]()
+    for test in ("gaps", "stations"):
+        if test in masks:
+            methods = {"gp": ours, **_baselines(training, masks[test], transform, test == "gaps")}
+            trials[test] = _scored(panel.values, methods, masks[test])
+    if "forecast" in masks:
+        truth, methods = backtest(
+            panel, holdout.origin_rows(panel), holdout.lead(panel), model, learning
+        )
+        trials["forecast"] = _scored(truth, methods, ~numpy.isnan(truth))
+        leads = _by_lead(truth, methods)
+        seconds["forecasting"] = time.perf_counter() - started - sum(seconds.values())
+    rows = [
+        {"test": test, "method": name, "cells": len(truth), **scores.score(truth, method)}
+        for test, (truth, methods) in trials.items()
+        for name, method in methods.items()
+    ]
+    calibration = {
+        test: [scores.coverage(truth, methods["gp"], level) for level in scores.LEVELS]
+        for test, (truth, methods) in trials.items()
+    }
+    tables = pandas.DataFrame(rows), pandas.DataFrame(calibration, scores.LEVELS)
+    estimates, notes = transform.summarise(mean, variance), tuple(notes_on(fitted, training))
+    return Evaluation(panel, fitted, *tables, masks, estimates, report, seconds, leads, notes)
+
+
+def _baselines(
+    training: Panel, mask: numpy.ndarray, transform: Transform, kriging: bool
+) -> dict[str, Method]:
     season, groups = baselines.seasons(training)
     usual = baselines.seasonal_mean(training.values, groups)
-    for test, mask in masks.items():
-        if test == "all":
-            continue
-        methods: dict[str, Any] = {"gp": (mean, variance, transform), season: (*usual, "none")}
-        if test == "forecast":
-            methods["last value"] = baselines.last_value(training.values, usual[0]), None, "none"
-        else:
-            methods["nearest station"] = (
-                baselines.nearest_station(training, mask, usual[0]),
-                None,
-                "none",
-            )
-        if test == "gaps":
-            kriged = baselines.kriged_anomalies(
-                training, transformed(training.values, transform), groups
-            )
-            methods["kriged anomalies"] = *kriged, transform
-        truth = panel.values[mask]
-        for method, (centre, spread, scale) in methods.items():
-            found = scores.score(
-                truth, centre[mask], None if spread is None else spread[mask], scale
-            )
-            rows.append({"test": test, "method": method, "cells": len(truth), **found})
-        calibration[test] = [
-            scores.coverage(truth, mean[mask], variance[mask], transform, level)
-            for level in scores.LEVELS
-        ]
-    tables = pandas.DataFrame(rows), pandas.DataFrame(calibration, scores.LEVELS)
-    return Evaluation(
-        panel, fitted, *tables, masks, summarise(mean, variance, transform), report, seconds
-    )
+    nearest = baselines.nearest_station(training, mask, usual[0])
+    methods = {season: Method(*usual), "nearest station": Method(nearest)}
+    if kriging:
+        kriged = baselines.kriged_anomalies(training, transform.forward(training.values), groups)
+        methods["kriged anomalies"] = Method(*kriged, transform)
+    return methods
+
+
+def _scored(
+    truth: numpy.ndarray, methods: dict[str, Method], cells: Any
+) -> tuple[numpy.ndarray, dict[str, Method]]:
+    return truth[cells], {name: method.at(cells) for name, method in methods.items()}
+
+
+def _by_lead(truth: numpy.ndarray, methods: dict[str, Method]) -> pandas.DataFrame:
+    leads, rows = 1 + numpy.arange(truth.shape[1]), {}
+    for lead in leads:
+        if (cells := ~numpy.isnan(truth) & (leads == lead)[:, None]).any():
+            rows[lead] = {
+                name: scores.rmse(truth[cells], m.at(cells)) for name, m in methods.items()
+            }
+    return pandas.DataFrame.from_dict(rows, "index").rename_axis("lead")

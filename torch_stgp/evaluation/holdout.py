@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy
 
 from torch_stgp.data.panel import Panel
+from torch_stgp.pipeline.effort import work_of
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -15,19 +16,37 @@ class Holdout:
         gaps: The share of runs to hide, each of `gap_length` rows at one station.
         gap_length: By default a twentieth of the rows, and at most 12.
         stations: The share of stations to hide whole.
-        steps: The last rows to hide. By default a tenth of them, and at most 12.
+        steps: How far to forecast, and the last rows to hide. By default a tenth of the rows, and
+            at most 12.
+        origins: The most forecasts to make, spread over the last 30% of the data. By default 60,
+            and fewer on a large panel, down to 4.
     """
 
     gaps: float = 0.1
     gap_length: int | None = None
     stations: float = 0.1
     steps: int | None = None
+    origins: int | None = None
+
+    def lead(self, panel: Panel) -> int:
+        return min(12, len(panel.times) // 10) if self.steps is None else self.steps
+
+    def origin_rows(self, panel: Panel) -> numpy.ndarray:
+        """The first row of each forecast. The last forecast ends with the panel."""
+        observed, last = ~numpy.isnan(panel.values), len(panel.times) - self.lead(panel)
+        counts = observed.sum(1).cumsum()
+        first = min(last, max(2, int(counts.searchsorted(0.7 * counts[-1])) + 1))
+        affordable = (1e8 if observed.all() else 1e7) / work_of(observed.shape)
+        count = self.origins or int(numpy.clip(affordable, 4, 60))
+        return numpy.unique(numpy.linspace(last, first, count).round().astype(int))
 
     def masks(self, panel: Panel, seed: int) -> dict[str, numpy.ndarray]:
         """For each test, the observed cells (N, M) that it scores, under "all" those to hide."""
         rows, columns = panel.values.shape
         length = int(numpy.clip(rows // 20, 1, 12)) if self.gap_length is None else self.gap_length
-        steps = min(12, rows // 10) if self.steps is None else self.steps
+        steps = self.lead(panel)
+        if self.origins is not None and self.origins < 1:
+            raise ValueError(f"`origins` must be at least 1, got {self.origins}.")
         if not (
             0 <= self.gaps < 1 and 0 <= self.stations < 1 and length >= 1 and 0 <= steps < rows - 1
         ):

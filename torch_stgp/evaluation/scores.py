@@ -1,48 +1,60 @@
 """Scores in the data's units."""
 
-import numpy
-from scipy.stats import norm
+from typing import Any, NamedTuple
 
-from torch_stgp.pipeline.transforms import quantile, summarise
+import numpy
+from scipy.special import ndtri
+
+from torch_stgp.pipeline.transforms import Transform
 
 LEVELS = numpy.array([0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99])
 
 
-def coverage(
-    truth: numpy.ndarray, mean: numpy.ndarray, variance: numpy.ndarray, transform: str, level: float
-) -> float:
+class Method(NamedTuple):
+    """Gaussian estimates on the scale of `transform`, or points if there is no `variance`."""
+
+    mean: numpy.ndarray
+    variance: numpy.ndarray | None = None
+    transform: Transform = Transform()
+
+    def at(self, cells: Any) -> "Method":
+        variance = None if self.variance is None else self.variance[cells]
+        return Method(self.mean[cells], variance, self.transform)
+
+    def quantile(self, level: float) -> numpy.ndarray:
+        if self.variance is None:
+            return self.mean
+        return self.transform.quantile(self.mean, self.variance, ndtri(level))
+
+    def expectation(self) -> numpy.ndarray:
+        if self.variance is None:
+            return self.mean
+        return self.transform.summarise(self.mean, self.variance).mean
+
+
+def coverage(truth: numpy.ndarray, method: Method, level: float) -> float:
     """The share of `truth` within the central interval of probability `level`."""
-    z = norm.ppf(0.5 + level / 2)
-    lower, upper = (quantile(mean, variance, side, transform) for side in (-z, z))
+    lower, upper = (method.quantile(0.5 + side * level / 2) for side in (-1, 1))
     return float(((lower <= truth) & (truth <= upper)).mean())
 
 
-def crps(
-    truth: numpy.ndarray, mean: numpy.ndarray, variance: numpy.ndarray, transform: str
-) -> float:
+def crps(truth: numpy.ndarray, method: Method) -> float:
     """The continuous ranked probability score: twice the pinball loss, averaged over 400 levels."""
     levels, total = (numpy.arange(400) + 0.5) / 400, 0.0
-    for level, z in zip(levels, norm.ppf(levels), strict=True):
-        error = truth - quantile(mean, variance, z, transform)
+    for level in levels:
+        error = truth - method.quantile(level)
         total += 2 * (error * (level - (error < 0))).mean()
     return total / len(levels)
 
 
-def score(
-    truth: numpy.ndarray, mean: numpy.ndarray, variance: numpy.ndarray | None, transform: str
-) -> dict[str, float]:
-    """Without a `variance` the estimate is a point, whose CRPS is its absolute error."""
-    spread = numpy.zeros_like(mean) if variance is None else variance
-    error = truth - summarise(mean, spread, transform).mean
-    return {
-        "rmse": float(numpy.sqrt((error**2).mean())),
-        "crps": float(abs(error).mean())
-        if variance is None
-        else crps(truth, mean, spread, transform),
-        "coverage": numpy.nan
-        if variance is None
-        else coverage(truth, mean, spread, transform, 0.95),
-    }
+def rmse(truth: numpy.ndarray, method: Method) -> float:
+    return float(numpy.sqrt(((truth - method.expectation()) ** 2).mean()))
+
+
+def score(truth: numpy.ndarray, method: Method) -> dict[str, float]:
+    """The CRPS of a point is its absolute error."""
+    covered = numpy.nan if method.variance is None else coverage(truth, method, 0.95)
+    return {"rmse": rmse(truth, method), "crps": crps(truth, method), "coverage": covered}
 
 
 def fit_percent(truth: numpy.ndarray, estimate: numpy.ndarray) -> numpy.ndarray:

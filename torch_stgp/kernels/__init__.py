@@ -1,8 +1,9 @@
-"""Temporal kernels with their state spaces, and two kernels for space."""
+"""Temporal kernels with their state spaces, and some kernels for space."""
 
 from torch_stgp.kernels.base import Constant, Product, Sum, TemporalKernel
 from torch_stgp.kernels.by_scale import ByScale
 from torch_stgp.kernels.diagonal_correlated import DiagonalCorrelated
+from torch_stgp.kernels.empirical import Empirical
 from torch_stgp.kernels.matern import Exponential, Matern, White
 from torch_stgp.kernels.parameters import Hyperparameter
 from torch_stgp.kernels.periodic import Cosine, Seasonal, TaylorPeriodic
@@ -17,6 +18,7 @@ __all__ = [
     "Cosine",
     "Deep",
     "DiagonalCorrelated",
+    "Empirical",
     "Exponential",
     "Hyperparameter",
     "Matern",

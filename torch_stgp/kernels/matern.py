@@ -19,6 +19,13 @@ _SYSTEMS: dict[float, tuple[list[list[float]], list[list[float]]]] = {
 }
 
 
+def matern_shape(nu: float, s: Tensor) -> Tensor:
+    """The correlation at a distance of s times lengthscale / sqrt(2 nu)."""
+    if nu == 0.5:
+        return torch.exp(-s)
+    return (1 + s if nu == 1.5 else 1 + s + s**2 / 3) * torch.exp(-s)
+
+
 class Matern(TemporalKernel):
     """The Matérn kernel with nu = 0.5, 1.5 or 2.5, as in GPyTorch. It has nu + 1/2 states."""
 
@@ -41,8 +48,7 @@ class Matern(TemporalKernel):
 
     def covariance(self, lag: Tensor, earlier: Tensor) -> Tensor:
         s = math.sqrt(2 * self.nu) * lag / self.lengthscale
-        polynomial = 1 if self.nu == 0.5 else 1 + s if self.nu == 1.5 else 1 + s + s**2 / 3
-        return self.variance * polynomial * torch.exp(-s)
+        return self.variance * matern_shape(self.nu, s)
 
     def components(self, steps: Tensor, times: Tensor) -> list[Component]:
         s = math.sqrt(2 * self.nu) * steps / self.lengthscale

@@ -1,10 +1,14 @@
 """Feed a file to a Lightning `Trainer`."""
 
+import warnings
 from typing import Any
+
+import torch
 
 from torch_stgp.data import read
 from torch_stgp.lightning.datamodule import PanelDataModule
-from torch_stgp.pipeline.panel_model import tensors_of
+from torch_stgp.pipeline.terrain import locations_of
+from torch_stgp.pipeline.transforms import Transform
 
 
 class FileDataModule(PanelDataModule):
@@ -28,5 +32,12 @@ class FileDataModule(PanelDataModule):
         test: float = 0.1,
         window: int | None = None,
     ) -> None:
-        data = tensors_of(read(path, **(options or {})), transform)
+        panel = read(path, **(options or {}))
+        values = panel.values
+        if transform != "none":
+            values = (scale := Transform.of(values, transform, origin=0.0)).forward(values)
+            for note in scale.notes:
+                warnings.warn(note, stacklevel=2)
+        times = torch.tensor(panel.calendar.numbers())
+        data = locations_of(panel), times, torch.tensor(values).contiguous()
         super().__init__(*data, validation=validation, test=test, window=window)

@@ -19,6 +19,7 @@ class Estimates:
 
     `fields` holds "observed"; "mean", "sd", "lower" and "upper" (95%) of an observation there; and
     after filling, "filled": the observed value where there is one, and else the mean.
+    Last comes "median". `notes` say what was assumed about bounds and elevations.
     """
 
     places: Places
@@ -27,12 +28,21 @@ class Estimates:
     units: str
     model: PanelModel
     report: Report
+    notes: tuple[str, ...] = ()
+
+    @property
+    def _remarks(self) -> dict[Any, str]:
+        return {"comment": " ".join(self.notes)} if self.notes else {}
 
     def to_pandas(self) -> pandas.DataFrame:
-        return writers.long_table(self.places, self.times, self.fields)
+        table = writers.long_table(self.places, self.times, self.fields)
+        table.attrs |= self._remarks
+        return table
 
     def to_xarray(self) -> Any:
-        return writers.dataset(self.places, self.times, self.fields, self.units)
+        return writers.dataset(self.places, self.times, self.fields, self.units).assign_attrs(
+            self._remarks
+        )
 
     def write(self, path: str | os.PathLike[str]) -> None:
         """As CSV, TSV, NetCDF or Parquet, by the extension."""

@@ -1,6 +1,8 @@
 """Fit, fill and forecast, from whatever holds a panel."""
 
 import os
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, TypedDict, Unpack
 
 import numpy
@@ -11,9 +13,10 @@ from torch_stgp.data.options import ReadOptions
 from torch_stgp.data.panel import Panel, Places
 from torch_stgp.data.records import with_absent_rows
 from torch_stgp.data.stations import read_places
+from torch_stgp.pipeline import terrain
+from torch_stgp.pipeline.bounds import Bounds
 from torch_stgp.pipeline.estimates import Estimates
 from torch_stgp.pipeline.panel_model import PanelModel, require_memory
-from torch_stgp.pipeline.transforms import summarise
 
 Model = PanelModel | str | os.PathLike[str] | None
 
@@ -22,6 +25,7 @@ class Learning(TypedDict, total=False):
     """The options of `PanelModel.fit`."""
 
     transform: str
+    bounds: Sequence[float | None] | None
     period: float | None
     learn_last: int | None
     device: str
@@ -113,17 +117,36 @@ def model_for(panel: Panel, model: Model, learning: Learning) -> PanelModel:
         return PanelModel.fit(panel, **learning)
     if not isinstance(model, PanelModel):
         model = PanelModel.load(model, learning.get("device", "cpu"))
-    if learning.get("transform", model.transform) != model.transform:
+    if learning.get("transform", "auto") not in ("auto", model.transform):
         raise ValueError(
             f"The model was fitted with `transform={model.transform!r}`. Leave the option out."
         )
     if learning.get("period") is not None or learning.get("learn_last") is not None:
         raise ValueError("`period` and `learn_last` are for learning, but a model was given.")
-    return model
+    bounds = learning.get("bounds")
+    return model if bounds is None else replace(model, bounds=list(Bounds.checked(bounds)))
+
+
+def notes_on(model: PanelModel, panel: Panel, places: Places | None = None) -> list[str]:
+    """What applying `model` assumes, at the panel's stations and at other `places`."""
+    transform = model.transform_of(panel.values)
+    notes = list(transform.notes)
+    if model.bounds is None and model.transform == "none" and transform.bounds != Bounds():
+        notes.append(
+            "The values are taken to be amounts, so no estimate is below 0. If that is wrong, pass "
+            "`bounds=(None, None)`."
+        )
+    if model.terrain is not None:
+        notes += terrain.notes_on(panel, "stations")
+        notes += [] if places is None else terrain.notes_on(places, "places in `at`")
+    elif panel.elevations is not None:
+        notes.append("Elevations are not used: the model was learnt from too few different ones.")
+    return notes
 
 
 def _estimate(panel: Panel, steps: int, model: Model, at: Any, learning: Learning) -> Estimates:
-    places: Places = panel if at is None else read_places(at, ReadOptions())
+    notes: list[str] = []
+    places: Places = panel if at is None else read_places(at, ReadOptions(), notes)
     if places.axes != panel.axes:
         raise ValueError(f"`at` has the coordinates {places.axes}, but the data have {panel.axes}.")
     rows = steps or len(panel.times)
@@ -150,7 +173,10 @@ def _estimate(panel: Panel, steps: int, model: Model, at: Any, learning: Learnin
         column = pandas.Index(panel.stations).get_indexer(pandas.Index(places.stations))
         same = (column >= 0) & (panel.coordinates[column] == places.coordinates).all(1)
         observed[:, same] = panel.values[:, column[same]]
-    fields = {"observed": observed, **summarise(mean, variance, fitted.transform)._asdict()}
+    transform = fitted.transform_of(panel.values)
+    fields = {"observed": observed, **transform.summarise(mean, variance)._asdict()}
     if not steps:
         fields["filled"] = numpy.where(numpy.isnan(observed), fields["mean"], observed)
-    return Estimates(places, times, fields, panel.units, fitted, report)
+    fields["median"] = transform.quantile(mean, variance, 0.0)
+    notes += notes_on(fitted, panel, None if at is None else places)
+    return Estimates(places, times, fields, panel.units, fitted, report, tuple(notes))

@@ -1,7 +1,8 @@
 """A model together with what it takes to apply it to a panel."""
 
 import os
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy
@@ -9,34 +10,25 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from torch_stgp import kernels, means
 from torch_stgp.data.limits import require_model_fits
 from torch_stgp.data.panel import Panel, Places
 from torch_stgp.inference.posterior import posterior_of
-from torch_stgp.kernels.spatial import earth_centred
 from torch_stgp.model import SpatialTemporalGP, prior_of
-from torch_stgp.pipeline.default_model import default_model
-from torch_stgp.pipeline.transforms import TRANSFORMS, transformed
+from torch_stgp.pipeline import description
+from torch_stgp.pipeline.bounds import Bounds
+from torch_stgp.pipeline.effort import estimating_settings
+from torch_stgp.pipeline.learning.recipe import Job, learn
+from torch_stgp.pipeline.learning.scale import candidates
+from torch_stgp.pipeline.learning.space import Sites
+from torch_stgp.pipeline.terrain import is_instructive, located, terrain_of
+from torch_stgp.pipeline.transforms import TRANSFORMS, Transform
 from torch_stgp.solvers.gaps.settings import GapSettings, Report
 from torch_stgp.solvers.progress import reporting_to
 from torch_stgp.storage import files
-from torch_stgp.training.search import Search, is_estimated
-from torch_stgp.training.state import learning
 
+_MOST_ROWS = 100_000  # to learn from, unless told otherwise
 
-def locations_of(places: Places) -> Tensor:
-    """Earth-centred points in km, or the planar coordinates."""
-    coordinates = places.coordinates
-    return earth_centred(*coordinates.T) if places.geographic else torch.tensor(coordinates)
-
-
-def tensors_of(panel: Panel, transform: str, device: Any = "cpu") -> tuple[Tensor, Tensor, Tensor]:
-    values = torch.tensor(transformed(panel.values, transform)).contiguous()
-    return (
-        locations_of(panel).to(device),
-        torch.tensor(panel.calendar.numbers(), device=device),
-        values.to(device),
-    )
+Array = numpy.ndarray
 
 
 def checked_device(name: str) -> torch.device:
@@ -49,17 +41,6 @@ def checked_device(name: str) -> torch.device:
     if kind == "cuda" and int(index or 0) >= torch.cuda.device_count():
         raise ValueError(f"`device={name!r}` is not available here. Use `device='cpu'`.")
     return torch.device(name)
-
-
-def _settings(panel: Panel, seed: int, learning: bool) -> GapSettings:
-    """Each exact gap costs a pass over the panel, so large panels go to iterations sooner."""
-    work = panel.values.size * (1 + len(panel.stations) / 300)
-    return GapSettings(
-        exact_limit=int(min(2000, (1e7 if learning else 3e9) / work)),
-        tolerance=1e-6,
-        samples=int(numpy.clip(1e7 / work, 8, 256)),
-        seed=seed,
-    )
 
 
 def require_memory(panel: Panel, queries: int = 0) -> None:
@@ -76,19 +57,30 @@ class PanelModel:
         time_unit: "year", "month", "day", "hour", or "step" for plain numbers.
         axes: The names of the coordinates: longitude and latitude, or planar ones.
         transform: "none", "sqrt" or "log".
+        origin: What is taken from the values before the transform.
+        bounds: Of the values, if they were given. Otherwise each panel's own values settle them.
+        width: The factor on standard deviations. Forecasts are only ever widened.
+        terrain: If elevation is used, the stations' points with it as their last column.
+        choices: What learning chose, for `describe`.
     """
 
     gp: SpatialTemporalGP
     time_unit: str
     axes: list[str]
     transform: str
+    origin: float = 0.0
+    bounds: Sequence[float] | None = None
+    width: float = 1.0
+    terrain: Tensor | None = field(default=None, repr=False)
+    choices: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def fit(
         cls,
         panel: Panel,
         *,
-        transform: str = "none",
+        transform: str = "auto",
+        bounds: Sequence[float | None] | None = None,
         period: float | None = None,
         learn_last: int | None = None,
         device: str = "cpu",
@@ -98,29 +90,42 @@ class PanelModel:
         """Learn the default model.
 
         Args:
+            transform: "none", "sqrt", "log", or "auto" to choose one on hidden cells.
+            bounds: The least and the most that a value can be, or None for either.
             period: The length of a cycle, in the panel's unit of time, if not the calendar's.
             learn_last: Learn from only so many of the last rows, to save time.
         """
-        transformed(panel.values, transform)  # what cannot be applied later is refused now
-        periods, unit = (
+        if learn_last is not None and learn_last < 2:
+            raise ValueError(f"`learn_last` must be at least 2, got {learn_last}.")
+        if period is not None and not 0 < period < numpy.inf:
+            raise ValueError(f"`period` must be a positive number, got {period}.")
+        rows = panel.select(slice(-(learn_last or _MOST_ROWS), None))
+        if not (used := ~numpy.isnan(rows.values).all(0)).any():
+            raise ValueError("The times to learn from have no value: every one is missing.")
+        require_memory(rows := rows.select(stations=used))
+        limits = None if bounds is None else Bounds.checked(bounds)
+        options = candidates(panel.values, transform, limits)  # all rows are transformed later
+        terrain = terrain_of(rows) if is_instructive(rows) else None
+        present = ~numpy.isnan(rows.values).all(1)
+        job = Job(
+            Sites(located(rows, terrain), panel.geographic, terrain is not None),
+            torch.tensor(rows.calendar.numbers()[present]),
+            numpy.ascontiguousarray(rows.values[present]),
             panel.calendar.periods() if period is None else [period],
-            panel.calendar.unit,
+            checked_device(device),
+            seed,
+            progress,
         )
-        if learn_last is not None:
-            if learn_last < 2:
-                raise ValueError(f"`learn_last` must be at least 2, got {learn_last}.")
-            panel = panel.select(slice(-learn_last, None))
-        require_memory(panel)
-        data = tensors_of(panel, transform, checked_device(device))
-        gp = default_model(*data, periods=periods, gaps=_settings(panel, seed, learning=True))
-        checked = prior_of(gp).admit(*data)
-        tolerance = 1e-3 if is_estimated(gp, checked) else 1e-5
-        with learning(gp, checked):  # as `fit`, without its costly estimate of the final loss
-            Search(gp, checked, grid={}, tolerance=tolerance, progress=progress).run("mlm")
-        gp.gaps = None
-        return cls(gp, unit, panel.axes, transform)
+        gp, chosen, width, choices = learn(job, options)
+        choices |= {"rows": len(rows.times)} if len(rows.times) < len(panel.times) else {}
+        kind, given = (panel.calendar.unit, panel.axes, chosen.name), limits and list(limits)
+        return cls(gp, *kind, float(chosen.origin), given, width, terrain, choices)
 
-    @torch.no_grad()
+    def transform_of(self, values: Array) -> Transform:
+        """For a panel with these values."""
+        bounds = None if self.bounds is None else Bounds.checked(self.bounds)
+        return Transform.of(values, self.transform, bounds, self.origin)
+
     def predict(
         self,
         panel: Panel,
@@ -128,8 +133,27 @@ class PanelModel:
         steps: int = 0,
         seed: int = 0,
         progress: bool = False,
-    ) -> tuple[numpy.ndarray, numpy.ndarray, Report]:
+    ) -> tuple[Array, Array, Report]:
         """Means and variances of transformed observations, at the panel's times or `steps` more."""
+        values = self.transform_of(panel.values).forward(panel.values)
+        times, settings = panel.calendar.numbers(steps), estimating_settings(values.shape, seed)
+        bar = tqdm(desc="Estimating", unit=" passes", disable=not progress, leave=False, delay=1)
+        with bar, reporting_to(bar.update):
+            return self.estimate(
+                panel, times[: len(values)], values, places, times[-steps:], settings
+            )
+
+    @torch.no_grad()
+    def estimate(
+        self,
+        panel: Panel,
+        times: Array,
+        values: Array,
+        places: Places | None,
+        query: Array,
+        settings: GapSettings,
+    ) -> tuple[Array, Array, Report]:
+        """As `predict`, from transformed `values` at the panel's stations and numbered `times`."""
         if panel.axes != self.axes:
             raise ValueError(
                 f"The model has the coordinates {self.axes}, but these are {panel.axes}."
@@ -139,42 +163,39 @@ class PanelModel:
                 f"The model counts time in {self.time_unit}s, but these data count it in "
                 f"{panel.calendar.unit}s. Fit a model to data like these."
             )
-        prior = prior_of(self.gp, self.gp.gaps or _settings(panel, seed, learning=False))
-        data = prior.admit(*tensors_of(panel, self.transform, self.gp.raw_noise.device))
-        locations = None if places is None else locations_of(places).numpy()
-        times = panel.calendar.numbers(steps)[-steps:]
-        bar = tqdm(desc="Estimating", unit=" passes", disable=not progress, leave=False, delay=1)
-        with bar, reporting_to(bar.update):
-            posterior = posterior_of(prior, data)
-            prediction = posterior.predict(locations, times, noisy=True)
-            return (
-                prediction.mean.cpu().numpy(),
-                prediction.variance.cpu().numpy(),
-                posterior.report,
-            )
+        prior, terrain = prior_of(self.gp, self.gp.gaps or settings), self.terrain
+        terrain = None if terrain is None else torch.cat([terrain_of(panel), terrain])
+        stations = located(panel, terrain).numpy()
+        locations = None if places is None else located(places, terrain).numpy()
+        if (
+            prior.by_scale
+            and not prior.raw_noise.ndim
+            and not (used := ~numpy.isnan(values).all(0)).all()
+        ):
+            # A station without values is a new place, which costs less than a column of gaps.
+            locations = stations if locations is None else locations
+            stations, values = stations[used], values[:, used]
+        posterior = posterior_of(prior, prior.admit(stations, times, values))
+        prediction = posterior.predict(locations, query, noisy=True)
+        width = max(self.width, 1.0) if query[0] > times[-1] else self.width
+        variance = prediction.variance.mul_(width**2)
+        return prediction.mean.cpu().numpy(), variance.cpu().numpy(), posterior.report
 
+    @torch.no_grad()
     def describe(self) -> list[str]:
-        """The hyperparameters, with their units."""
-        distance = "km" if self.axes[0] == "longitude" else "coordinate units"
-        duration, lines = f"{self.time_unit}s" if self.time_unit != "step" else "time units", []
-        for kernel in self.gp.spatial_kernel.modules():
-            if getattr(kernel, "has_lengthscale", False):
-                lines.append(f"space: lengthscale {kernel.lengthscale.mean():.4g} {distance}")
-            elif isinstance(kernel, kernels.Nugget):
-                lines.append(f"space: nugget {kernel.variance:.3g}")
-        temporal: Any = self.gp.temporal_kernel
-        for term in temporal.kernels if isinstance(temporal, kernels.Sum) else [temporal]:
-            lines.append(_describe_term(term, self.gp.raw_noise.new_zeros(1), duration))
-        last = f"noise: sd {self.gp.noise.mean().sqrt():.4g}"
-        if isinstance(self.gp.mean, means.Constant):
-            last += f", mean {self.gp.mean.value:.5g}"
-        if self.transform != "none":
-            last += f" (sds and mean are of the {self.transform} of the values)"
-        return [*lines, last]
+        """What was chosen, and the hyperparameters with their units."""
+        chosen = self.choices.get("transform", False)
+        return [
+            description.describe_transform(self.transform, self.origin, chosen),
+            *description.describe_space(self.gp, self.axes[0] == "longitude"),
+            *description.describe_time(self.gp, self.time_unit),
+            description.describe_level(self.gp),
+            *description.describe_choices(self.choices, self.width),
+        ]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """`torch_stgp.load` reads the same file as the bare Gaussian process."""
-        context = {"time_unit": self.time_unit, "axes": self.axes, "transform": self.transform}
+        context = {each.name: getattr(self, each.name) for each in fields(self)[1:]}
         files.write(files.pack(self.gp, {"panel": context}), path)
 
     @classmethod
@@ -186,13 +207,6 @@ class PanelModel:
                 f"{path} holds a bare Gaussian process, without its unit of time or its kind of "
                 "coordinates. Make a model with 'stgp fit' or pipeline.fit."
             )
+        if set(context) != {each.name for each in fields(cls)[1:]}:
+            raise ValueError(f"{path} is damaged: parts of the model are missing.")
         return cls(files.unpack(record).to(checked_device(device)), **context)
-
-
-def _describe_term(term: kernels.TemporalKernel, start: Tensor, duration: str) -> str:
-    role, words = "fresh each time", [f"sd {term.diagonal(start).sqrt().item():.4g}"]
-    for name, meaning in [("lengthscale", "memory"), ("period", "cycle")]:
-        if found := [getattr(k, name) for k in term.modules() if hasattr(k, f"raw_{name}")]:
-            role = meaning
-            words[1:1] = [f"{name} {value:.4g} {duration}" for value in found]
-    return f"time, {role}: {', '.join(words)}"

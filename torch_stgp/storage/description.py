@@ -14,6 +14,7 @@ from gpytorch.utils.transforms import inv_sigmoid, inv_softplus
 from torch import Tensor, nn
 
 from torch_stgp import kernels, means
+from torch_stgp.kernels.anisotropic import Anisotropic
 from torch_stgp.kernels.parameters import attach_prior
 from torch_stgp.model import SpatialTemporalGP
 from torch_stgp.solvers.gaps.settings import GapSettings
@@ -36,11 +37,23 @@ _CLASSES: dict[str, Any] = {
     **{f"time/{name}": getattr(kernels, name) for name in _TEMPORAL.split()},
     **{f"space/{name}": getattr(gpytorch.kernels, f"{name}Kernel") for name in _SPATIAL.split()},
     "space/Nugget": kernels.Nugget,
+    "space/Empirical": kernels.Empirical,
+    "space/Anisotropic": Anisotropic,
     **{f"mean/{name}": getattr(means, name) for name in means.__all__},
     **{f"mean/gpytorch/{name}": getattr(gpytorch.means, f"{name}Mean") for name in _MEANS.split()},
 }
 _KINDS = {cls: kind for kind, cls in _CLASSES.items()}
-_SETTINGS = ("nu", "harmonics", "ard_num_dims", "power", "q", "num_mixtures", "columns", "trend")
+_SETTINGS = (
+    "nu",
+    "harmonics",
+    "ard_num_dims",
+    "power",
+    "q",
+    "num_mixtures",
+    "columns",
+    "trend",
+    "elevated",
+)
 _PRIORS = {
     "Normal": ("loc", "scale"),
     "LogNormal": ("loc", "scale"),
@@ -190,6 +203,10 @@ def _construct(node: Description, children: dict[str, Any]) -> Any:
         if "active_dims" in settings:
             combined.active_dims = torch.tensor(settings["active_dims"])
         return combined
+    if kind == "space/Empirical":
+        return cls(**children, locations=[[0.0]], covariance=[[1.0]])
+    if kind == "space/Anisotropic":
+        return cls([[1.0]], nu=settings["nu"], height=1.0 if settings["elevated"] else None)
     if kind == "time/Exponential":
         return cls()
     if kind == "time/Rational":

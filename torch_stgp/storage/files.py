@@ -9,11 +9,10 @@ import torch
 from torch_stgp.model import SpatialTemporalGP
 from torch_stgp.storage.checkpoints import state_in
 from torch_stgp.storage.description import ForeignError, build, describe, difference
+from torch_stgp.storage.migrations import MIGRATIONS, Record
 from torch_stgp.support.atomic import replacing
 
-FORMAT, VERSION, CHECKPOINT_KEY = "torch_stgp", 1, "torch_stgp"
-
-Record = dict[str, Any]
+FORMAT, VERSION, CHECKPOINT_KEY = "torch_stgp", 2, "torch_stgp"
 
 
 def save(gp: SpatialTemporalGP, path: str | os.PathLike[str]) -> None:
@@ -106,7 +105,7 @@ def read(path: str | os.PathLike[str]) -> Any:
 
 
 def record_in(content: Any, source: str) -> Record:
-    """The model's record in what a file holds, checked for its format and version."""
+    """The model's record in what a file holds, checked, and in today's version."""
     record = content.get(CHECKPOINT_KEY, content) if isinstance(content, dict) else None
     if not isinstance(record, dict) or record.get("format") != FORMAT:
         raise ValueError(f"{source} is not a torch_stgp model.")
@@ -117,6 +116,9 @@ def record_in(content: Any, source: str) -> Record:
             "reads. Upgrade torch_stgp."
         )
     parts = {"structure": dict, "state": dict, "fixed": list, "tied": dict, "extra": dict}
-    if version != VERSION or not all(isinstance(record.get(k), t) for k, t in parts.items()):
+    known = version in (*MIGRATIONS, VERSION)
+    if not (known and all(isinstance(record.get(k), t) for k, t in parts.items())):
         raise ValueError(f"{source} is damaged: parts of the model are missing.")
+    while record["version"] != VERSION:
+        record = MIGRATIONS[record["version"]](record)
     return {**record, "state": state_in(content, record["state"])}

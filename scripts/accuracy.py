@@ -1,0 +1,143 @@
+"""Score the default model, with no option, on public panels: the tables of docs/accuracy.md.
+
+FOLDER holds the panels as NetCDF files with the variable `value`, as that page describes.
+"""
+
+import argparse
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy
+import pandas
+import xarray
+
+from torch_stgp import data, evaluation, pipeline
+from torch_stgp.data.panel import Panel, Places
+
+Row = dict[str, str]
+
+AQI_PUBLISHED = {  # MAE, as later papers quote it
+    "linear interpolation": 14.68,
+    "BRITS": 14.50,
+    "GRIN": 12.08,
+    "CSDI": 9.51,
+    "PriSTI": 9.03,
+    "CoFILL": 8.70,
+}
+GSTAT = 6.05  # RMSE of the best model of Gräler, Pebesma and Heuvelink (2016)
+
+
+def read(folder: Path, name: str) -> Panel:
+    return data.read(folder / f"{name}.nc", value="value")
+
+
+def row(test: str, score: str, ours: float, others: dict[str, float], coverage: float) -> Row:
+    beside = "; ".join(f"{name} {value:.4g}" for name, value in others.items())
+    return {
+        "Test": test,
+        "Score": score,
+        "Ours": f"{ours:.4g}",
+        "Beside it": beside,
+        "Ours / best": f"{ours / min(others.values()):.3f}",
+        "Coverage": f"{coverage:.1%}",
+    }
+
+
+def covered(truth: numpy.ndarray, fields: dict[str, numpy.ndarray]) -> numpy.ndarray:
+    return (fields["lower"] <= truth) & (truth <= fields["upper"])
+
+
+def aqi(options: argparse.Namespace) -> Iterator[Row]:
+    """Yi et al.'s protocol: hide their mask, learn outside the four test months, score those."""
+    panel = read(options.folder, "aqi36")
+    with xarray.open_dataset(options.folder / "aqi36.nc") as masks:
+        hidden, test = masks.hidden.values > 0, masks.test.values > 0
+    visible = replace(panel, values=numpy.where(hidden, numpy.nan, panel.values))
+    learning = visible.select(~pandas.DatetimeIndex(panel.times).month.isin([3, 6, 9, 12]))
+    model = pipeline.fit(learning, progress=False)
+    fields = pipeline.fill(visible, model=model, progress=False).fields
+    error = abs(fields["median"] - panel.values)[test].mean()
+    yield row(
+        "AQI-36",
+        "MAE of the median",
+        error,
+        AQI_PUBLISHED,
+        covered(panel.values, fields)[test].mean(),
+    )
+
+
+def gaps(name: str, panel: Panel, holdout: evaluation.Holdout, seed: int, **learning: int) -> Row:
+    result = evaluation.evaluate(panel, holdout, seed=seed, progress=False, **learning)
+    scores = result.scores.set_index("method")
+    others = {"kriged anomalies": scores.rmse["kriged anomalies"]}
+    return row(f"Gaps, {name}", "RMSE", scores.rmse["gp"], others, scores.coverage["gp"])
+
+
+def station_gaps(options: argparse.Namespace) -> Iterator[Row]:
+    holdout = evaluation.Holdout(gaps=0.1, gap_length=12, stations=0, steps=0)
+    for name in ("irish_wind", "noaa_tmax", "noaa_precip"):
+        yield gaps(f"`{name}`", read(options.folder, name), holdout, options.seed)
+    yield gaps("Colorado", data.read("dataset:colorado", end=1995), holdout, options.seed)
+
+
+def ecad(options: argparse.Namespace) -> Iterator[Row]:
+    if options.ecad:
+        holdout = evaluation.Holdout(gaps=0.02, gap_length=30, stations=0, steps=0)
+        yield gaps("ECA&D", data.read(options.ecad), holdout, options.seed, learn_last=730)
+
+
+def new_stations(options: argparse.Namespace) -> Iterator[Row]:
+    """Each station is left out of the learning too."""
+    panel = read(options.folder, "de_rb_2005")
+    columns, parts = numpy.arange(len(panel.stations)), []
+    for k in columns:
+        place = Places(geographic=panel.geographic, **panel.columns([k]))
+        parts.append(pipeline.fill(panel.select(stations=columns != k), at=place, progress=False))
+    fields = {name: numpy.hstack([part.fields[name] for part in parts]) for name in parts[0].fields}
+    seen = ~numpy.isnan(panel.values)
+    error = ((fields["mean"] - panel.values)[seen] ** 2).mean() ** 0.5
+    coverage = covered(panel.values, fields)[seen].mean()
+    yield row("New stations, `de_rb_2005`", "RMSE", error, {"gstat": GSTAT}, coverage)
+
+
+def forecasts(options: argparse.Namespace) -> Iterator[Row]:
+    with xarray.open_dataset(options.folder / "pacific_sst_anom.nc") as grid:
+        pacific = Panel.from_xarray(grid.value[:, ::3, ::3])
+    warmth = read(options.folder, "noaa_tmax")
+    for name, panel, leads in [
+        ("pacific_sst_anom", pacific, (1, 3, 6)),
+        ("noaa_tmax", warmth.select(stations=~numpy.isnan(warmth.values).any(0)), (1, 2, 5)),
+        ("irish_wind", read(options.folder, "irish_wind"), (1, 2, 5)),
+    ]:
+        holdout = evaluation.Holdout(gaps=0, stations=0, steps=leads[-1], origins=options.origins)
+        result = evaluation.evaluate(panel, holdout, seed=options.seed, progress=False)
+        assert result.leads is not None
+        coverage = result.scores.set_index("method").coverage["gp"]
+        for lead in leads:
+            errors = result.leads.loc[lead]
+            others = {"damped persistence": errors["damped persistence"]}
+            yield row(f"Forecast {lead} ahead, `{name}`", "RMSE", errors["gp"], others, coverage)
+
+
+STUDIES: dict[str, Callable[[argparse.Namespace], Iterator[Row]]] = {
+    study.__name__: study for study in (aqi, station_gaps, ecad, new_stations, forecasts)
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--ecad", type=Path, help="a file from convert_ecad.py")
+    parser.add_argument("--only", nargs="+", choices=STUDIES, default=list(STUDIES))
+    parser.add_argument("--seed", type=int, default=1, help="of the masks")
+    parser.add_argument("--origins", type=int, default=120, help="of the forecasts, at most")
+    options = parser.parse_args()
+    for k, found in enumerate(each for name in options.only for each in STUDIES[name](options)):
+        if not k:
+            print(f"| {' | '.join(found)} |\n{'|---' * len(found)}|")
+        print(f"| {' | '.join(found.values())} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

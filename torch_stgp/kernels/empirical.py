@@ -1,0 +1,103 @@
+"""A covariance that is given at the stations, and carried to other places by a formula."""
+
+from typing import Any
+
+import gpytorch
+import torch
+from torch import Tensor
+
+from torch_stgp.kernels.spatial import equal_rows
+from torch_stgp.support.tensors import as_tensor
+
+
+class Empirical(gpytorch.kernels.Kernel):
+    """`covariance` (M, M) at `locations` (M, D), and anywhere
+
+        k(x, x') = k₀(x, x') + k₀(x, X) K₀⁻¹ (covariance - K₀) K₀⁻¹ k₀(X, x').
+
+    A new place is thus kriged from the stations as `base_kernel` k₀ would, with its error.
+    Stations at one place are one, with the mean of their rows. `covariance` is not learnt further.
+    """
+
+    locations: Tensor
+    covariance: Tensor
+
+    def __init__(
+        self, base_kernel: gpytorch.kernels.Kernel, locations: Any, covariance: Any
+    ) -> None:
+        super().__init__()
+        places, matrix = _checked(locations, "locations"), _checked(covariance, "covariance")
+        if matrix.shape != (len(places), len(places)):
+            raise ValueError(
+                f"covariance has shape {tuple(matrix.shape)}, expected {len(places), len(places)}."
+            )
+        if (matrix - matrix.mT).abs().max() > 1e-6 * matrix.abs().max():
+            raise ValueError("covariance must be symmetric.")
+        distinct, place = places.unique(dim=0, return_inverse=True)
+        if len(distinct) < len(places):
+            places, counts = distinct, place.bincount()[:, None]
+            for _ in range(2):
+                sums = matrix.new_zeros(len(places), matrix.shape[1]).index_add_(0, place, matrix)
+                matrix = (sums / counts).mT
+        self.base_kernel = base_kernel
+        self.register_buffer("locations", places.clone())
+        self.register_buffer("covariance", (matrix + matrix.mT) / 2)
+
+    @classmethod
+    def from_history(
+        cls, base_kernel: gpytorch.kernels.Kernel, locations: Any, anomalies: Any, weight: float
+    ) -> "Empirical":
+        """Give `weight` to the covariance of complete `anomalies` (N, M), and the rest to k₀.
+
+        Choose the weight on observed values that were hidden. On filled ones it confirms itself.
+        """
+        places, rows = _checked(locations, "locations"), _checked(anomalies, "anomalies")
+        if rows.shape[1] != len(places) or not rows.any() or not 0 <= weight <= 1:
+            raise ValueError(
+                f"Expected anomalies (N, {len(places)}) that vary, and a weight from 0 to 1; got "
+                f"shape {tuple(rows.shape)} and {weight}."
+            )
+        formula = base_kernel.double()(places).to_dense().detach()
+        return cls(base_kernel, places, blend(formula, rows.mT @ rows, weight))
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        rows, columns = self._stations_among(x1), self._stations_among(x2)
+        if rows is not None and columns is not None:
+            return self.covariance[rows if diag else rows[:, None], columns]
+        formula = self.base_kernel(self.locations).to_dense()
+        factor, failed = torch.linalg.cholesky_ex(formula)
+        if failed:
+            raise ValueError("base_kernel is singular at the stations. Add a kernels.Nugget to it.")
+
+        def kriging(x: Tensor) -> Tensor:
+            return torch.cholesky_solve(self.base_kernel(self.locations, x).to_dense(), factor)
+
+        right = kriging(x2)
+        pushed = (self.covariance - formula) @ right
+        if rows is not None and not diag:
+            return self.base_kernel(x1, x2).to_dense() + pushed[rows]
+        left = right if x1 is x2 else kriging(x1)
+        added = (left * pushed).sum(-2) if diag else left.mT @ pushed
+        return self.base_kernel(x1, x2, diag=diag).to_dense() + added
+
+    def _stations_among(self, x: Tensor) -> Tensor | None:
+        """The station at each of `x`, if there is one at all of them and none is to be moved."""
+        if x.requires_grad or x.ndim != 2:
+            return None
+        found, stations = equal_rows(x, self.locations).max(1)
+        return stations if found.all() else None
+
+
+def blend(formula: Tensor, scatter: Tensor, weight: float) -> Tensor:
+    """Shrink a `scatter` matrix towards the `formula`, which takes on each station's variance."""
+    scatter = scatter * (formula.trace() / scatter.trace())
+    ratios = scatter.diagonal() / formula.diagonal()
+    scales = (0.99 * ratios + 0.01).sqrt()  # a station that never varied still may
+    return (1 - weight) * scales[:, None] * formula * scales + weight * scatter
+
+
+def _checked(array: Any, name: str) -> Tensor:
+    table = as_tensor(array, name).detach().double()
+    if table.ndim != 2 or not table.numel() or not table.isfinite().all():
+        raise ValueError(f"{name} must be a table of finite numbers, got {tuple(table.shape)}.")
+    return table

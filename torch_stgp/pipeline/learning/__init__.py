@@ -1,0 +1,1 @@
+"""Learn and choose the default model of a panel. docs/default_model.md describes the steps."""

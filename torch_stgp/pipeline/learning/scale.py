@@ -1,0 +1,57 @@
+"""Choose the transform, by how well each lets a station be kriged from its neighbours."""
+
+import numpy
+import torch
+from scipy.special import ndtri
+from torch import Tensor
+
+from torch_stgp.pipeline.bounds import Bounds
+from torch_stgp.pipeline.learning import climate
+from torch_stgp.pipeline.learning.snapshots import Snapshots
+from torch_stgp.pipeline.learning.space import Shape, Sites, learn_kernel
+from torch_stgp.pipeline.transforms import Transform, usual_amount
+
+# Ever stronger, with offsets in usual amounts. The first acts much as the power 2/3 would.
+_LADDER = (("sqrt", 0.5), ("sqrt", 0.0), ("log", 0.1))
+_CLEAR_GAIN = 0.995  # for which a transform is taken at all
+_LEVELS = (numpy.arange(16) + 0.5) / 16
+
+
+def candidates(values: numpy.ndarray, name: str, bounds: Bounds | None) -> list[Transform]:
+    """Those that `name` allows. One can matter only to values that come near their lower bound."""
+    if name != "auto":
+        return [Transform.of(values, name, bounds)]
+    plain = Transform.of(values, "none", bounds)
+    low = plain.bounds.low
+    if not numpy.nanmean(values) - low < 5 * numpy.nanstd(values):
+        return [plain]
+    amount = usual_amount(values, plain.bounds)
+    others = [Transform.of(values, kind, bounds, low - share * amount) for kind, share in _LADDER]
+    return [plain, *others]
+
+
+def choose_transform(
+    options: list[Transform],
+    sites: Sites,
+    snapshots: tuple[Snapshots, Snapshots],
+    design: Tensor,
+    values: numpy.ndarray,
+) -> Transform:
+    """By the product of the mean's RMSE and the CRPS, in the data's units."""
+    if len(options) == 1:
+        return options[0]
+    learning, hidden = snapshots
+    middle = torch.from_numpy(options[1].forward(values))
+    kernel = learn_kernel(sites, Shape(), learning, middle - middle.nanmean())
+    truth, scores = hidden.cells(torch.tensor(values)).numpy(), []
+    for option in options:
+        z = torch.from_numpy(option.forward(values))
+        anomalies = z - design @ climate.coefficients(design, z)
+        errors, variances, _ = hidden.kriged(kernel, sites.locations, anomalies)
+        mean = (hidden.cells(z) - errors).numpy()
+        variance = (variances * (errors**2 / variances).mean()).numpy()
+        rmse = numpy.sqrt(((option.summarise(mean, variance).mean - truth) ** 2).mean())
+        misses = truth - numpy.stack([option.quantile(mean, variance, k) for k in ndtri(_LEVELS)])
+        crps = (misses * (_LEVELS[:, None] - (misses < 0))).mean()
+        scores.append(rmse * crps * (_CLEAR_GAIN if option.name == "none" else 1))
+    return options[int(numpy.nanargmin(scores))]

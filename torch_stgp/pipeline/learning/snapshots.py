@@ -1,0 +1,85 @@
+"""Small complete blocks of a panel: some neighbouring stations, at times when all have a value.
+
+They show a spatial kernel's likelihood and its kriging errors in milliseconds, whatever the size of
+the panel, and hold no filled value that could confirm a choice.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import gpytorch
+import numpy
+import torch
+from torch import Tensor
+
+_STATIONS = 72  # of a block, at most
+_ROWS = 24
+_TWINS = 0.02  # the variance by which stations at one place differ
+_ENTRIES = 200_000  # of all blocks' kernel matrices
+
+
+class Kriged(NamedTuple):
+    """For each cell of the snapshots, from the other stations of its block and time."""
+
+    errors: Tensor  # the value less its estimate
+    variances: Tensor  # of those errors, by the kernel
+    gains: Tensor  # the sum of squares of the weights of the value and its neighbours
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshots:
+    stations: Tensor  # (B, S), or -1 for padding
+    rows: Tensor  # (B, L), or -1
+
+    @classmethod
+    def draw(
+        cls, locations: Tensor, seen: numpy.ndarray, random: numpy.random.Generator
+    ) -> "Snapshots":
+        """Around cells drawn from those `seen` (N, M)."""
+        counts, points = seen.sum(1), locations.numpy()
+        size = min(_STATIONS, int(counts.max()))
+        blocks = min(_ENTRIES // size**2, 200, -(-3 * int(counts.sum()) // size))
+        stations, rows = numpy.full((blocks, size), -1), numpy.full((blocks, _ROWS), -1)
+        for k, row in enumerate(random.choice(len(seen), blocks, p=counts / counts.sum())):
+            present = numpy.flatnonzero(seen[row])
+            distances = ((points[present] - points[random.choice(present)]) ** 2).sum(1)
+            near = present[distances.argsort(kind="stable")[:size]]
+            others = random.choice(len(seen), min(len(seen), 2000), replace=False)
+            others = others[seen[others[:, None], near].all(1) & (others != row)][: _ROWS - 1]
+            stations[k, : len(near)], rows[k, : 1 + len(others)] = near, [row, *others]
+        return cls(torch.from_numpy(stations), torch.from_numpy(rows))
+
+    @property
+    def mask(self) -> Tensor:
+        """(B, S, L): what is no padding."""
+        return (self.stations >= 0)[:, :, None] & (self.rows >= 0)[:, None]
+
+    def blocks(self, table: Tensor) -> Tensor:
+        """(B, S, L) from a table (N, M), with zeros for padding."""
+        return table[self.rows[:, None], self.stations[:, :, None]].masked_fill(~self.mask, 0.0)
+
+    def cells(self, table: Tensor) -> Tensor:
+        """In the order of `Kriged`."""
+        return self.blocks(table)[self.mask]
+
+    def _factors(self, kernel: gpytorch.kernels.Kernel, locations: Tensor) -> Tensor:
+        real, points = self.stations >= 0, locations[self.stations]
+        matrices = kernel.forward(points, points).to_dense() * (real[:, :, None] & real[:, None])
+        # Two stations at one place may differ, though to the kernel they are one.
+        twins = (matrices.detach() == matrices.detach().diagonal(0, 1, 2)[..., None]).sum(2) > 1
+        return torch.linalg.cholesky(matrices + torch.diag_embed(~real + _TWINS * (twins & real)))
+
+    def loss(self, kernel: gpytorch.kernels.Kernel, locations: Tensor, blocks: Tensor) -> Tensor:
+        """Minus the log likelihood of `blocks` for each cell, at the best overall scale."""
+        factors, cells = self._factors(kernel, locations), self.mask.sum()
+        whitened = torch.linalg.solve_triangular(factors, blocks, upper=False)
+        volumes = factors.diagonal(0, 1, 2).log().sum(1) @ (self.rows >= 0).sum(1).double()
+        return volumes / cells + (whitened.square().sum() / cells + 1e-300).log() / 2
+
+    @torch.no_grad()
+    def kriged(self, kernel: gpytorch.kernels.Kernel, locations: Tensor, table: Tensor) -> Kriged:
+        precisions = torch.cholesky_inverse(self._factors(kernel, locations))
+        variances, mask = 1 / precisions.diagonal(0, 1, 2)[..., None], self.mask
+        weights = precisions * variances
+        parts = weights @ self.blocks(table), variances, weights.square().sum(2, keepdim=True)
+        return Kriged(*(part.expand(mask.shape)[mask] for part in parts))
