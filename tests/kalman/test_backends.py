@@ -111,6 +111,14 @@ class TestOperations:
         if len(z):
             assert_close(result.solution, torch.einsum("ink,bki->bni", case.inverse, z))
 
+    @pytest.mark.parametrize("memory", [0, 1e9])
+    def test_solver(self, case, memory):
+        smoothed = case.dense - case.d[:, None, None] * case.dense @ case.inverse @ case.dense
+        with torch.no_grad():
+            solver = case.backend.solver(case.filters, memory)
+            assert_close(solver.solve(case.z), torch.einsum("ink,bki->bni", case.inverse, case.z))
+            assert_close(solver.spread(case.z), torch.einsum("ink,bki->bni", smoothed, case.z))
+
     def test_draws_have_the_inverse_covariance(self, case):
         with torch.no_grad():
             white = case.identity.double()[:, :, None].expand(-1, -1, len(case.d))

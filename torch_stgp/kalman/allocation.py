@@ -17,3 +17,10 @@ def empty(shape: Sequence[int], like: Tensor) -> Tensor:
     if like.device.type == "cpu" and like.dtype == torch.float64 and math.prod(shape) >= 2**19:
         return torch.from_numpy(numpy.empty(shape))
     return like.new_empty(shape)
+
+
+def aligned(shape: Sequence[int]) -> numpy.ndarray:
+    """Uninitialised float64 that start at a cache line."""
+    numbers = numpy.empty(math.prod(shape) + 8)
+    first = -numbers.ctypes.data % 64 // 8
+    return numbers[first : first + math.prod(shape)].reshape(shape)

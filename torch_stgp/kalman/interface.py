@@ -75,6 +75,16 @@ class TableGradient(NamedTuple):
         return cls(*(table.new_zeros(table.shape) for table in system[:2]))
 
 
+class Solver(Protocol):
+    """Filters that are to be applied to many (B, N, M), as in an iteration."""
+
+    def solve(self, z: Tensor) -> Tensor:
+        """C⁻¹ z."""
+
+    def spread(self, z: Tensor) -> Tensor:
+        """(Kt - d Kt C⁻¹ Kt) z."""
+
+
 class Backend(Protocol):
     """B right-hand sides share one covariance recursion. All tensors are float64.
 
@@ -92,6 +102,9 @@ class Backend(Protocol):
         With `draw`, z is taken as the standardised innovations: white noise then gives a
         `solution` with covariance C⁻¹.
         """
+
+    def solver(self, filters: Filters, memory: float) -> Solver:
+        """It may keep up to `memory` bytes, so as to find the gains only once."""
 
     def log_determinant_gradient(
         self, filters: Filters, weights: Tensor, direction: Tensor | None = None

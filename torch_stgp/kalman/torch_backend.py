@@ -19,6 +19,7 @@ from torch_stgp.kalman.interface import (
     TableGradient,
     column_blocks,
 )
+from torch_stgp.kalman.repeated import Repeated
 from torch_stgp.kernels.state_space import StateSpace
 
 # Derivatives along a direction come from a step this long in the imaginary direction. Nothing is
@@ -227,6 +228,10 @@ def multiply_gradient(system: StateSpace, left: Tensor, right: Tensor) -> TableG
                 term += _outer(right_adjoints[n], left_states[n - 1])
                 _accumulate(gradient.transitions, block, entry, term.sum(0))
     return gradient
+
+
+def solver(filters: Filters, memory: float) -> Repeated:
+    return Repeated(filters, smooth, multiply)
 
 
 def square_gradient(

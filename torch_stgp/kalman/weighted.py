@@ -12,8 +12,10 @@ from torch_stgp.kalman.interface import (
     Filtered,
     Filters,
     Smoothed,
+    Solver,
     State,
 )
+from torch_stgp.kalman.repeated import Repeated
 from torch_stgp.kernels.state_space import StateSpace
 
 _NUMBERS = 2**19  # in the table of noise of a sixteenth of a block
@@ -82,6 +84,13 @@ class Weighted:
         blocks = _filter_blocks(filters)
         parts = [self.plain.smooth(part, z[..., modes], diagonal, draw) for modes, part in blocks]
         return Smoothed(*map(_joined, zip(*parts, strict=True)))
+
+    def solver(self, filters: Filters, memory: float) -> Solver:
+        blocks = _filter_blocks(filters)
+        _, first = next(blocks)
+        if next(blocks, None) is None:
+            return self.plain.solver(first, memory)
+        return Repeated(filters, self.smooth, self.multiply)
 
     def log_determinant_gradient(
         self, filters: Filters, weights: Tensor, direction: Tensor | None = None

@@ -18,7 +18,7 @@ def _settings(shape: Sequence[int], seed: int, exact_work: float) -> GapSettings
     return GapSettings(
         exact_limit=int(min(2000, exact_work / work)),
         tolerance=1e-6,
-        samples=int(numpy.clip(1e7 / work, 8, 256)),
+        samples=int(numpy.clip(4e6 / work, 8, 128)),
         seed=seed,
     )
 

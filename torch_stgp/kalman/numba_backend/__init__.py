@@ -9,12 +9,21 @@ import numpy
 import torch
 from torch import Tensor
 
-from torch_stgp.kalman.allocation import empty
-from torch_stgp.kalman.interface import Diagonal, Filtered, Filters, Smoothed, State, TableGradient
-from torch_stgp.kalman.numba_backend import adjoints, chandrasekhar, filtering, products
+from torch_stgp.kalman.allocation import aligned, empty
+from torch_stgp.kalman.interface import (
+    Diagonal,
+    Filtered,
+    Filters,
+    Smoothed,
+    Solver,
+    State,
+    TableGradient,
+)
+from torch_stgp.kalman.numba_backend import adjoints, chandrasekhar, filtering, products, replays
 from torch_stgp.kalman.numba_backend.lanes import WIDTH
 from torch_stgp.kalman.numba_backend.steps import Layout
 from torch_stgp.kalman.numba_backend.threads import parallel_map
+from torch_stgp.kalman.repeated import Repeated
 from torch_stgp.kernels.state_space import StateSpace
 
 _KINDS = {
@@ -46,6 +55,14 @@ def _fast_modes(filters: Filters) -> numpy.ndarray:
     ]
 
 
+def _layout(system: StateSpace) -> Layout:
+    stops, h = numpy.cumsum(system.blocks), _array(system.observation)
+    starts = stops - system.blocks
+    indices = starts.repeat(system.blocks), stops.repeat(system.blocks), h.nonzero()[0]
+    start, stop, taps = (each.astype(numpy.uint32) for each in indices)
+    return Layout(start, stop, taps, h)
+
+
 def _run(
     sweep: Callable[..., None],
     system: StateSpace,
@@ -58,11 +75,7 @@ def _run(
 
     `costs` gives the relative cost of each column, if they differ; those of no cost are skipped.
     """
-    stops, h = numpy.cumsum(system.blocks), _array(system.observation)
-    starts = stops - system.blocks
-    indices = starts.repeat(system.blocks), stops.repeat(system.blocks), h.nonzero()[0]
-    start, stop, taps = (each.astype(numpy.uint32) for each in indices)
-    layout = Layout(start, stop, taps, h)
+    layout = _layout(system)
     tables = _modes_last(system.transitions), _modes_last(system.process_noise), _array(system.uses)
     arrays = [_array(each) if isinstance(each, Tensor) else each for each in arguments]
 
@@ -105,6 +118,45 @@ def smooth(
     arguments = d[None], observed, fast, z, kind, slope, draw, _SPAN, *out
     _run(filtering.smooth, system, z.shape, *arguments, costs=len(z) + numpy.where(fast, 1, 3))
     return out
+
+
+class _Recorded:
+    """A `Solver` for modes that share their transitions. Threads share series as well as modes."""
+
+    def __init__(self, filters: Filters, transitions: Tensor) -> None:
+        system, d, observed = filters
+        shape = -(-len(d) // WIDTH), len(observed)
+        self._kept = tuple(
+            aligned((*shape, *axes, WIDTH)) for axes in ([], [len(system.observation)], [])
+        )
+        arguments = d[None], observed, (fast := _fast_modes(filters)), self._kept
+        cells = torch.Size([len(observed), len(d)])
+        _run(replays.record, system, cells, *arguments, costs=numpy.where(fast, 1, 3))
+        self._shared = _layout(system), _array(transitions), _array(system.uses), _array(d[None])
+
+    def _replay(self, z: Tensor, spread: bool) -> Tensor:
+        out, turns = empty(z.shape, z), numpy.arange(len(self._kept[0]) * len(z))
+        arguments = *self._shared, self._kept, _array(z), spread, out.numpy()
+        threads = max(1, min(torch.get_num_threads(), len(turns), z.numel() // _CELLS_PER_THREAD))
+        parallel_map(
+            lambda share: replays.replay(share, *arguments), numpy.array_split(turns, threads)
+        )
+        return out
+
+    def solve(self, z: Tensor) -> Tensor:
+        return self._replay(z, False)
+
+    def spread(self, z: Tensor) -> Tensor:
+        return self._replay(z, True)
+
+
+def solver(filters: Filters, memory: float) -> Solver:
+    system, d, observed = filters
+    size = 8 * len(observed) * (len(d) + WIDTH) * (len(system.observation) + 2)
+    own = system.transitions.ndim == 4
+    if size > memory or (own and system.transitions.stride(0)):
+        return Repeated(filters, smooth, multiply)
+    return _Recorded(filters, system.transitions[0] if own else system.transitions)
 
 
 def log_determinant_gradient(

@@ -1,15 +1,12 @@
 """The compiled filter and smoother."""
 
-from typing import NamedTuple
-
-from torch_stgp.kalman.numba_backend import chandrasekhar, steps
+from torch_stgp.kalman.numba_backend import chandrasekhar, steps, sweeps
 from torch_stgp.kalman.numba_backend.blocks import (
     CHUNK,
     Tables,
     block_table,
     compiled,
     gather,
-    mask_at,
     pieces,
     resume,
     scatter,
@@ -26,81 +23,9 @@ from torch_stgp.kalman.numba_backend.lanes import (
     zeros,
 )
 from torch_stgp.kalman.numba_backend.steps import Array, Lanes, Layout, inline
+from torch_stgp.kalman.numba_backend.sweeps import Piece
 
 NO_DIAGONAL, PRECISION, VARIANCE, EXPLAINED = range(4)
-
-
-class Piece(NamedTuple):
-    """One block of modes over some steps. The last four hold a row for each of those."""
-
-    transitions: Array
-    noise: Array
-    d: Lanes
-    entries: Array
-    masks: Array
-    gains: Array
-    inverses: Array
-
-
-@inline
-def _find_masks(observed: Array, start: int, first: int, piece: Piece) -> None:
-    for n in range(len(piece.entries)):
-        piece.masks[n] = mask_at(observed, start + n, first, piece.masks)
-
-
-@inline
-def _find_gains(layout: Layout, piece: Piece, covariance: Array, work: Array) -> None:
-    transitions, noise, d, entries, masks, gains, inverses = piece
-    for n, entry in enumerate(entries):
-        inverses[n] = steps.filter_covariance(
-            layout, transitions[entry], noise[entry], d * masks[n], covariance, gains[n], work
-        )
-
-
-@inline
-def _find_gains_fast(layout: Layout, piece: Piece, pair: Array, work: Array) -> None:
-    transitions, _, d, entries, _, gains, inverses = piece
-    for n in range(len(entries)):
-        inverses[n] = chandrasekhar.advance(
-            layout, transitions[1], d, pair, pair, gains[n], work[0]
-        )
-
-
-@inline
-def _explain(layout: Layout, piece: Piece, explained: Array, out: Array, work: Array) -> None:
-    """The variance that earlier steps explain."""
-    transitions, _, _, entries, masks, gains, inverses = piece
-    for n, entry in enumerate(entries):
-        weight = masks[n] / inverses[n]
-        out[n] = steps.filter_explained(
-            layout, transitions[entry], gains[n], weight, explained, work
-        )
-
-
-@inline
-def _innovate(layout: Layout, piece: Piece, mean: Array, data: Array, work: Array) -> Lanes:
-    """Turn `data` into innovations over their variances. Returns the quadratic form."""
-    transitions, _, d, entries, masks, gains, inverses = piece
-    quadratic = constant(d, 0.0)
-    for n, entry in enumerate(entries):
-        innovation = steps.filter_mean(
-            layout, transitions[entry], gains[n], d * masks[n], masks[n] * data[n], mean, work[0]
-        )
-        data[n] = result(innovation * inverses[n])
-        quadratic += innovation * data[n]
-    return quadratic
-
-
-@inline
-def _solve(layout: Layout, piece: Piece, adjoint: Array, data: Array, work: Array) -> None:
-    """Go back from what `_innovate` left to C⁻¹ z."""
-    transitions, _, d, entries, masks, gains, _ = piece
-    for n in range(len(entries) - 1, -1, -1):
-        pulled = constant(d, 0.0)
-        for i in range(len(adjoint)):
-            pulled += gains[n, i] * adjoint[i]
-        data[n] -= result(d * masks[n] * pulled)
-        steps.retreat(layout, transitions[entries[n]], data[n], adjoint, work[0])
 
 
 @inline
@@ -164,18 +89,18 @@ def filter(
         for start in range(0, len(uses), CHUNK):
             stop = min(start + CHUNK, len(uses))
             piece = Piece(transitions, noise, d, uses[start:stop], masks, gains, inverses)
-            _find_masks(observed, start, first, piece)
+            sweeps.find_masks(observed, start, first, piece)
             if fast[first]:
-                _find_gains_fast(layout, piece, pair, work)
+                sweeps.find_gains_fast(layout, piece, pair, work)
             else:
-                _find_gains(layout, piece, covariance, work)
+                sweeps.find_gains(layout, piece, covariance, work)
             # A factor may be as small as 1e-38, or 1e-9 if fast.
             totals[0] -= _log_product(inverses, stop - start, 32 if fast[first] else 8)
             if keep_state:
-                _explain(layout, piece, explained, data, work)
+                sweeps.explain(layout, piece, explained, data, work)
             for b in range(count):
                 gather(z[b], start, stop, first, data)
-                totals[1 + b] += _innovate(layout, piece, means[b], data, work)
+                totals[1 + b] += sweeps.innovate(layout, piece, means[b], data, work)
         scatter(totals, sums, first)
         if keep_state:
             for b in range(count):
@@ -225,13 +150,13 @@ def smooth(
             k, backwards = there_and_back(turn, count)
             start, stop = k * span, min((k + 1) * span, len(uses))
             piece = Piece(transitions, noise, d, uses[start:stop], masks, gains, inverses)
-            _find_masks(observed, start, first, piece)
+            sweeps.find_masks(observed, start, first, piece)
             if fast[first]:
-                _find_gains_fast(layout, piece, resume(pairs, k), work)
+                sweeps.find_gains_fast(layout, piece, resume(pairs, k), work)
             else:
-                _find_gains(layout, piece, resume(covariances, k), work)
+                sweeps.find_gains(layout, piece, resume(covariances, k), work)
             if kind == EXPLAINED:
-                _explain(layout, piece, resume(explains, k), earlier, work)
+                sweeps.explain(layout, piece, resume(explains, k), earlier, work)
 
             for b in range(len(z)):  # never with dual numbers: `result` only settles the types
                 gather(z[b], start, stop, first, data)
@@ -239,11 +164,11 @@ def smooth(
                     for n in range(stop - start):
                         data[n] *= masks[n] * sqrt(result(inverses[n]))
                 else:
-                    _innovate(layout, piece, resume(means[b % slots], k)[0], data, work)
+                    sweeps.innovate(layout, piece, resume(means[b % slots], k)[0], data, work)
                 if backwards:
                     if stop == len(uses):
                         steps.fill(adjoints[b % slots], 0.0)
-                    _solve(layout, piece, adjoints[b % slots], data, work)
+                    sweeps.solve(layout, piece, adjoints[b % slots], data, work)
                     scatter(data, solution[b, start:stop], first)
 
             if backwards and kind != NO_DIAGONAL:

@@ -230,7 +230,7 @@ def store(typing: Any, matrix: Any, row: Any, first: Any, lanes: Any) -> Any:
 
 
 @intrinsic
-def _view(typing: Any, array: Any, like: Any) -> Any:
+def as_lanes(typing: Any, array: Any, like: Any) -> Any:
     """See a float64 array (..., size) as an array (...) of lanes."""
     kind = types.Array(like, array.ndim - 1, "C", aligned=False)
 
@@ -272,6 +272,6 @@ def _zeros(shape, like):  # type: ignore[no-untyped-def]  # Numba compares the t
         count = size
         for length in shape:
             count *= length
-        return _view(_aligned_zeros(count).reshape((*shape, size)), like)
+        return as_lanes(_aligned_zeros(count).reshape((*shape, size)), like)
 
     return allocate

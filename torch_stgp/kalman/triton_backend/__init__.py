@@ -17,6 +17,7 @@ from torch_stgp.kalman.interface import (
     TableGradient,
     column_blocks,
 )
+from torch_stgp.kalman.repeated import Repeated
 from torch_stgp.kalman.triton_backend import kernels
 from torch_stgp.kalman.triton_backend.tiles import System
 from torch_stgp.kernels.state_space import StateSpace
@@ -181,6 +182,10 @@ def multiply_gradient(system: StateSpace, left: Tensor, right: Tensor) -> TableG
                 *_share(gradient, block),
             )
     return gradient
+
+
+def solver(filters: Filters, memory: float) -> Repeated:
+    return Repeated(filters, smooth, multiply)
 
 
 def square_gradient(

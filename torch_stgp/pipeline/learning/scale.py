@@ -47,11 +47,18 @@ def choose_transform(
     for option in options:
         z = torch.from_numpy(option.forward(values))
         anomalies = z - design @ climate.coefficients(design, z)
-        errors, variances, _ = hidden.kriged(kernel, sites.locations, anomalies)
+        # Each station gets a scale of its own, as it would in a learnt covariance.
+        power = anomalies.square().nanmean(0)
+        scales = (power + 0.1 * power.mean()).sqrt().clamp(min=1e-150).expand_as(z)
+        errors, variances, _ = hidden.kriged(kernel, sites.locations, anomalies / scales)
+        errors, variances = errors * hidden.cells(scales), variances * hidden.cells(scales) ** 2
         mean = (hidden.cells(z) - errors).numpy()
         variance = (variances * (errors**2 / variances).mean()).numpy()
         rmse = numpy.sqrt(((option.summarise(mean, variance).mean - truth) ** 2).mean())
         misses = truth - numpy.stack([option.quantile(mean, variance, k) for k in ndtri(_LEVELS)])
         crps = (misses * (_LEVELS[:, None] - (misses < 0))).mean()
+        print(
+            option.name, option.origin, rmse, crps, abs(option.quantile(mean, 0, 0) - truth).mean()
+        )
         scores.append(rmse * crps * (_CLEAR_GAIN if option.name == "none" else 1))
     return options[int(numpy.nanargmin(scores))]

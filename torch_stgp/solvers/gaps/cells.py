@@ -1,14 +1,17 @@
 """The missing cells of a panel, and the cheap maps between them and the eigenbasis."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_stgp.kalman.allocation import empty
+from torch_stgp.kalman.interface import Solver
 from torch_stgp.solvers.complete import CompletePanel
 
-_ROWS = 96
+_ROWS, _CELLS = 96, 2**15  # of a strip, at least
+KEPT_GAINS = 2**28  # bytes, at most, for one set of filters
 
 
 class _Strip(NamedTuple):
@@ -28,9 +31,9 @@ class Cells:
     def __init__(self, panel: CompletePanel, missing: Tensor) -> None:
         self.panel, self.missing = panel, missing
         self.times, self.stations = missing.nonzero().unbind(1)
-        self._strips, done = [], 0
-        for first in range(0, len(missing), _ROWS):
-            rows = slice(first, min(first + _ROWS, len(missing)))
+        self._strips, done, height = [], 0, max(_ROWS, _CELLS // missing.shape[1])
+        for first in range(0, len(missing), height):
+            rows = slice(first, min(first + height, len(missing)))
             stations = missing[rows].any(0).nonzero()[:, 0]
             position = missing[rows, stations].flatten().nonzero()[:, 0]
             self._strips.append(_Strip(rows, slice(done, done + len(position)), stations, position))
@@ -66,9 +69,14 @@ class Cells:
             vectors[:, cells] = table.flatten(1).index_select(1, position)
         return vectors
 
+    @cached_property
+    def _solver(self) -> Solver:
+        return self.panel.backend.solver(self.panel.filters, KEPT_GAINS)
+
+    @torch.no_grad()
     def respond(self, vectors: Tensor) -> Tensor:
         """Q embed(vectors), rotated."""
-        return self.panel.solve_rotated(self.rotate(vectors))
+        return self._solver.solve(self.rotate(vectors))
 
     def precision_times(self, vectors: Tensor) -> Tensor:
         """Q_mm times each vector."""

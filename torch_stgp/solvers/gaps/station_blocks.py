@@ -6,17 +6,19 @@ eigenvalue δ. Its inverse on the gaps is then the posterior covariance of a sin
 own observed cells: one filter with a mask.
 """
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
 from torch_stgp.kalman.allocation import empty
-from torch_stgp.kalman.interface import Filters
-from torch_stgp.solvers.gaps.cells import Cells
+from torch_stgp.kalman.interface import Filters, Solver
+from torch_stgp.solvers.gaps.cells import KEPT_GAINS, Cells
 
 
 class StationBlocks:
     def __init__(self, cells: Cells) -> None:
-        panel, self._backend = cells.panel, cells.panel.backend
+        panel = cells.panel
         stations, column = cells.stations.unique(return_inverse=True)
         self._cells = cells.times * len(stations) + column
         # δ is matched where the spectrum of Kt is ten times its mean: at slow components.
@@ -34,18 +36,18 @@ class StationBlocks:
             panel,
         )
 
+    @cached_property
+    def _solver(self) -> Solver:
+        return self._panel.backend.solver(self._filters, KEPT_GAINS)
+
+    @torch.no_grad()
     def add_solution(self, vectors: Tensor, out: Tensor, weight: float) -> Tensor:
         """Add `weight` times the approximate inverse of each of (B, m) to `out`."""
-        backend, (system, effective, observed) = self._backend, self._filters
+        observed = self._filters.observed
         for chunk in self._panel.chunks(len(vectors)):
             part = vectors[chunk]
             series = empty((len(part), observed.numel()), part).zero_()
             series = series.index_copy_(1, self._cells, part).view(-1, *observed.shape)
-            series.addcmul_(
-                backend.smooth(self._filters, backend.multiply(system, series)).solution,
-                effective,
-                value=-1,
-            )
-            spread = backend.multiply(system, series).flatten(1).index_select(1, self._cells)
+            spread = self._solver.spread(series).flatten(1).index_select(1, self._cells)
             out[chunk].addcmul_(spread.mul_(self._effective).add_(part), self._scale, value=weight)
         return out
