@@ -4,7 +4,6 @@ Each round draws the missing values under the present model, and fits the next o
 that complete panel. So it takes one solve where a gradient method takes dozens.
 """
 
-import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -23,8 +22,10 @@ from torch_stgp.pipeline.learning.completion import Completion
 from torch_stgp.pipeline.learning.dynamics import Dynamics, Power, knots_for
 from torch_stgp.pipeline.learning.hiding import hide_like
 
-OPT = eval(os.environ.get("OPT", "{}"))
 _WEIGHTS = (0.0, 0.2, 0.5, 0.8, 0.95, 1.0)  # of the stations' own covariance
+# Each band is divided by this power of its variance. At 1/2, a long memory would count for too
+# little to shape the modes that carry it across gaps.
+_WHITENING = 0.3
 _CLEAR_GAIN = 0.995  # of the squared error, for which that covariance is used at all
 
 
@@ -68,16 +69,9 @@ class Learner:
             return truth - completion.mean(self._model(candidate))[scored]
 
         plain = Candidate(formula, self._first_guess(formula, visible))
-        for _ in range(OPT.get("rounds", 2 + round(5 * completion.missing.double().mean().item()))):
+        for _ in range(2 + round(5 * completion.missing.double().mean().item())):
             coefficients = self._drawn(completion, plain)
             plain = self._by_formula(plain, coefficients)
-            if OPT.get("v"):
-                print(
-                    "  round",
-                    errors(plain).square().mean().sqrt().item(),
-                    completion._gaps(self._model(plain), 1).report.iterations,
-                    completion._warm.iterations,
-                )
 
         tried: dict[int, tuple[Tensor, Candidate]] = {}
 
@@ -85,8 +79,6 @@ class Learner:
             if rung not in tried:
                 candidate = self._by_history(plain, coefficients, _WEIGHTS[rung])
                 tried[rung] = errors(candidate), candidate
-                if OPT.get("v"):
-                    print("  weight", _WEIGHTS[rung], tried[rung][0].square().mean().sqrt().item())
             return tried[rung][0].square().mean().item()
 
         misses, best = errors(plain), plain
@@ -95,16 +87,10 @@ class Learner:
             misses, best = tried[rung]
         width = _width(misses, completion.errors(self._model(best), 4)[:, scored])
 
-        completion = self._completion(self.values)
-        for _ in range(OPT.get("last", 1)):
-            coefficients = self._drawn(completion, best)
-            if best.weight is None:
-                best = self._by_formula(best, coefficients)
-            else:
-                best = self._by_history(
-                    Candidate(formula, best.dynamics), coefficients, best.weight
-                )
-        return best, width
+        coefficients = self._drawn(self._completion(self.values), best)
+        if best.weight is None:
+            return self._by_formula(best, coefficients), width
+        return self._by_history(Candidate(formula, best.dynamics), coefficients, best.weight), width
 
     def _completion(self, values: Tensor) -> Completion:
         return Completion(self.locations, self.times, values, self.device, self.seed)
@@ -139,7 +125,7 @@ class Learner:
             variance * one, one / 4, sums, len(self.locations) * self.bands.sizes[:, None]
         )
         start = Dynamics.start(self.times, self.cycles)
-        return start.fitted(self.bands, power).separable(1e-3 * variance)
+        return start.fitted(self.bands, power).separable()
 
     def _power(self, d: Tensor, rotated: Tensor, rows: Tensor | slice = slice(None)) -> Power:
         sizes = self.bands.sums(self.bands.norms[rows, None], rows).expand(-1, len(d))
@@ -152,7 +138,9 @@ class Learner:
     def _by_formula(self, start: Candidate, coefficients: Tensor) -> Candidate:
         basis = self._basis(start.spatial)
         power = self._power(basis.eigenvalues, basis.rotate(coefficients))
-        dynamics = start.dynamics.on(knots_for(power.shares)).fitted(self.bands, power)
+        dynamics = start.dynamics.on(knots_for(power.shares, len(self.times))).fitted(
+            self.bands, power
+        )
         return Candidate(start.spatial, dynamics)
 
     def _by_history(self, plain: Candidate, coefficients: Tensor, weight: float) -> Candidate:
@@ -165,7 +153,7 @@ class Learner:
         squares = basis.rotate(coefficients).square()
         squares /= squares[bands.cyclic :].mean(0).clamp(min=1e-300)
         colour = bands.each(bands.sums(squares.mean(1)) / bands.sizes).clamp(min=1e-300)
-        whitened = coefficients / colour[:, None] ** OPT.get("white", 0.35)
+        whitened = coefficients / colour[:, None] ** _WHITENING
         whitened[: bands.cyclic] = 0.0
         formula, scatter = basis.spatial, whitened.mT @ whitened
         folds, parts = 4 if len(formula) <= 500 else 2, []
@@ -177,7 +165,11 @@ class Learner:
         power = Power(*(torch.cat(each, -1) for each in zip(*parts, strict=True)))
         spatial = kernels.Empirical(plain.spatial, self.locations, blend(formula, scatter, weight))
         shares = torch.stack([part.shares for part in parts]).mean(0)
-        return Candidate(spatial, plain.dynamics.on(knots_for(shares)).fitted(bands, power), weight)
+        return Candidate(
+            spatial,
+            plain.dynamics.on(knots_for(shares, len(self.times))).fitted(bands, power),
+            weight,
+        )
 
 
 def _descend(loss: Callable[[int], float], count: int) -> int:

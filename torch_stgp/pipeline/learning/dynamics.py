@@ -6,7 +6,6 @@ optimum in a few steps.
 """
 
 import math
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -21,7 +20,6 @@ from torch_stgp.kernels.matern import matern_shape
 from torch_stgp.pipeline.learning.bands import Bands
 from torch_stgp.support.splines import hermite_basis
 
-OPT = eval(os.environ.get("OPT", "{}"))
 _LEAST_NOISE = 1e-8  # next to a variance of one
 _GROUPS = 48  # of modes with about one eigenvalue, whose power is pooled
 _MEMORY_DEVIATION, _LEVEL_DEVIATION = 1.0, 5.0  # of the priors on logarithms
@@ -43,12 +41,13 @@ class Power(NamedTuple):
         return Power(eigenvalues, shares, self.sums @ members, self.sizes @ members)
 
 
-def knots_for(shares: Tensor) -> Tensor:
-    """At the first two modes, at the last, and evenly between. Close ones are merged."""
+def knots_for(shares: Tensor, rows: int) -> Tensor:
+    """At the first two modes, at the last, and evenly between: more for more `rows` of data."""
+    count = int(numpy.clip(rows**0.5 / 6, 6, 12))
     logs = shares[shares > 1e-11].log().sort(descending=True).values.tolist()
     knots = logs[:1]
-    for knot in numpy.linspace(logs[min(1, len(logs) - 1)], logs[-1], OPT.get("k", 6)).tolist():
-        knots += [knot] * (knot < knots[-1] - OPT.get("sp", 0.3))
+    for knot in numpy.linspace(logs[min(1, len(logs) - 1)], logs[-1], count).tolist():
+        knots += [knot] * (knot < knots[-1] - 1.8 / count)
     return torch.tensor([*knots, knots[-1] - 0.7][::-1], dtype=torch.float64).exp().clamp(max=1.0)
 
 
@@ -110,10 +109,9 @@ class Dynamics:
         logs = hermite_basis(self.knots.log(), knots.log())[0] @ self.logs
         return replace(self, knots=knots, logs=logs)
 
-    def separable(self, noise: Tensor) -> "Dynamics":
-        """The first knot's weights at all scales, with `noise` times their sum as the noise."""
-        logs = self.logs[:1].expand_as(self.logs)
-        return replace(self, logs=logs, noise=(noise * logs[0, :6].exp().sum()).log())
+    def separable(self) -> "Dynamics":
+        """The first knot's weights at all scales, with little noise."""
+        return replace(self, logs=self.logs[:1].expand_as(self.logs), noise=self.noise - 5)
 
     def fitted(self, bands: Bands, power: Power) -> "Dynamics":
         return _Scoring(self, bands, power.pooled()).run()
@@ -131,9 +129,12 @@ class _Scoring:
         smoothing = steps.mT @ steps + identity / (count * _LEVEL_DEVIATION**2)
         each = torch.eye(terms, dtype=torch.float64)
         self.precision = torch.block_diag(
-            torch.kron(smoothing, each), each / _MEMORY_DEVIATION**2, each[:1, :1] / 9
+            torch.kron(smoothing, each), each / _MEMORY_DEVIATION**2, each[:1, :1]
         )
-        self.centre = torch.cat([start.logs.flatten() * 0 - 3, start.usual, start.noise[None]])
+        # White terms could stand in for the noise, but the filters are faster with more of it.
+        sure = power.sizes >= power.sizes.max().clamp(max=100)
+        noise = ((power.sums / power.sizes)[sure].min() / 4 + _LEAST_NOISE).log()
+        self.centre = torch.cat([start.logs.flatten() * 0 - 3, start.usual, noise[None]])
 
     def _dynamics(self, point: Tensor) -> Dynamics:
         logs, memories, noise = point.split([self.start.logs.numel(), len(self.start.shapes), 1])
@@ -163,7 +164,7 @@ class _Scoring:
 
     def run(self) -> Dynamics:
         start, power, damping = self.start, self.power, 1.0
-        point = torch.cat([start.logs.flatten(), start.memories, start.noise[None]])
+        point = torch.cat([start.logs.flatten(), start.memories, self.centre[-1:]])
         loss, spectra, strengths, expected = self._evaluate(point)
         for _ in range(60):
             at = self._dynamics(point)

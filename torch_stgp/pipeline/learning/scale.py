@@ -57,8 +57,5 @@ def choose_transform(
         rmse = numpy.sqrt(((option.summarise(mean, variance).mean - truth) ** 2).mean())
         misses = truth - numpy.stack([option.quantile(mean, variance, k) for k in ndtri(_LEVELS)])
         crps = (misses * (_LEVELS[:, None] - (misses < 0))).mean()
-        print(
-            option.name, option.origin, rmse, crps, abs(option.quantile(mean, 0, 0) - truth).mean()
-        )
         scores.append(rmse * crps * (_CLEAR_GAIN if option.name == "none" else 1))
     return options[int(numpy.nanargmin(scores))]

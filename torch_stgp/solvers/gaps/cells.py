@@ -11,7 +11,7 @@ from torch_stgp.kalman.interface import Solver
 from torch_stgp.solvers.complete import CompletePanel
 
 _ROWS, _CELLS = 96, 2**15  # of a strip, at least
-KEPT_GAINS = 2**28  # bytes, at most, for one set of filters
+KEPT_GAINS = 2**29  # bytes, at most, for one set of filters
 
 
 class _Strip(NamedTuple):
