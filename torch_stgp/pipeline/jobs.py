@@ -167,12 +167,9 @@ def _estimate(panel: Panel, steps: int, model: Model, at: Any, learning: Learnin
     )
 
     observed = numpy.full(mean.shape, numpy.nan) if steps or at is not None else panel.values
-    if (
-        at is not None and not steps
-    ):  # a place that is a station, by id and position, has its values
-        column = pandas.Index(panel.stations).get_indexer(pandas.Index(places.stations))
-        same = (column >= 0) & (panel.coordinates[column] == places.coordinates).all(1)
-        observed[:, same] = panel.values[:, column[same]]
+    if at is not None and not steps:  # a place that is a station has its values
+        column = terrain.same_stations(panel, places)
+        observed[:, column >= 0] = panel.values[:, column[column >= 0]]
     transform = fitted.transform_of(panel.values)
     fields = {"observed": observed, **transform.summarise(mean, variance)._asdict()}
     if not steps:

@@ -20,7 +20,14 @@ from torch_stgp.pipeline.effort import estimating_settings
 from torch_stgp.pipeline.learning.recipe import Job, learn
 from torch_stgp.pipeline.learning.scale import candidates
 from torch_stgp.pipeline.learning.space import Sites
-from torch_stgp.pipeline.terrain import is_instructive, located, terrain_of
+from torch_stgp.pipeline.terrain import (
+    apart,
+    is_instructive,
+    located,
+    locations_of,
+    same_stations,
+    terrain_of,
+)
 from torch_stgp.pipeline.transforms import TRANSFORMS, Transform
 from torch_stgp.solvers.gaps.settings import GapSettings, Report
 from torch_stgp.solvers.progress import reporting_to
@@ -61,6 +68,7 @@ class PanelModel:
         bounds: Of the values, if they were given. Otherwise each panel's own values settle them.
         width: The factor on standard deviations. Forecasts are only ever widened.
         terrain: If elevation is used, the stations' points with it as their last column.
+        spacing: How far stations that share a position are moved apart, to be told apart.
         choices: What learning chose, for `describe`.
     """
 
@@ -72,6 +80,7 @@ class PanelModel:
     bounds: Sequence[float] | None = None
     width: float = 1.0
     terrain: Tensor | None = field(default=None, repr=False)
+    spacing: float = 0.0
     choices: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
@@ -102,15 +111,17 @@ class PanelModel:
         rows = panel.select(slice(-(learn_last or _MOST_ROWS), None))
         if not (used := ~numpy.isnan(rows.values).all(0)).any():
             raise ValueError("The times to learn from have no value: every one is missing.")
-        require_memory(rows := rows.select(stations=used))
+        require_memory(rows)
         limits = None if bounds is None else Bounds.checked(bounds)
         options = candidates(panel.values, transform, limits)  # all rows are transformed later
-        terrain = terrain_of(rows) if is_instructive(rows) else None
+        terrain = terrain_of(rows) if is_instructive(rows.select(stations=used)) else None
+        spacing = 1e-9 * (locations_of(rows).abs().max().item() or 1.0)
+        stations = apart(located(rows, terrain), spacing)[torch.from_numpy(used)]
         present = ~numpy.isnan(rows.values).all(1)
         job = Job(
-            Sites(located(rows, terrain), panel.geographic, terrain is not None),
+            Sites(stations, panel.geographic, terrain is not None),
             torch.tensor(rows.calendar.numbers()[present]),
-            numpy.ascontiguousarray(rows.values[present]),
+            numpy.ascontiguousarray(rows.values[present][:, used]),
             panel.calendar.periods() if period is None else [period],
             checked_device(device),
             seed,
@@ -119,7 +130,7 @@ class PanelModel:
         gp, chosen, width, choices = learn(job, options)
         choices |= {"rows": len(rows.times)} if len(rows.times) < len(panel.times) else {}
         kind, given = (panel.calendar.unit, panel.axes, chosen.name), limits and list(limits)
-        return cls(gp, *kind, float(chosen.origin), given, width, terrain, choices)
+        return cls(gp, *kind, float(chosen.origin), given, width, terrain, spacing, choices)
 
     def transform_of(self, values: Array) -> Transform:
         """For a panel with these values."""
@@ -163,23 +174,29 @@ class PanelModel:
                 f"The model counts time in {self.time_unit}s, but these data count it in "
                 f"{panel.calendar.unit}s. Fit a model to data like these."
             )
-        prior, terrain = prior_of(self.gp, self.gp.gaps or settings), self.terrain
-        terrain = None if terrain is None else torch.cat([terrain_of(panel), terrain])
-        stations = located(panel, terrain).numpy()
-        locations = None if places is None else located(places, terrain).numpy()
+        prior = prior_of(self.gp, self.gp.gaps or settings)
+        stations, locations = self._points(panel, places)
         if (
             prior.by_scale
             and not prior.raw_noise.ndim
-            and not (used := ~numpy.isnan(values).all(0)).all()
+            and (empty := numpy.isnan(values).all(0)).any()
         ):
             # A station without values is a new place, which costs less than a column of gaps.
             locations = stations if locations is None else locations
-            stations, values = stations[used], values[:, used]
+            stations, values = stations[~empty], values[:, ~empty]
         posterior = posterior_of(prior, prior.admit(stations, times, values))
         prediction = posterior.predict(locations, query, noisy=True)
         width = max(self.width, 1.0) if query[0] > times[-1] else self.width
         variance = prediction.variance.mul_(width**2)
         return prediction.mean.cpu().numpy(), variance.cpu().numpy(), posterior.report
+
+    def _points(self, panel: Panel, places: Places | None) -> tuple[Array, Array | None]:
+        terrain = None if self.terrain is None else torch.cat([terrain_of(panel), self.terrain])
+        stations = apart(located(panel, terrain), self.spacing).numpy()
+        if places is None:
+            return stations, None
+        same = same_stations(panel, places)[:, None]
+        return stations, numpy.where(same >= 0, stations[same[:, 0]], located(places, terrain))
 
     @torch.no_grad()
     def describe(self) -> list[str]:

@@ -1,6 +1,7 @@
 """Places as a model takes them: points in space, and an elevation for every one or for none."""
 
 import numpy
+import pandas
 import torch
 from scipy.spatial import KDTree
 from torch import Tensor
@@ -48,6 +49,18 @@ def located(places: Places, terrain: Tensor | None) -> Tensor:
         average = (weights * known).sum(1) / weights.sum(1)
         heights[unknown] = numpy.where(distances[:, 0] == 0, known[:, 0], average)
     return torch.cat([points, torch.from_numpy(heights)[:, None]], 1)
+
+
+def apart(points: Tensor, spacing: float) -> Tensor:
+    """Move each repeat of a point by `spacing` more, so that a nugget can tell them apart."""
+    repeats = pandas.DataFrame(points.numpy()).groupby(list(range(points.shape[1]))).cumcount()
+    return points + spacing * torch.tensor(repeats.to_numpy())[:, None].double()
+
+
+def same_stations(stations: Places, places: Places) -> numpy.ndarray:
+    """For each of `places`, the station with its id and its position, or -1."""
+    found = pandas.Index(stations.stations).get_indexer(pandas.Index(places.stations))
+    return numpy.where((stations.coordinates[found] == places.coordinates).all(1), found, -1)
 
 
 def notes_on(places: Places, what: str) -> list[str]:

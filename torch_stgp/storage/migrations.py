@@ -15,6 +15,7 @@ def _from_version_1(record: Record) -> Record:
             "bounds": None,
             "width": 1.0,
             "terrain": None,
+            "spacing": 0.0,
             "choices": {},
         }
         extra = {**extra, "panel": {**added, **panel}}

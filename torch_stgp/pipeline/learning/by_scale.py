@@ -85,7 +85,8 @@ class Learner:
         rung = _descend(loss, len(_WEIGHTS))
         if loss(rung) < _CLEAR_GAIN * misses.square().mean():
             misses, best = tried[rung]
-        width = _width(misses, completion.errors(self._model(best), 4)[:, scored])
+        draws = completion.errors(self._model(best), 16 if hidden.numel() < 50_000 else 4)
+        width = _width(misses, draws[:, scored])
 
         coefficients = self._drawn(self._completion(self.values), best)
         if best.weight is None:
@@ -182,6 +183,10 @@ def _descend(loss: Callable[[int], float], count: int) -> int:
 
 
 def _width(errors: Tensor, draws: Tensor) -> float:
-    """Over the root mean square of K draws, an error that the model expects is Student's t."""
+    """Over the root mean square of K draws, an error that the model expects is Student's t.
+
+    A few hundred errors give a noisy factor, which is therefore drawn towards one.
+    """
     ratios = errors.abs() / draws.square().mean(0).sqrt()
-    return float(ratios.quantile(0.95) / scipy.special.stdtrit(len(draws), 0.975))
+    factor = ratios.quantile(0.95) / scipy.special.stdtrit(len(draws), 0.975)
+    return float(factor.clamp(min=1e-3) ** (len(errors) / (len(errors) + 300)))

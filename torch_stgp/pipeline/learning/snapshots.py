@@ -14,7 +14,6 @@ from torch import Tensor
 
 _STATIONS = 72  # of a block, at most
 _ROWS = 24
-_TWINS = 0.02  # the variance by which stations at one place differ
 _ENTRIES = 200_000  # of all blocks' kernel matrices
 
 
@@ -65,9 +64,7 @@ class Snapshots:
     def _factors(self, kernel: gpytorch.kernels.Kernel, locations: Tensor) -> Tensor:
         real, points = self.stations >= 0, locations[self.stations]
         matrices = kernel.forward(points, points).to_dense() * (real[:, :, None] & real[:, None])
-        # Two stations at one place may differ, though to the kernel they are one.
-        twins = (matrices.detach() == matrices.detach().diagonal(0, 1, 2)[..., None]).sum(2) > 1
-        return torch.linalg.cholesky(matrices + torch.diag_embed(~real + _TWINS * (twins & real)))
+        return torch.linalg.cholesky(matrices + torch.diag_embed(~real))
 
     def loss(self, kernel: gpytorch.kernels.Kernel, locations: Tensor, blocks: Tensor) -> Tensor:
         """Minus the log likelihood of `blocks` for each cell, at the best overall scale."""
