@@ -2,7 +2,6 @@
 #   stgp evaluate --config configs/colorado.yaml
 input: dataset:colorado
 end: 1995
-transform: sqrt
 hold_gaps: 0.1
 gap_length: 12
 hold_stations: 0

@@ -8,7 +8,7 @@ import pytest
 import xarray
 from numpy.testing import assert_allclose
 
-from tests import rain
+from tests import rain, weather
 from tests.problems import public_data
 from torch_stgp import load
 from torch_stgp.cli import main
@@ -59,13 +59,31 @@ def test_fit_fill_and_forecast(stgp):
     assert load("model.pt").noise > 0
 
 
+def test_bounds_and_elevations_get_notes(stgp):
+    panel = weather.panel(40, 8, elevated=True)
+    shares = panel.to_pandas().assign(value=(97 + 4 * panel.values).clip(0, 100).ravel())
+    shares.loc[0, "value"], shares.loc[20:25, "value"] = 100.4, numpy.nan
+    shares.rename(columns={"elevation": "asl"}).to_csv("shares.csv", index=False)
+    said = stgp("fit shares.csv --bounds -inf 100 --elevation asl --out model.pt").out
+    assert all(
+        words in said for words in ("with elevations", "1 reading lies just above the bound")
+    )
+    said = stgp("fill shares.csv --elevation asl --model model.pt --at places.csv --out a.csv").out
+    assert "2 of the 2 places in --at have no elevation" in said
+    stgp("fill shares.csv --model model.pt --out a.csv")
+    assert (table("a.csv").upper.max(), table("a.csv").filled.max()) == (100, 100.4)
+    assert "Widen --bounds" in stgp("fit rain.csv --bounds 0 10 --out a.pt", code=1).err
+    assert with_flags("`bounds=(None, None)`") == "--bounds none none"
+
+
 def test_evaluate_with_a_config(stgp):
     Path("run.yaml").write_text(
         "input: rain.csv\nhold_steps: 9\nregion: [-107, -103, 30, 45]\nout: a/report\n"
     )
-    assert "kriged anomalies" in stgp("evaluate --config run.yaml --hold-steps 2").out
+    assert "kriged anomalies" in stgp("evaluate --config run.yaml --hold-steps 2 --origins 3").out
     assert len(list(Path("a/report").glob("*.png"))) == 4
-    assert table("a/report/scores.csv").query("test == 'forecast'").cells.tolist() == [6] * 3
+    assert table("a/report/scores.csv").query("test == 'forecast'").cells.tolist() == [24] * 4
+    assert table("a/report/leads.csv").lead.tolist() == [1, 2]
 
 
 @pytest.mark.parametrize(

@@ -1,9 +1,13 @@
+from dataclasses import replace
+
 import numpy
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.signal import lfilter
 from scipy.stats import norm
 
 from tests import rain
+from torch_stgp import pipeline
 from torch_stgp.data import Panel
 from torch_stgp.evaluation import Holdout, baselines, evaluate, fit_percent, scores
 
@@ -15,8 +19,8 @@ def test_scores():
     z = truth / 2
     crps = 2 * (z * (2 * norm.cdf(z) - 1) + 2 * norm.pdf(z) - numpy.pi**-0.5)
     expected = {"rmse": (7.25 / 3) ** 0.5, "crps": crps.mean(), "coverage": 1.0}
-    assert scores.score(truth, zero, zero + 4, "none") == pytest.approx(expected, rel=1e-4)
-    assert scores.score(truth, zero, zero + 1, "none")["coverage"] == pytest.approx(2 / 3)
+    assert scores.score(truth, scores.Method(zero, zero + 4)) == pytest.approx(expected, rel=1e-4)
+    assert scores.score(truth, scores.Method(zero, zero + 1))["coverage"] == pytest.approx(2 / 3)
     assert_allclose(
         fit_percent(numpy.array([[1, 3, numpy.nan]] * 2), numpy.array([[1, 3, 9], [2, 2, 9]])),
         [100, 0],
@@ -47,6 +51,30 @@ def test_nothing_that_is_scored_is_seen():
     assert_array_equal(evaluate(spoilt, holdout, progress=False).estimates, result.estimates)
     rmse = result.scores.set_index(["test", "method"]).rmse
     assert rmse["gaps", "gp"] < rmse["gaps", "monthly mean"]
+
+
+def test_damped_persistence_recovers_an_autoregression():
+    shocks = numpy.random.default_rng(0).normal(size=(4000, 4))
+    values = 5 + lfilter([1], [1, -0.8], shocks, axis=0)
+    values[3497:3500, 1] = numpy.nan
+    panel = replace(PANEL, times=numpy.arange(4000), values=values)
+    mean, variance = baselines.damped_persistence(panel, numpy.array([3000, 3500]), 2)
+    assert_allclose(mean[0], 5 + [[0.8], [0.64]] * (values[2999] - 5), atol=0.15)
+    assert mean[1, 0, 1] == pytest.approx(5 + 0.8**4 * (values[3496, 1] - 5), abs=0.15)
+    assert_allclose(variance[0], [[1] * 4, [1.64] * 4], rtol=0.1)
+
+
+def test_each_origin_is_a_forecast_from_the_rows_before_it():
+    holdout = Holdout(gaps=0, stations=0, steps=2, origins=3)
+    origins = holdout.origin_rows(PANEL)
+    assert origins.tolist() == [22, 25, 28]
+    model, errors = pipeline.fit(PANEL.select(slice(22)), progress=False), []
+    for row in origins:
+        ahead = pipeline.forecast(PANEL.select(slice(row)), 2, model=model, progress=False)
+        errors.append(ahead.fields["mean"] - PANEL.values[row : row + 2])
+    leads = evaluate(PANEL, holdout, progress=False).leads
+    assert_allclose(leads.gp, numpy.square(errors).mean((0, 2)) ** 0.5, 1e-6)
+    assert list(leads) == ["gp", "monthly mean", "last value", "damped persistence"]
 
 
 def test_a_holdout_that_leaves_nothing():

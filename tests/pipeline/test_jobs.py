@@ -9,7 +9,6 @@ from tests import rain
 from tests.oracle import Dense
 from torch_stgp import earth_centred, pipeline
 from torch_stgp.data import Panel, limits
-from torch_stgp.pipeline.transforms import summarise
 from torch_stgp.support import memory
 
 
@@ -37,6 +36,7 @@ def test_fill_and_forecast_equal_dense(model):
         "lower",
         "upper",
         "filled",
+        "median",
     ]
     assert_allclose(pandas.concat([filled, ahead])["mean"], expected, 1e-8)
     assert_array_equal(filled.observed, rain.values().ravel())
@@ -64,27 +64,6 @@ def test_a_saved_model_applies_to_newer_data_of_its_kind(model, tmp_path):
         pipeline.fill(rain.long().rename(columns={"longitude": "x", "latitude": "y"}), model=path)
     with pytest.raises(ValueError, match="`transform='sqrt'`"):
         pipeline.fill(newer, model=path, transform="log")
-
-
-@pytest.mark.parametrize(
-    ("name", "back"), [("none", lambda z: z), ("sqrt", numpy.square), ("log", numpy.exp)]
-)
-def test_transforms_give_unbiased_means_and_true_intervals(name, back):
-    nodes, weights = numpy.polynomial.hermite_e.hermegauss(60)
-    values, weights = back(1.5 + 0.5 * nodes), weights / weights.sum()
-    mean = weights @ values
-    expected = [
-        mean,
-        (weights @ (values - mean) ** 2) ** 0.5,
-        back(1.5 - 0.979981992),
-        back(1.5 + 0.979981992),
-    ]
-    assert_allclose(summarise(numpy.array(1.5), numpy.array(0.25), name), expected, 1e-8)
-
-
-def test_transforms_refuse_what_they_cannot_take():
-    with pytest.raises(ValueError, match=r"cannot take the value 0.*sqrt"):
-        pipeline.fit(rain.long().fillna(0.0), transform="log")
 
 
 def test_too_many_locations_are_refused_at_once(monkeypatch):

@@ -75,12 +75,11 @@ class Part:
     def __call__(self, call: Call, *inputs: Tensor, widen: bool = True) -> Any:
         """`call(module, *inputs)`. With `widen`, on a float64 copy if the module is narrower."""
         cast = torch.float64 if widen and self.dtype != torch.float64 else None
-        if self.plain:
-            return call(Copier(cast).module(self.module) if cast else self.module, *inputs)
-        if self.frozen:  # on a copy of the copy, so that no call leaves a trace
+        if self.frozen and not self.plain:  # on a copy of the copy, so that no call leaves a trace
             with torch.autocast(inputs[0].device.type, enabled=False):
                 return call(Copier(cast).module(self.module), *inputs)
-        _clear_caches(self.module)
+        if not self.plain:
+            _clear_caches(self.module)
         if cast:
             self.rehearse(call, *inputs)
         return call(Copier(cast).module(self.module) if cast else self.module, *inputs)

@@ -54,19 +54,14 @@ class Bounds(NamedTuple):
         return notes
 
     def thresholds(self, values: numpy.ndarray) -> "Bounds":
-        """Where amounts turn into a bound that readings pile up at: halfway to the next reading.
+        """Where amounts turn into a bound that readings pile up at, so that a dry day can be 0.
 
-        No gauge reports a thousandth of its resolution, so a dry day's median can be exactly 0.
+        That is halfway to the nearest other readings: a tenth of the pile's share of them.
         """
-        inside = (values > self.low) & (values < self.high)
-        if not inside.any():
-            return self
-        pile = 0.01 * (~numpy.isnan(values)).sum()
-        low, high = (
-            values.min(where=inside, initial=math.inf),
-            values.max(where=inside, initial=-math.inf),
-        )
-        return Bounds(
-            (self.low + low) / 2 if (values <= self.low).sum() > pile else self.low,
-            (self.high + high) / 2 if (values >= self.high).sum() > pile else self.high,
-        )
+        count, ends = (~numpy.isnan(values)).sum(), list(self)
+        piles = (values <= self.low).sum() / count, (values >= self.high).sum() / count
+        for side, pile in enumerate(piles):
+            if pile > 0.01 and len(inside := values[(values > self.low) & (values < self.high)]):
+                near = numpy.quantile(inside, abs(side - pile / 10), method="nearest")
+                ends[side] = float(ends[side] + near) / 2
+        return Bounds(*ends)

@@ -13,7 +13,6 @@ from torch_stgp.pipeline.transforms import Transform, usual_amount
 
 # Ever stronger, with offsets in usual amounts. The first acts much as the power 2/3 would.
 _LADDER = (("sqrt", 0.5), ("sqrt", 0.0), ("log", 0.1))
-_CLEAR_GAIN = 0.995  # for which a transform is taken at all
 _LEVELS = (numpy.arange(16) + 0.5) / 16
 
 
@@ -57,5 +56,5 @@ def choose_transform(
         rmse = numpy.sqrt(((option.summarise(mean, variance).mean - truth) ** 2).mean())
         misses = truth - numpy.stack([option.quantile(mean, variance, k) for k in ndtri(_LEVELS)])
         crps = (misses * (_LEVELS[:, None] - (misses < 0))).mean()
-        scores.append(rmse * crps * (_CLEAR_GAIN if option.name == "none" else 1))
+        scores.append(rmse * crps * (hidden.clear_gain if option.name == "none" else 1))
     return options[int(numpy.nanargmin(scores))]

@@ -5,6 +5,7 @@ the panel, and hold no filled value that could confirm a choice.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import gpytorch
@@ -52,6 +53,12 @@ class Snapshots:
     def mask(self) -> Tensor:
         """(B, S, L): what is no padding."""
         return (self.stations >= 0)[:, :, None] & (self.rows >= 0)[:, None]
+
+    @cached_property
+    def clear_gain(self) -> float:
+        """The ratio of scores below which the less usual choice is taken. Few cells prove less."""
+        cells = self.rows[:, None] * (self.stations.max() + 1) + self.stations[:, :, None]
+        return 1 - max(0.005, 30 / len(cells[self.mask].unique()))
 
     def blocks(self, table: Tensor) -> Tensor:
         """(B, S, L) from a table (N, M), with zeros for padding."""

@@ -16,7 +16,6 @@ from torch_stgp.kernels.anisotropic import Anisotropic
 from torch_stgp.pipeline.learning.snapshots import Snapshots
 from torch_stgp.support.spacing import distance_range
 
-_CLEAR_GAIN = 0.995  # of the squared error, for which the less usual candidate is taken
 _LEAST_TO_STRETCH = 15  # stations: with fewer, a direction only fits the quirks of a few pairs
 
 
@@ -101,10 +100,10 @@ def choose_kernel(
 
     best = attempt(Shape())
     for nu in (1.5, 2.5):
-        if not (trial := attempt(Shape(nu)))[0] < _CLEAR_GAIN * best[0]:
+        if not (trial := attempt(Shape(nu)))[0] < hidden.clear_gain * best[0]:
             break
         best = trial
     if sites.points.shape[1] > 1 and len(sites.points) >= _LEAST_TO_STRETCH:
         trial = attempt(best[1]._replace(stretched=True))
-        best = trial if trial[0] < _CLEAR_GAIN * best[0] else best
+        best = trial if trial[0] < hidden.clear_gain * best[0] else best
     return best[2]
