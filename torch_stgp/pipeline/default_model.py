@@ -1,4 +1,4 @@
-"""A model that suits station data without tuning."""
+"""A separable model that suits station data without tuning."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -25,7 +25,7 @@ def default_model(
     periods: Sequence[float] = (),
     gaps: GapSettings | None = None,
 ) -> SpatialTemporalGP:
-    """The default model, with starting values from the data's own scales, ready for `fit`.
+    """The simple default model, with starting values from the data's scales, ready for `fit`.
 
     In space it is Matérn-½ plus a nugget; pass `earth_centred` locations for the globe. In time it
     is a climate that drifts slowly, with a cycle for each of `periods` (in the units of `times`),
