@@ -176,11 +176,8 @@ class PanelModel:
             )
         prior = prior_of(self.gp, self.gp.gaps or settings)
         stations, locations = self._points(panel, places)
-        if (
-            prior.by_scale
-            and not prior.raw_noise.ndim
-            and (empty := numpy.isnan(values).all(0)).any()
-        ):
+        empty = numpy.isnan(values).all(0)
+        if prior.by_scale and not prior.raw_noise.ndim and empty.any():
             # A station without values is a new place, which costs less than a column of gaps.
             locations = stations if locations is None else locations
             stations, values = stations[~empty], values[:, ~empty]

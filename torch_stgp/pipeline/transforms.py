@@ -53,10 +53,9 @@ class Transform:
             bounds = Bounds(0.0)
         bounds = bounds or Bounds.shown_by(values)
         if origin is None:
-            offset = (
-                0.1 * usual_amount(values, bounds) if name == "log" and least <= bounds.low else 0
-            )
-            origin = 0.0 if name == "none" else bounds.low - offset
+            origin = 0.0 if name == "none" else bounds.low
+            if name == "log" and least <= bounds.low:
+                origin -= 0.1 * usual_amount(values, bounds)
         if name != "none" and not -math.inf < origin <= bounds.low:
             raise ValueError(f"`transform={name!r}` cannot reach the lower end of `bounds`.")
         notes = bounds.notes_on(values)
@@ -106,12 +105,9 @@ class Transform:
             zeroth, once, twice = (_exponential_moment(k * sd, *ends) for k in range(3))
             first, second = scale * (once - zeroth), scale**2 * (twice - 2 * once + zeroth)
         else:
-            u = _power_moments(*ends)
-            pivot, a, b = (
-                (self.origin + mean**2, 2 * mean * sd, sd**2)
-                if self.name == "sqrt"
-                else (mean, sd, 0 * sd)
-            )
+            u, pivot, a, b = _power_moments(*ends), mean, sd, 0 * sd  # y = pivot + a u + b u²
+            if self.name == "sqrt":
+                pivot, a, b = self.origin + mean**2, 2 * mean * sd, sd**2
             first, second = a * u[1] + b * u[2], a**2 * u[2] + 2 * a * b * u[3] + b**2 * u[4]
         for bound, mass in zip(self.bounds, (ndtr(ends[0]), ndtr(-ends[1])), strict=True):
             if math.isfinite(bound):

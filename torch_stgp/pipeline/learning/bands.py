@@ -68,7 +68,7 @@ class Bands:
         rest = scipy.fft.dct((values - waves @ cyclic).numpy(), axis=0, norm="ortho")
         return torch.cat([cyclic, torch.from_numpy(rest)])
 
-    def sums(self, table: Tensor, rows: Tensor | slice = slice(None)) -> Tensor:
+    def sums(self, table: Tensor, rows: slice = slice(None)) -> Tensor:
         """(B, ...), of a table with a row for each coefficient, or for those in `rows`."""
         sums = table.new_zeros(len(self._used), *table.shape[1:])
         return sums.index_add_(0, torch.from_numpy(self.band)[rows], table)[self._used]

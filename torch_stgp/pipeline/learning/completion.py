@@ -10,7 +10,7 @@ from torch_stgp.solvers.gaps.cells import Cells
 from torch_stgp.solvers.gaps.iterative import IterativeGaps, WarmStart
 from torch_stgp.solvers.gaps.settings import GapSettings
 
-_TOLERANCE = 2e-2  # next to the size of a draw, so its error in a variance is below a thousandth
+_TOLERANCE = 2e-2  # of a solve, next to the size of a draw
 
 
 class Completion:

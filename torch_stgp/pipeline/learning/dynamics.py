@@ -33,6 +33,12 @@ class Power(NamedTuple):
     sums: Tensor  # (B, K): of squared coefficients
     sizes: Tensor  # (B, K): their degrees of freedom
 
+    @classmethod
+    def of(cls, bands: Bands, d: Tensor, rotated: Tensor, rows: slice = slice(None)) -> "Power":
+        """From these `rows` of the coefficients, rotated into a basis with the eigenvalues `d`."""
+        sizes = bands.sums(bands.norms[rows, None], rows).expand(-1, len(d))
+        return cls(d, d / d.sum(), bands.sums(rotated**2, rows), sizes)
+
     def pooled(self) -> "Power":
         logs = self.shares.clamp(min=1e-12).log()
         group = (logs * _GROUPS / (logs.max() - logs[logs > -27].min() + 1)).round()

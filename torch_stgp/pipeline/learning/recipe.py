@@ -13,7 +13,7 @@ from torch_stgp.model import SpatialTemporalGP, prior_of
 from torch_stgp.pipeline.default_model import default_model
 from torch_stgp.pipeline.effort import learning_settings
 from torch_stgp.pipeline.learning import climate
-from torch_stgp.pipeline.learning.by_scale import Candidate, Learner
+from torch_stgp.pipeline.learning.learner import Candidate, Learner
 from torch_stgp.pipeline.learning.scale import choose_transform
 from torch_stgp.pipeline.learning.snapshots import Kriged, Snapshots
 from torch_stgp.pipeline.learning.space import Shape, Sites, choose_kernel

@@ -14,18 +14,15 @@ import torch
 from torch import Tensor
 
 from torch_stgp import kernels
-from torch_stgp.kernels.empirical import blend
 from torch_stgp.model import SpatialTemporalGP, prior_of
 from torch_stgp.pipeline.learning import climate
 from torch_stgp.pipeline.learning.bands import Bands
 from torch_stgp.pipeline.learning.completion import Completion
 from torch_stgp.pipeline.learning.dynamics import Dynamics, Power, knots_for
 from torch_stgp.pipeline.learning.hiding import hide_like
+from torch_stgp.pipeline.learning.history import History
 
 _WEIGHTS = (0.0, 0.2, 0.5, 0.8, 0.95, 1.0)  # of the stations' own covariance
-# Each band is divided by this power of its variance. At 1/2, a long memory would count for too
-# little to shape the modes that carry it across gaps.
-_WHITENING = 0.3
 _CLEAR_GAIN = 0.995  # of the squared error, for which that covariance is used at all
 
 
@@ -39,7 +36,7 @@ class Candidate:
 
 
 class Learner:
-    """Of `values` (N, M) at even `times`, with a mean of zero and a variance of about one."""
+    """Of `values` (N, M) at `times` whole steps apart, with a mean of 0 and a variance of 1."""
 
     def __init__(
         self,
@@ -73,11 +70,12 @@ class Learner:
             coefficients = self._drawn(completion, plain)
             plain = self._by_formula(plain, coefficients)
 
+        history = self._history(formula, coefficients)
         tried: dict[int, tuple[Tensor, Candidate]] = {}
 
         def loss(rung: int) -> float:
             if rung not in tried:
-                candidate = self._by_history(plain, coefficients, _WEIGHTS[rung])
+                candidate = self._by_history(plain, history, _WEIGHTS[rung])
                 tried[rung] = errors(candidate), candidate
             return tried[rung][0].square().mean().item()
 
@@ -91,7 +89,8 @@ class Learner:
         coefficients = self._drawn(self._completion(self.values), best)
         if best.weight is None:
             return self._by_formula(best, coefficients), width
-        return self._by_history(Candidate(formula, best.dynamics), coefficients, best.weight), width
+        history = self._history(formula, coefficients)
+        return self._by_history(Candidate(formula, best.dynamics), history, best.weight), width
 
     def _completion(self, values: Tensor) -> Completion:
         return Completion(self.locations, self.times, values, self.device, self.seed)
@@ -110,71 +109,39 @@ class Learner:
     def _first_guess(self, formula: Any, values: Tensor) -> Dynamics:
         """The separable model of the stations' mean power, with gaps as days without an anomaly."""
         design = climate.regressors(self.times, self.cycles)
-        usual, share = (
-            design @ climate.coefficients(design, values),
-            (~values.isnan()).double().mean(),
-        )
-        coefficients = self.bands.coefficients(
-            usual + (values - usual).nan_to_num(0.0) / share**0.5
-        )
-        sums, one = (
-            self.bands.sums(coefficients.square().sum(1, keepdim=True)),
-            torch.ones(1).double(),
-        )
-        variance = formula(self.locations, diag=True).mean()
-        power = Power(
-            variance * one, one / 4, sums, len(self.locations) * self.bands.sizes[:, None]
-        )
-        start = Dynamics.start(self.times, self.cycles)
-        return start.fitted(self.bands, power).separable()
-
-    def _power(self, d: Tensor, rotated: Tensor, rows: Tensor | slice = slice(None)) -> Power:
-        sizes = self.bands.sums(self.bands.norms[rows, None], rows).expand(-1, len(d))
-        return Power(d, d / d.sum(), self.bands.sums(rotated**2, rows), sizes)
+        usual, seen = design @ climate.coefficients(design, values), ~values.isnan()
+        filled = usual + (values - usual).nan_to_num(0.0) / seen.double().mean().sqrt()
+        sums = self.bands.sums(self.bands.coefficients(filled).square().sum(1, keepdim=True))
+        variance = formula(self.locations, diag=True).mean()[None]
+        sizes = len(self.locations) * self.bands.sizes[:, None]
+        power = Power(variance, torch.full_like(variance, 0.25), sums, sizes)
+        return Dynamics.start(self.times, self.cycles).fitted(self.bands, power).separable()
 
     def _basis(self, spatial: Any) -> Any:
         self._gp.spatial_kernel = spatial
         return prior_of(self._gp).basis(self.locations, self.times, torch.ones(()).double())
 
+    def _fitted(self, start: Dynamics, parts: list[Power]) -> Dynamics:
+        knots = knots_for(torch.stack([part.shares for part in parts]).mean(0), len(self.times))
+        power = Power(*(torch.cat(each, -1) for each in zip(*parts, strict=True)))
+        return start.on(knots).fitted(self.bands, power)
+
     def _by_formula(self, start: Candidate, coefficients: Tensor) -> Candidate:
         basis = self._basis(start.spatial)
-        power = self._power(basis.eigenvalues, basis.rotate(coefficients))
-        dynamics = start.dynamics.on(knots_for(power.shares, len(self.times))).fitted(
-            self.bands, power
-        )
-        return Candidate(start.spatial, dynamics)
+        power = Power.of(self.bands, basis.eigenvalues, basis.rotate(coefficients))
+        return Candidate(start.spatial, self._fitted(start.dynamics, [power]))
 
-    def _by_history(self, plain: Candidate, coefficients: Tensor, weight: float) -> Candidate:
-        """With the covariance of the panel, whitened in time.
+    def _history(self, formula: Any, coefficients: Tensor) -> History:
+        basis = self._basis(formula)
+        return History(self.bands, basis.spatial, coefficients, basis.rotate(coefficients))
 
-        The data that gave a covariance lie too near its leading modes. So the power of each mode is
-        measured on a part of the coefficients, in the basis that the other parts give.
-        """
-        bands, basis = self.bands, self._basis(plain.spatial)
-        squares = basis.rotate(coefficients).square()
-        squares /= squares[bands.cyclic :].mean(0).clamp(min=1e-300)
-        colour = bands.each(bands.sums(squares.mean(1)) / bands.sizes).clamp(min=1e-300)
-        whitened = coefficients / colour[:, None] ** _WHITENING
-        whitened[: bands.cyclic] = 0.0
-        formula, scatter = basis.spatial, whitened.mT @ whitened
-        folds, parts = 4 if len(formula) <= 500 else 2, []
-        for fold in range(folds):
-            rows = slice(fold, None, folds)
-            others = scatter - whitened[rows].mT @ whitened[rows]
-            d, vectors = torch.linalg.eigh(blend(formula, others, weight))
-            parts.append(self._power(d, coefficients[rows] @ vectors, rows))
-        power = Power(*(torch.cat(each, -1) for each in zip(*parts, strict=True)))
-        spatial = kernels.Empirical(plain.spatial, self.locations, blend(formula, scatter, weight))
-        shares = torch.stack([part.shares for part in parts]).mean(0)
-        return Candidate(
-            spatial,
-            plain.dynamics.on(knots_for(shares, len(self.times))).fitted(bands, power),
-            weight,
-        )
+    def _by_history(self, plain: Candidate, history: History, weight: float) -> Candidate:
+        spatial = kernels.Empirical(plain.spatial, self.locations, history.covariance(weight))
+        return Candidate(spatial, self._fitted(plain.dynamics, history.powers(weight)), weight)
 
 
 def _descend(loss: Callable[[int], float], count: int) -> int:
-    """A local minimum among `count` rungs, from the middle one."""
+    """A local minimum among `count` rungs, from the third."""
     rung = 2
     for step in (1, -1):
         while 0 <= rung + step < count and loss(rung + step) < loss(rung):
