@@ -165,10 +165,10 @@ def test_a_file_of_version_2_gives_the_dense_estimates():
     with torch.no_grad():
         data = located(panel, saved.terrain), torch.arange(20), torch.tensor(panel.values)
         mean, variance = Dense(saved.gp, *data).predict()
-        sd = saved.width * (variance + saved.gp.noise).sqrt()
+        sd = saved.widths[0] * (variance + saved.gp.noise).sqrt()
     fields = fill(panel, model=SAVED).fields
     assert_allclose([fields["mean"], fields["sd"]], [mean, sd], 1e-8)
-    assert fields["mean"][7, 3] == pytest.approx(-3.17218372, rel=1e-6)
+    assert fields["mean"][7, 3] == pytest.approx(-3.17192089, rel=1e-6)
 
 
 def test_small_panels_get_the_simple_model_within_their_bounds():

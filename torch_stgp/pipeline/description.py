@@ -1,7 +1,7 @@
 """A fitted model in plain words."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
@@ -91,13 +91,16 @@ def describe_transform(name: str, origin: float, chosen: bool) -> str:
     return f"transform: {name}{', chosen on hidden cells' * chosen} ({what})"
 
 
-def describe_choices(choices: dict[str, Any], width: float) -> Iterator[str]:
+def describe_choices(choices: dict[str, Any], widths: Sequence[float]) -> Iterator[str]:
     if "separable" in choices:
         yield f"chosen: a simple, separable model, because {choices['separable']}"
     if "weight" in choices:
         weight = choices["weight"]
         use = "is not used" if weight is None else f"has a weight of {weight:.0%}"
         yield f"chosen on hidden cells: the covariance learnt from the stations' history {use}"
-        yield f"chosen on hidden cells: intervals are {width:.2f} times as wide as the model's own"
+        yield (
+            f"chosen on hidden cells: intervals are {widths[0]:.2f} times as wide as the model's "
+            f"own, and {widths[1]:.2f} times in forecasts"
+        )
     if "rows" in choices:
         yield f"learnt from the last {choices['rows']:,} times"

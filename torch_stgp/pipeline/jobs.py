@@ -131,7 +131,8 @@ def notes_on(model: PanelModel, panel: Panel, places: Places | None = None) -> l
     """What applying `model` assumes, at the panel's stations and at other `places`."""
     transform = model.transform_of(panel.values)
     notes = list(transform.notes)
-    if model.bounds is None and model.transform == "none" and transform.bounds != Bounds():
+    near = numpy.nanmin(panel.values) - transform.bounds.low < 3 * numpy.nanstd(panel.values)
+    if model.bounds is None and model.transform == "none" and near:
         notes.append(
             "The values are taken to be amounts, so no estimate is below 0. If that is wrong, pass "
             "`bounds=(None, None)`."

@@ -66,7 +66,7 @@ class PanelModel:
         transform: "none", "sqrt" or "log".
         origin: What is taken from the values before the transform.
         bounds: Of the values, if they were given. Otherwise each panel's own values settle them.
-        width: The factor on standard deviations. Forecasts are only ever widened.
+        widths: The factors on standard deviations: within the record, and in forecasts.
         terrain: If elevation is used, the stations' points with it as their last column.
         spacing: How far stations that share a position are moved apart, to be told apart.
         choices: What learning chose, for `describe`.
@@ -78,7 +78,7 @@ class PanelModel:
     transform: str
     origin: float = 0.0
     bounds: Sequence[float] | None = None
-    width: float = 1.0
+    widths: Sequence[float] = (1.0, 1.0)
     terrain: Tensor | None = field(default=None, repr=False)
     spacing: float = 0.0
     choices: dict[str, Any] = field(default_factory=dict)
@@ -127,10 +127,10 @@ class PanelModel:
             seed,
             progress,
         )
-        gp, chosen, width, choices = learn(job, options)
+        gp, chosen, widths, choices = learn(job, options)
         choices |= {"rows": len(rows.times)} if len(rows.times) < len(panel.times) else {}
         kind, given = (panel.calendar.unit, panel.axes, chosen.name), limits and list(limits)
-        return cls(gp, *kind, float(chosen.origin), given, width, terrain, spacing, choices)
+        return cls(gp, *kind, float(chosen.origin), given, widths, terrain, spacing, choices)
 
     def transform_of(self, values: Array) -> Transform:
         """For a panel with these values."""
@@ -183,7 +183,7 @@ class PanelModel:
             stations, values = stations[~empty], values[:, ~empty]
         posterior = posterior_of(prior, prior.admit(stations, times, values))
         prediction = posterior.predict(locations, query, noisy=True)
-        width = max(self.width, 1.0) if query[0] > times[-1] else self.width
+        width = self.widths[int(query[0] > times[-1])]
         variance = prediction.variance.mul_(width**2)
         return prediction.mean.cpu().numpy(), variance.cpu().numpy(), posterior.report
 
@@ -204,7 +204,7 @@ class PanelModel:
             *description.describe_space(self.gp, self.axes[0] == "longitude"),
             *description.describe_time(self.gp, self.time_unit),
             description.describe_level(self.gp),
-            *description.describe_choices(self.choices, self.width),
+            *description.describe_choices(self.choices, self.widths),
         ]
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -7,13 +7,13 @@ Record = dict[str, Any]
 
 
 def _from_version_1(record: Record) -> Record:
-    """A panel's model had no offset, bounds, width or elevations, and made no choices."""
+    """A panel's model had no offset, bounds, widths or elevations, and made no choices."""
     extra = record["extra"]
     if isinstance(panel := extra.get("panel"), dict):
         added: Record = {
             "origin": 0.0,
             "bounds": None,
-            "width": 1.0,
+            "widths": [1.0, 1.0],
             "terrain": None,
             "spacing": 0.0,
             "choices": {},

@@ -43,7 +43,7 @@ class Job(NamedTuple):
 class Learnt(NamedTuple):
     gp: SpatialTemporalGP
     transform: Transform
-    width: float
+    widths: list[float]  # of intervals within the record, and beyond it
     choices: dict[str, Any]
 
 
@@ -63,9 +63,10 @@ def learn(job: Job, options: list[Transform]) -> Learnt:
         kernel = choose_kernel(job.sites, *snapshots, values - level)
         if not (obstacle := _obstacle(job.times, values)):
             gp, width, weight = _by_scale(job, values, cycles, kernel, snapshots[1])
-            return Learnt(gp, transform, width, choices | {"weight": weight})
+            widths = [width, max(width, 1.0) * _prediction_error(gp, len(job.times))]
+            return Learnt(gp, transform, widths, choices | {"weight": weight})
     return Learnt(
-        _separable(job, values, kernel), transform, 1.0, choices | {"separable": obstacle}
+        _separable(job, values, kernel), transform, [1.0, 1.0], choices | {"separable": obstacle}
     )
 
 
@@ -141,6 +142,15 @@ def _by_scale(
     floor = _floor(best, hidden.kriged(kernel, locations, centred / spread / width))
     temporal, noise = best.dynamics.kernel(spread**2, floor), spread**2 * best.dynamics.noise.exp()
     return SpatialTemporalGP(best.spatial, temporal, noise, mean).to(job.device), width, best.weight
+
+
+def _prediction_error(gp: Any, rows: int) -> float:
+    """Akaike's factor on a forecast's deviation, for the weights that one series had to settle.
+
+    A forecast rests on the leading mode, whose errors are smallest where it was fitted.
+    """
+    terms = len(gp.temporal_kernel.kernels)
+    return ((rows + terms) / (rows - terms)) ** 0.5
 
 
 def _floor(model: Candidate, kriged: Kriged) -> float:
