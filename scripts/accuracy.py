@@ -1,4 +1,4 @@
-"""Score the default model, with no option, on public panels: the tables of docs/accuracy.md.
+"""Score the default model, with no option, on public panels: the table of docs/accuracy.md.
 
 FOLDER holds the panels as NetCDF files with the variable `value`, as that page describes.
 """

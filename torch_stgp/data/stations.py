@@ -124,9 +124,8 @@ def read_places(
     flags = ("station", "longitude", "latitude", "x", "y", "elevation")
     absent: Any = {f: None for f in flags if str(getattr(options, f)).lower() not in present}
     options = replace(options, **absent)
-    return places_in(_without_remarks(table, options), options, [], [] if notes is None else notes)[
-        0
-    ]
+    table, notes = _without_remarks(table, options), [] if notes is None else notes
+    return places_in(table, options, [], notes)[0]
 
 
 def _without_remarks(table: Table, options: ReadOptions) -> Table:

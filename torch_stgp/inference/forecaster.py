@@ -68,9 +68,8 @@ class Forecaster:
         coloured = (noise_roots(system)[:, None] @ white).split(system.terms or size, 2)
         terms = list(zip(system.by_term(), coloured, spatial, strict=True))
         shocks = torch.cat([own @ covariance_root(matrix) for _, own, matrix in terms], 2)
-        initial = torch.block_diag(
-            *(kronecker(t.process_noise[0], matrix) for t, _, matrix in terms)
-        )
+        blocks = [kronecker(term.process_noise[0], matrix) for term, _, matrix in terms]
+        initial = torch.block_diag(*blocks)
         present = stream.state_covariance(self.belief, initial, loadings)
         root = square_root(present, initial.abs().max())
         shocks[0] = (white[0].flatten(1) @ root).view_as(white[0])

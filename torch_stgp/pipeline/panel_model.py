@@ -81,7 +81,7 @@ class PanelModel:
     widths: Sequence[float] = (1.0, 1.0)
     terrain: Tensor | None = field(default=None, repr=False)
     spacing: float = 0.0
-    choices: dict[str, Any] = field(default_factory=dict)
+    choices: dict[str, Any] | None = None
 
     @classmethod
     def fit(
@@ -198,13 +198,15 @@ class PanelModel:
     @torch.no_grad()
     def describe(self) -> list[str]:
         """What was chosen, and the hyperparameters with their units."""
-        chosen = self.choices.get("transform", False)
+        choices = self.choices or {}
         return [
-            description.describe_transform(self.transform, self.origin, chosen),
+            description.describe_transform(
+                self.transform, self.origin, choices.get("transform", False)
+            ),
             *description.describe_space(self.gp, self.axes[0] == "longitude"),
             *description.describe_time(self.gp, self.time_unit),
             description.describe_level(self.gp),
-            *description.describe_choices(self.choices, self.widths),
+            *description.describe_choices(choices, self.widths),
         ]
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -16,7 +16,7 @@ def _from_version_1(record: Record) -> Record:
             "widths": [1.0, 1.0],
             "terrain": None,
             "spacing": 0.0,
-            "choices": {},
+            "choices": None,
         }
         extra = {**extra, "panel": {**added, **panel}}
     return {**record, "version": 2, "extra": extra}
