@@ -23,6 +23,9 @@ from tests.problems import (
 from torch_stgp import GapSettings, SpatialTemporalGP, adapter, kernels, objectives, pipeline
 from torch_stgp.kalman import weighted
 from torch_stgp.lightning import GPModule, PanelDataModule
+from torch_stgp.model import prior_of
+from torch_stgp.solvers.gaps import station_blocks
+from torch_stgp.solvers.gaps.cells import Cells
 
 NOISES = [0.2, [0.1, 0.2, 0.3, 0.4, 0.5]]
 
@@ -63,6 +66,18 @@ def test_blocks_of_modes_equal_dense(monkeypatch):
     stream = gp(locations, times[:4], values[:4].nan_to_num(0.0)).update(times[4:], values[4:])
     dense = Dense(gp, locations, times, torch.cat([values[:4].nan_to_num(0.0), values[4:]]))
     assert_close(stream.predict(times=[9.0]).variance, dense.predict(None, tensor([9.0]))[1])
+
+
+@torch.no_grad()
+def test_groups_of_stations_precondition_as_all_at_once(monkeypatch):
+    gp, (locations, times, values) = model("by-scale"), problem(12, 70, 0.3)
+    prior = prior_of(gp)
+    cells = Cells(prior.panel(locations, times, prior.noise), values.isnan())
+    vectors, results = random(2, len(cells)), []
+    for memory in (2**29, 0):
+        monkeypatch.setattr(station_blocks, "KEPT_GAINS", memory)
+        results.append(station_blocks.StationBlocks(cells).add_solution(vectors, 0 * vectors, 1.0))
+    assert_close(*results)
 
 
 def test_it_starts_as_the_separable_model():

@@ -87,7 +87,7 @@ def _fit(panel: data.Panel, options: Options, learning: Any, say: Say) -> None:
 
     model = pipeline.fit(panel, **learning)
     _say_model(model, say)
-    _say_notes(notes_on(model, panel), say)
+    _say_notes(notes_on(model, model.transform_of(panel.values), panel), say)
     model.save(options["out"])
     say(f"Wrote {options['out']}.")
 

@@ -115,7 +115,8 @@ def evaluate(
         for test, (truth, methods) in trials.items()
     }
     tables = pandas.DataFrame(rows), pandas.DataFrame(calibration, scores.LEVELS)
-    estimates, notes = transform.summarise(mean, variance), tuple(notes_on(fitted, training))
+    estimates = transform.summarise(mean, variance)
+    notes = tuple(notes_on(fitted, transform, training))
     return Evaluation(panel, fitted, *tables, masks, estimates, report, seconds, leads, notes)
 
 

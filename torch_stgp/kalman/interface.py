@@ -33,8 +33,12 @@ class Filters(NamedTuple):
             modes, system = slice(first, first + size), self.system
             if system.transitions.ndim == 4:
                 system = system.with_tables(system.transitions[modes], system.process_noise[modes])
-            observed = self.observed if self.observed.shape[1] == 1 else self.observed[:, modes]
-            yield modes, Filters(system, self.eigenvalues[modes], observed)
+            yield modes, self.part(modes, system)
+
+    def part(self, modes: slice, system: StateSpace) -> "Filters":
+        """The filters of some `modes`, whose `system` is given."""
+        observed = self.observed if self.observed.shape[1] == 1 else self.observed[:, modes]
+        return Filters(system, self.eigenvalues[modes], observed)
 
 
 def column_blocks(system: StateSpace, vectors: Tensor) -> Iterator[tuple[slice, StateSpace]]:

@@ -39,10 +39,8 @@ def _blocks(system: StateSpace) -> Iterator[tuple[slice, StateSpace]]:
 
 
 def _filter_blocks(filters: Filters) -> Iterator[tuple[slice, Filters]]:
-    _, eigenvalues, observed = filters
     for modes, system in _blocks(filters.system):
-        mask = observed if observed.shape[1] == 1 else observed[:, modes]
-        yield modes, Filters(system, eigenvalues[modes], mask)
+        yield modes, filters.part(modes, system)
 
 
 class _Sum:

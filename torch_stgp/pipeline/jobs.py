@@ -17,6 +17,7 @@ from torch_stgp.pipeline import terrain
 from torch_stgp.pipeline.bounds import Bounds
 from torch_stgp.pipeline.estimates import Estimates
 from torch_stgp.pipeline.panel_model import PanelModel, require_memory
+from torch_stgp.pipeline.transforms import Transform
 
 Model = PanelModel | str | os.PathLike[str] | None
 
@@ -127,9 +128,10 @@ def model_for(panel: Panel, model: Model, learning: Learning) -> PanelModel:
     return model if bounds is None else replace(model, bounds=list(Bounds.checked(bounds)))
 
 
-def notes_on(model: PanelModel, panel: Panel, places: Places | None = None) -> list[str]:
+def notes_on(
+    model: PanelModel, transform: Transform, panel: Panel, places: Places | None = None
+) -> list[str]:
     """What applying `model` assumes, at the panel's stations and at other `places`."""
-    transform = model.transform_of(panel.values)
     notes = list(transform.notes)
     near = numpy.nanmin(panel.values) - transform.bounds.low < 3 * numpy.nanstd(panel.values)
     if model.bounds is None and model.transform == "none" and near:
@@ -176,5 +178,5 @@ def _estimate(panel: Panel, steps: int, model: Model, at: Any, learning: Learnin
     if not steps:
         fields["filled"] = numpy.where(numpy.isnan(observed), fields["mean"], observed)
     fields["median"] = transform.quantile(mean, variance, 0.0)
-    notes += notes_on(fitted, panel, None if at is None else places)
+    notes += notes_on(fitted, transform, panel, None if at is None else places)
     return Estimates(places, times, fields, panel.units, fitted, report, tuple(notes))

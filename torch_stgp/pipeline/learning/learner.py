@@ -21,6 +21,7 @@ from torch_stgp.pipeline.learning.completion import Completion
 from torch_stgp.pipeline.learning.dynamics import Dynamics, Power, knots_for
 from torch_stgp.pipeline.learning.hiding import hide_like
 from torch_stgp.pipeline.learning.history import History
+from torch_stgp.solvers.bases import Basis
 
 _WEIGHTS = (0.0, 0.2, 0.5, 0.8, 0.95, 1.0)  # of the stations' own covariance
 _CLEAR_GAIN = 0.995  # of the squared error, for which that covariance is used at all
@@ -65,12 +66,13 @@ class Learner:
             self.advance()
             return truth - completion.mean(self._model(candidate))[scored]
 
+        basis = self._basis(formula)
         plain = Candidate(formula, self._first_guess(formula, visible))
         for _ in range(2 + round(5 * completion.missing.double().mean().item())):
             coefficients = self._drawn(completion, plain)
-            plain = self._by_formula(plain, coefficients)
+            plain = self._by_formula(plain, basis, coefficients)
 
-        history = self._history(formula, coefficients)
+        history = History(self.bands, basis.spatial, coefficients, basis.rotate(coefficients))
         tried: dict[int, tuple[Tensor, Candidate]] = {}
 
         def loss(rung: int) -> float:
@@ -88,8 +90,8 @@ class Learner:
 
         coefficients = self._drawn(self._completion(self.values), best)
         if best.weight is None:
-            return self._by_formula(best, coefficients), width
-        history = self._history(formula, coefficients)
+            return self._by_formula(best, basis, coefficients), width
+        history = History(self.bands, basis.spatial, coefficients, basis.rotate(coefficients))
         return self._by_history(Candidate(formula, best.dynamics), history, best.weight), width
 
     def _completion(self, values: Tensor) -> Completion:
@@ -126,14 +128,9 @@ class Learner:
         power = Power(*(torch.cat(each, -1) for each in zip(*parts, strict=True)))
         return start.on(knots).fitted(self.bands, power)
 
-    def _by_formula(self, start: Candidate, coefficients: Tensor) -> Candidate:
-        basis = self._basis(start.spatial)
+    def _by_formula(self, start: Candidate, basis: Basis, coefficients: Tensor) -> Candidate:
         power = Power.of(self.bands, basis.eigenvalues, basis.rotate(coefficients))
         return Candidate(start.spatial, self._fitted(start.dynamics, [power]))
-
-    def _history(self, formula: Any, coefficients: Tensor) -> History:
-        basis = self._basis(formula)
-        return History(self.bands, basis.spatial, coefficients, basis.rotate(coefficients))
 
     def _by_history(self, plain: Candidate, history: History, weight: float) -> Candidate:
         spatial = kernels.Empirical(plain.spatial, self.locations, history.covariance(weight))
