@@ -2,7 +2,6 @@
 
 import gzip
 import os
-import re
 import tempfile
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -12,12 +11,12 @@ import numpy
 import pandas
 
 from torch_stgp.data.panel import Places
+from torch_stgp.data.text_writer import write_text
 from torch_stgp.support.atomic import replacing
 
 Fields = Mapping[str, numpy.ndarray]  # each (N, M)
 
 SUFFIXES = (".csv", ".csv.gz", ".tsv", ".nc", ".parquet")
-_CELLS = 1_000_000  # written at a time
 
 
 def long_table(places: Places, times: pandas.Index, fields: Fields) -> pandas.DataFrame:
@@ -90,14 +89,6 @@ def check_output(
         raise ValueError(f"Cannot write {path}: {error.strerror}.") from None
 
 
-def _kept_as_text(ids: numpy.ndarray) -> numpy.ndarray:
-    """An apostrophe keeps a spreadsheet from running an id as a formula."""
-    risky = [
-        each.startswith(tuple("=+-@\t\r")) and not re.fullmatch(r"-?\d+", each) for each in ids
-    ]
-    return numpy.where(risky, "'" + ids, ids)
-
-
 def write(
     path: str | os.PathLike[str], places: Places, times: pandas.Index, fields: Fields, units: str
 ) -> None:
@@ -113,23 +104,8 @@ def write(
         if suffix == ".parquet":
             long_table(places, times, fields).to_parquet(temporary, index=False)
             return
-        places = Places(
-            stations=_kept_as_text(places.stations),
-            coordinates=places.coordinates,
-            geographic=places.geographic,
-        )
-        step = max(1, _CELLS // len(places.stations))
-        with (gzip.open if suffix == ".gz" else open)(
-            temporary, "wt", encoding="utf-8", newline=""
-        ) as file:
-            for first in range(0, len(times), step):
-                rows = slice(first, first + step)
-                table = long_table(
-                    places, times[rows], {name: f[rows] for name, f in fields.items()}
-                )
-                table.to_csv(
-                    file, sep="\t" if suffix == ".tsv" else ",", header=not first, index=False
-                )
+        with (gzip.open if suffix == ".gz" else open)(temporary, "wb") as file:
+            write_text(file, places, times, fields, "\t" if suffix == ".tsv" else ",")
 
 
 def _spelled(times: pandas.Index) -> list[str]:

@@ -1,0 +1,149 @@
+"""Show how far long work has come, and time its stages. It changes no result.
+
+A job is a row of stages, each with a bar. Work within a stage says what `share` of the enclosing
+work it is, and how much of itself it has `reached`. Outside a job these calls do nothing.
+"""
+
+import logging
+import math
+import sys
+import threading
+import time
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+from tqdm.auto import tqdm
+
+Item = TypeVar("Item")
+
+_FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}, {remaining} left{postfix}"
+_COMPILING = "Compiling the filters for this machine. It takes some seconds, and is kept on disk."
+
+
+@dataclass
+class _Job:
+    shown: bool
+    seconds: dict[str, float] = field(default_factory=lambda: defaultdict(float))
+    has_compiled: bool = False
+
+
+@dataclass
+class _Share:
+    bar: Any
+    start: float = 0.0
+    width: float = 1.0
+    used: float = 0.0  # by the shares within this one
+
+
+_job: ContextVar[_Job | None] = ContextVar("job", default=None)
+_share: ContextVar[_Share | None] = ContextVar("share", default=None)
+
+
+@contextmanager
+def _setting(variable: ContextVar[Any], value: Any) -> Iterator[None]:
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
+
+
+@contextmanager
+def job(shown: bool) -> Iterator[dict[str, float]]:
+    """Gives the seconds of the stages by their first words. A job within another is part of it."""
+    current = _job.get() or _Job(shown)
+    before, current.shown = current.shown, shown
+    try:
+        with _setting(_job, current):
+            yield current.seconds
+    finally:
+        current.shown = before
+
+
+@contextmanager
+def stage(title: str, delay: float = 0.0) -> Iterator[None]:
+    """Its bar appears after `delay` seconds. A stage within another has no bar and no time."""
+    if (current := _job.get()) is None or _share.get() is not None:
+        yield
+        return
+    started = time.perf_counter()
+    with ExitStack() as stack:
+        bar = stack.enter_context(_ticking(title, delay)) if current.shown else None
+        stack.enter_context(_setting(_share, _Share(bar)))
+        yield
+    current.seconds[title.split()[0].lower()] += time.perf_counter() - started
+
+
+@contextmanager
+def _ticking(title: str, delay: float) -> Iterator[Any]:
+    """A second thread draws the bar, so that its clock runs during one long computation."""
+    options: Any = {"miniters": 0, "smoothing": 0, "leave": False, "bar_format": _FORMAT}
+    bar, done = tqdm(desc=title, total=1, delay=delay, **options), threading.Event()
+
+    def tick() -> None:
+        while not done.wait(0.25 if sys.stderr.isatty() else 1.0):
+            bar.update(0)
+
+    (thread := threading.Thread(target=tick, daemon=True)).start()
+    try:
+        yield bar
+    finally:
+        done.set()
+        thread.join()
+        bar.close()
+
+
+@contextmanager
+def share(fraction: float) -> Iterator[None]:
+    """The next `fraction` of the enclosing work, or as much as is left of it."""
+    if (outer := _share.get()) is None or outer.bar is None:
+        yield
+        return
+    fraction = min(fraction, 1 - outer.used)
+    inner = _Share(outer.bar, outer.start + outer.used * outer.width, fraction * outer.width)
+    with _setting(_share, inner):
+        yield
+    outer.used += fraction
+    reached(outer.used)
+
+
+def each(items: Sequence[Item]) -> Iterator[Item]:
+    """A loop in which `items` take equal shares of the enclosing work."""
+    if (outer := _share.get()) is None or outer.bar is None:
+        yield from items
+        return
+    start, width, used = outer.start, outer.width, outer.used
+    try:
+        for done, item in enumerate(items):
+            outer.width, outer.used = width / len(items), 0.0
+            outer.start = start + done * outer.width
+            yield item
+            reached(1.0)
+    finally:
+        outer.start, outer.width, outer.used = start, width, used
+
+
+def reached(fraction: float, remark: str = "") -> None:
+    if (current := _share.get()) is not None and (bar := current.bar) is not None:
+        bar.n = max(bar.n, min(1.0, current.start + min(fraction, 1.0) * current.width))
+        if remark:
+            bar.set_postfix_str(remark, refresh=False)
+
+
+def converging(first: float, now: float, goal: float) -> None:
+    """For an error that falls by a steady factor, from `first` to its `goal`."""
+    if 0 < goal < now < first < math.inf:
+        reached(math.log(first / now) / math.log(first / goal))
+
+
+def compiling() -> None:
+    """Say so once in a job that is shown, and otherwise in the log."""
+    if (current := _job.get()) is None or not current.shown:
+        logging.getLogger("torch_stgp").info(_COMPILING)
+    elif not current.has_compiled:
+        current.has_compiled = True
+        tqdm.write(_COMPILING, file=sys.stderr)
