@@ -8,11 +8,12 @@ from torch import Tensor
 
 from torch_stgp.model import SpatialTemporalGP, prior_of
 from torch_stgp.solvers import sharded
+from torch_stgp.support.compiler import not_compiled
 
 __all__ = ["log_prob"]
 
 
-@torch.compiler.disable
+@not_compiled
 def log_prob(
     gp: SpatialTemporalGP,
     locations: Any,

@@ -24,6 +24,7 @@ from torch_stgp.solvers.gaps.iterative import WarmStart
 from torch_stgp.solvers.gaps.settings import GapSettings, MonteCarloWarning, worst
 from torch_stgp.solvers.spectral import Decomposer
 from torch_stgp.solvers.temporal import normal
+from torch_stgp.support.compiler import not_compiled
 from torch_stgp.support.tensors import as_tensor
 
 
@@ -76,13 +77,13 @@ class SpatialTemporalGP(Parametrised):
         self.declare({"noise": noise}, **options)
         self.double()
 
-    @torch.compiler.disable
+    @not_compiled
     def forward(self, locations: Any, times: Any, values: Any) -> Posterior:
         """Condition on data."""
         prior = prior_of(self)
         return posterior_of(prior, prior.admit(locations, times, values))
 
-    @torch.compiler.disable
+    @not_compiled
     def log_prob(self, locations: Any, times: Any, values: Any) -> Tensor:
         """The log marginal likelihood (...) of the observed cells, not averaged.
 
@@ -102,7 +103,7 @@ class SpatialTemporalGP(Parametrised):
             )
         return value.reshape(data.batch_shape).to(data.dtype)
 
-    @torch.compiler.disable
+    @not_compiled
     def sample(
         self,
         count: int,

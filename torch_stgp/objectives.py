@@ -12,6 +12,7 @@ from torch import Tensor
 from torch_stgp.inference.smoother import condition
 from torch_stgp.model import SpatialTemporalGP, prior_of
 from torch_stgp.solvers.risk import residual_and_slack
+from torch_stgp.support.compiler import not_compiled
 
 __all__ = ["gcv", "mlm", "sure"]
 
@@ -51,7 +52,7 @@ def require_plain_panel(name: str, gp: SpatialTemporalGP, values: Tensor) -> Non
         )
 
 
-@torch.compiler.disable
+@not_compiled
 def _risk(name: str, gp: SpatialTemporalGP, locations: Any, times: Any, values: Any) -> Tensor:
     prior = prior_of(gp)
     data = prior.admit(locations, times, values)

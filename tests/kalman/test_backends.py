@@ -1,6 +1,7 @@
 """Every operation of every back end, against dense algebra. Triton runs in its interpreter."""
 
 import importlib.util
+import math
 import warnings
 
 import pytest
@@ -11,9 +12,10 @@ from tests.problems import KERNELS, assert_equals_dense, learnable, model, probl
 from torch_stgp import kalman, objectives
 from torch_stgp.kalman import torch_backend
 from torch_stgp.kalman.interface import Filters
+from torch_stgp.kalman.numba_backend import launching, threads
 
 needs_triton = pytest.mark.skipif(not importlib.util.find_spec("triton"), reason="no Triton")
-BACKENDS = ["torch", "numba", pytest.param("triton", marks=needs_triton)]
+BACKENDS = ["torch", "numba", "unrolled", pytest.param("triton", marks=needs_triton)]
 
 
 def device_of(name):
@@ -25,7 +27,8 @@ class Case:
 
     def __init__(self, name, kernel, layout, steps=5, modes=5):
         self.device = device = device_of(name)
-        self.backend, self.kernel = kalman.get_backend(name, device), KERNELS[kernel]().to(device)
+        self.backend = kalman.get_backend(name.replace("unrolled", "numba"), device)
+        self.kernel = KERNELS[kernel]().to(device)
         times = torch.arange(steps) if layout == "even" else random(steps).abs().cumsum(0)
         observed = (
             torch.ones(steps, 1)
@@ -68,17 +71,23 @@ def diagonal(matrices):
     return matrices.diagonal(0, 1, 2).T
 
 
+@pytest.fixture
+def loops(name, monkeypatch):
+    """In pieces of two steps, as on a long series; the model's tests have it in one."""
+    monkeypatch.setattr(launching, "_HELD", 1)
+    monkeypatch.setattr(launching, "_LEAST_STEPS", 0 if name == "unrolled" else math.inf)
+
+
 @pytest.fixture(
     params=[("paper", "even"), ("user", "uneven"), ("dc*matern", "own"), ("white", "uneven")],
     ids=str,
 )
-def case(request, name, monkeypatch):
-    if name == "numba":  # in pieces, as on a long series; the model's tests have it in one
-        monkeypatch.setattr("torch_stgp.kalman.numba_backend._SPAN", 2)
+def case(request, name):
     return Case(name, *request.param)
 
 
 @pytest.mark.parametrize("name", BACKENDS)
+@pytest.mark.usefixtures("loops")
 class TestOperations:
     @pytest.mark.parametrize("count", [1, 2])
     def test_filter(self, case, count):
@@ -199,8 +208,6 @@ def test_the_whole_model_on_triton(kernel):
 @pytest.mark.parametrize("layout", ["even", "uneven"])
 @pytest.mark.parametrize("openmp", [True, False])
 def test_threads_and_many_blocks_equal_the_plain_back_end(layout, openmp, monkeypatch):
-    from torch_stgp.kalman.numba_backend import threads
-
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
     if not openmp:
         monkeypatch.setattr(threads, "_openmp_parallel", lambda: None)

@@ -6,12 +6,15 @@ from collections.abc import Sequence
 from typing import Any
 
 from torch_stgp.cli.arguments import parse
+from torch_stgp.cli.process import tune
 from torch_stgp.cli.signals import REASONS, Stopped, stoppable
 from torch_stgp.cli.wording import with_flags
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command. A mistake of the user's gets one message and a code other than zero."""
+    if arguments is None:  # the process is this command's own
+        tune()
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     training = arguments[:1] == ["train"]
     try:

@@ -11,6 +11,7 @@ from torch_stgp.cli.wording import with_flags
 from torch_stgp.data import writers
 from torch_stgp.data.options import ReadOptions
 from torch_stgp.data.stations import read_places
+from torch_stgp.support import progress
 
 Options = dict[str, Any]
 Say = Callable[[str], None]
@@ -23,7 +24,13 @@ def run(command: str, options: Options) -> None:
             print(text.encode(encoding, "replace").decode(encoding), flush=True)
 
     _check_outputs(command, options)
-    panel = data.read(options["input"], **_among(READING, options))
+    with progress.job(not options.get("quiet")):
+        _work(command, options, say)
+
+
+def _work(command: str, options: Options, say: Say) -> None:
+    with progress.stage("Reading", delay=2.0):
+        panel = data.read(options["input"], **_among(READING, options))
     say(
         "\n".join([f"Read {panel.describe()}.", *(f"  {with_flags(note)}" for note in panel.notes)])
     )
@@ -106,7 +113,8 @@ def _estimate(panel: data.Panel, options: Options, learning: Any, say: Say) -> N
     _say_model(estimates.model, say)
     _say_route(estimates.report, say)
     _say_notes([*notes, *estimates.notes], say)
-    estimates.write(options["out"])
+    with progress.stage("Writing"):
+        estimates.write(options["out"])
     say(f"Wrote {options['out']}.")
     if "plot" in options:
         from torch_stgp.evaluation import plots
@@ -152,5 +160,6 @@ def _evaluate(panel: data.Panel, options: Options, learning: Any, say: Say) -> N
         print(table)
         return
     say(table)
-    result.write(options["out"])
+    with progress.stage("Writing"):
+        result.write(options["out"])
     say(f"\nWrote the scores and plots to {options['out']}.")

@@ -18,6 +18,7 @@ from torch_stgp.pipeline.jobs import Learning, Model, as_panel, model_for, notes
 from torch_stgp.pipeline.panel_model import PanelModel, require_memory
 from torch_stgp.pipeline.transforms import Summary, Transform
 from torch_stgp.solvers.gaps.settings import Report
+from torch_stgp.support import progress
 from torch_stgp.support.atomic import replacing
 
 FILES = ("scores.csv", "leads.csv", "forecast.png", "series.png", "maps.png", "calibration.png")
@@ -94,8 +95,8 @@ def evaluate(
 
     transform = fitted.transform_of(training.values)
     ours, leads, trials = Method(mean, variance, transform), None, dict[str, Any]()
-    for test in ("gaps", "stations"):
-        if test in masks:
+    with progress.job(learning.get("progress", True)), progress.stage("Baselines"):
+        for test in progress.each([name for name in ("gaps", "stations") if name in masks]):
             methods = {"gp": ours, **_baselines(training, masks[test], transform, test == "gaps")}
             trials[test] = _scored(panel.values, methods, masks[test])
     if "forecast" in masks:

@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy
-from tqdm.auto import tqdm
 
 from torch_stgp.data.panel import Panel
 from torch_stgp.evaluation import baselines
@@ -12,6 +11,7 @@ from torch_stgp.evaluation.scores import Method
 from torch_stgp.pipeline.bounds import Bounds
 from torch_stgp.pipeline.effort import backtest_settings
 from torch_stgp.pipeline.jobs import Learning, Model, model_for
+from torch_stgp.support import progress
 
 
 class Backtest(NamedTuple):
@@ -32,13 +32,11 @@ def backtest(
     fitted, times = model_for(early, model, learning), panel.calendar.numbers()
     transform = fitted.transform_of(panel.values[: origins[-1]])
     values, settings = transform.forward(panel.values), backtest_settings(learning.get("seed", 0))
-    quiet = not learning.get("progress", True)
-    forecasts = [
-        fitted.estimate(panel, times[:origin], values[:origin], None, times[rows], settings)[:2]
-        for origin, rows in zip(
-            tqdm(origins, "Forecasting", disable=quiet, leave=False, delay=1), targets, strict=True
-        )
-    ]
+    with progress.job(learning.get("progress", True)), progress.stage("Forecasting"):
+        forecasts = [
+            fitted.estimate(panel, times[:origin], values[:origin], None, times[rows], settings)[:2]
+            for origin, rows in progress.each(list(zip(origins, targets, strict=True)))
+        ]
     mean, variance = map(numpy.stack, zip(*forecasts, strict=True))
 
     before = numpy.arange(len(times))[:, None] < origins[0]

@@ -14,6 +14,7 @@ from torch_stgp.inference.smoother import Smoother, assemble, condition
 from torch_stgp.kernels.spatial import equal_rows
 from torch_stgp.solvers.autograd import Gradients, gradients, needs_gradient, with_gradient
 from torch_stgp.solvers.gaps.settings import Report, worst
+from torch_stgp.support.compiler import not_compiled
 
 Question = Callable[[Smoother | Forecaster], Tensor]
 
@@ -102,12 +103,12 @@ class Posterior:
             return Report("exact" if self._gap_count else "complete", self._gap_count)
         return worst([smoother.observed.report for smoother in self._smoothers])
 
-    @torch.compiler.disable
+    @not_compiled
     def log_prob(self) -> Tensor:
         """The log marginal likelihood (...) of the data. `report` then holds its error."""
         return self._shaped(self._ask_smoothers(lambda group: group.log_prob()))
 
-    @torch.compiler.disable
+    @not_compiled
     def predict(self, locations: Any = None, times: Any = None, noisy: bool = False) -> Prediction:
         """The marginals of mean + f, or with `noisy` of an observation.
 
@@ -117,7 +118,7 @@ class Posterior:
         if noisy:
             self._noise_at(places)  # a place without a noise is reported now
 
-        @torch.compiler.disable
+        @not_compiled
         def variance() -> Tensor:
             noise = self._noise_at(places) if noisy else 0.0
             latent = self._answer(
@@ -128,7 +129,7 @@ class Posterior:
         centred = self._answer(lambda group: group.mean(places, times), places, times)
         return Prediction(self._shaped(self._uncentre(places, times, centred)), variance)
 
-    @torch.compiler.disable
+    @not_compiled
     def covariance(self, time: Any, locations: Any = None) -> Tensor:
         """The covariance (..., M*, M*) of f between locations at one time."""
         places, times = self._check(locations, time)
@@ -139,7 +140,7 @@ class Posterior:
         )
         return self._shaped((matrix + matrix.mT) / 2)
 
-    @torch.compiler.disable
+    @not_compiled
     def sample(
         self,
         count: int,
@@ -157,7 +158,7 @@ class Posterior:
         shaped = self._shaped(self._uncentre(places, times, draws))
         return shaped.movedim(len(self._latest.batch_shape), 0)
 
-    @torch.compiler.disable
+    @not_compiled
     def update(self, times: Any, values: Any, *, keep_history: bool | None = None) -> "Posterior":
         """A new posterior, with rows `values` (..., n, M) added at `times` from the last one on.
 

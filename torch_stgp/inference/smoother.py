@@ -115,7 +115,7 @@ class Smoother:
 
     def mean(self, locations: Tensor | None, times: Tensor) -> Tensor:
         timeline, loadings = self._look(locations, times)
-        weights = self.observed.weights(self.values, self.panel.solve_rotated(self._completed()))
+        weights = self.observed.weights(self.values, self.observed.solve_rotated(self._completed()))
         return loadings.interpolate(carry(self.panel, timeline, weights))
 
     def variance(

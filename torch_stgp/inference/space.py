@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_stgp.inference.parts import Part, require_pointwise
-from torch_stgp.kernels.spatial import equal_rows
+from torch_stgp.kernels.spatial import equal_rows, matrix_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +46,7 @@ class Space:
 
 
 def _between(kernel: nn.Module, left: Tensor, right: Tensor | None = None) -> Tensor:
-    matrix = kernel(left, right).to_dense()
+    matrix = matrix_of(kernel, left, right)
     expected = (len(left), len(left if right is None else right))
     if matrix.shape != expected:
         raise ValueError(

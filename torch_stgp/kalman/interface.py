@@ -82,8 +82,8 @@ class TableGradient(NamedTuple):
 class Solver(Protocol):
     """Filters that are to be applied to many (B, N, M), as in an iteration."""
 
-    def solve(self, z: Tensor) -> Tensor:
-        """C⁻¹ z."""
+    def solve(self, z: Tensor, draw: bool = False) -> Tensor:
+        """The solution of `Backend.smooth`."""
 
     def spread(self, z: Tensor) -> Tensor:
         """(Kt - d Kt C⁻¹ Kt) z."""

@@ -12,11 +12,11 @@ from torch_stgp.kernels.state_space import StateSpace
 @dataclass(frozen=True, eq=False)
 class Repeated:
     filters: Filters
-    smooth: Callable[[Filters, Tensor], Smoothed]
+    smooth: Callable[..., Smoothed]
     multiply: Callable[[StateSpace, Tensor], Tensor]
 
-    def solve(self, z: Tensor) -> Tensor:
-        return self.smooth(self.filters, z).solution
+    def solve(self, z: Tensor, draw: bool = False) -> Tensor:
+        return self.smooth(self.filters, z, draw=draw).solution
 
     def spread(self, z: Tensor) -> Tensor:
         system, d, _ = self.filters

@@ -6,7 +6,7 @@ import gpytorch
 import torch
 from torch import Tensor
 
-from torch_stgp.kernels.spatial import equal_rows
+from torch_stgp.kernels.spatial import equal_rows, matrix_of
 from torch_stgp.support.tensors import as_tensor
 
 
@@ -64,18 +64,18 @@ class Empirical(gpytorch.kernels.Kernel):
         rows, columns = self._stations_among(x1), self._stations_among(x2)
         if rows is not None and columns is not None:
             return self.covariance[rows if diag else rows[:, None], columns]
-        formula = self.base_kernel(self.locations).to_dense()
+        formula = matrix_of(self.base_kernel, self.locations)
         factor, failed = torch.linalg.cholesky_ex(formula)
         if failed:
             raise ValueError("base_kernel is singular at the stations. Add a kernels.Nugget to it.")
 
         def kriging(x: Tensor) -> Tensor:
-            return torch.cholesky_solve(self.base_kernel(self.locations, x).to_dense(), factor)
+            return torch.cholesky_solve(matrix_of(self.base_kernel, self.locations, x), factor)
 
         right = kriging(x2)
         pushed = (self.covariance - formula) @ right
         if rows is not None and not diag:
-            return self.base_kernel(x1, x2).to_dense() + pushed[rows]
+            return matrix_of(self.base_kernel, x1, x2) + pushed[rows]
         left = right if x1 is x2 else kriging(x1)
         added = (left * pushed).sum(-2) if diag else left.mT @ pushed
         return self.base_kernel(x1, x2, diag=diag).to_dense() + added

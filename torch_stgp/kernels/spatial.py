@@ -1,5 +1,7 @@
 """What GPyTorch lacks for space: a nugget, a network before a kernel, and the Earth."""
 
+from functools import reduce
+from operator import add
 from typing import Any, Unpack
 
 import gpytorch
@@ -19,6 +21,14 @@ def equal_rows(left: Tensor, right: Tensor) -> Tensor:
     for axis in range(1, left.shape[-1]):
         equal &= left[..., :, None, axis] == right[..., None, :, axis]
     return equal
+
+
+def matrix_of(kernel: Any, left: Tensor, right: Tensor | None = None) -> Tensor:
+    """kernel(left, right).to_dense(), without the lazy operators that make torch load SymPy."""
+    if type(kernel) is gpytorch.kernels.AdditiveKernel and kernel.active_dims is None:
+        return reduce(add, (matrix_of(each, left, right) for each in kernel.kernels))
+    with gpytorch.settings.lazily_evaluate_kernels(False):
+        return kernel(left, right).to_dense()
 
 
 class Nugget(Parametrised, gpytorch.kernels.Kernel):

@@ -18,7 +18,7 @@ def _settings(shape: Sequence[int], seed: int, exact_work: float) -> GapSettings
     return GapSettings(
         exact_limit=int(min(2000, exact_work / work)),
         tolerance=1e-6,
-        samples=int(numpy.clip(4e6 / work, 8, 128)),
+        samples=int(numpy.clip(6500 / work**0.5, 8, 128)),
         seed=seed,
     )
 

@@ -8,7 +8,6 @@ from typing import Any
 import numpy
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from torch_stgp.data.limits import require_model_fits
 from torch_stgp.data.panel import Panel, Places
@@ -30,8 +29,8 @@ from torch_stgp.pipeline.terrain import (
 )
 from torch_stgp.pipeline.transforms import TRANSFORMS, Transform
 from torch_stgp.solvers.gaps.settings import GapSettings, Report
-from torch_stgp.solvers.progress import reporting_to
 from torch_stgp.storage import files
+from torch_stgp.support.progress import job, share, stage
 
 _MOST_ROWS = 100_000  # to learn from, unless told otherwise
 
@@ -118,7 +117,7 @@ class PanelModel:
         spacing = 1e-9 * (locations_of(rows).abs().max().item() or 1.0)
         stations = apart(located(rows, terrain), spacing)[torch.from_numpy(used)]
         present = ~numpy.isnan(rows.values).all(1)
-        job = Job(
+        task = Job(
             Sites(stations, panel.geographic, terrain is not None),
             torch.tensor(rows.calendar.numbers()[present]),
             numpy.ascontiguousarray(rows.values[present][:, used]),
@@ -127,7 +126,8 @@ class PanelModel:
             seed,
             progress,
         )
-        gp, chosen, widths, choices = learn(job, options)
+        with job(progress):
+            gp, chosen, widths, choices = learn(task, options)
         choices |= {"rows": len(rows.times)} if len(rows.times) < len(panel.times) else {}
         kind, given = (panel.calendar.unit, panel.axes, chosen.name), limits and list(limits)
         return cls(gp, *kind, float(chosen.origin), given, widths, terrain, spacing, choices)
@@ -148,8 +148,7 @@ class PanelModel:
         """Means and variances of transformed observations, at the panel's times or `steps` more."""
         values = self.transform_of(panel.values).forward(panel.values)
         times, settings = panel.calendar.numbers(steps), estimating_settings(values.shape, seed)
-        bar = tqdm(desc="Estimating", unit=" passes", disable=not progress, leave=False, delay=1)
-        with bar, reporting_to(bar.update):
+        with job(progress):
             return self.estimate(
                 panel, times[: len(values)], values, places, times[-steps:], settings
             )
@@ -181,10 +180,13 @@ class PanelModel:
             # A station without values is a new place, which costs less than a column of gaps.
             locations = stations if locations is None else locations
             stations, values = stations[~empty], values[:, ~empty]
-        posterior = posterior_of(prior, prior.admit(stations, times, values))
-        prediction = posterior.predict(locations, query, noisy=True)
-        width = self.widths[int(query[0] > times[-1])]
-        variance = prediction.variance.mul_(width**2)
+        with stage("Means"):
+            with share(0.25):
+                posterior = posterior_of(prior, prior.admit(stations, times, values))
+            with share(0.7):
+                prediction = posterior.predict(locations, query, noisy=True)
+        with stage("Variances"):
+            variance = prediction.variance.mul_(self.widths[int(query[0] > times[-1])] ** 2)
         return prediction.mean.cpu().numpy(), variance.cpu().numpy(), posterior.report
 
     def _points(self, panel: Panel, places: Places | None) -> tuple[Array, Array | None]:

@@ -4,7 +4,7 @@
 a = C⁻¹ z rotates back as Σ⁻¹ Y = a Wᵀ. With `ByScale`, Kt differs from mode to mode.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -14,7 +14,6 @@ from torch import Tensor
 from torch_stgp.kalman.allocation import empty
 from torch_stgp.kalman.interface import Backend, Diagonal, Filters
 from torch_stgp.kernels.state_space import StateSpace, Weighting
-from torch_stgp.solvers import progress
 from torch_stgp.solvers.autograd import Gradients, with_gradient
 from torch_stgp.solvers.bases import Basis
 
@@ -49,12 +48,10 @@ class CompletePanel:
     def filters(self) -> Filters:
         return Filters(self.system, self.eigenvalues, self.eigenvalues.new_ones(self.shape[0], 1))
 
-    def chunks(self, count: int) -> Iterator[slice]:
+    def chunks(self, count: int) -> list[slice]:
         """Split `count` right-hand sides into runs of about 64 MB."""
         size = max(1, 2**23 // (self.shape[0] * self.shape[1]))
-        for first in range(0, count, size):
-            yield slice(first, min(first + size, count))
-            progress.passed()
+        return [slice(first, min(first + size, count)) for first in range(0, count, size)]
 
     def rotate(self, values: Tensor) -> Tensor:
         return self.basis.rotate(values.detach(), out=empty(values.shape, values))

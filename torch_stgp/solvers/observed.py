@@ -47,12 +47,15 @@ class Observed:
     def report(self) -> Report:
         return self.gaps.report if self.gaps else Report()
 
+    def solve_rotated(self, z: Tensor) -> Tensor:
+        return (self.gaps.cells if self.gaps else self.panel).solve_rotated(z)
+
     def complete(self, values: Tensor, data: bool = False) -> Tensor:
         """Values with each gap filled by its conditional mean, rotated. Not differentiable."""
         z = self.panel.rotate(values)
         if self.gaps:
             cells, solve = self.gaps.cells, self.gaps.fill if data else self.gaps.solve
-            z -= cells.rotate(solve(cells.pick(self.panel.solve_rotated(z))))
+            z -= cells.rotate(solve(cells.pick(cells.solve_rotated(z))))
         return z
 
     def log_prob(self, values: Tensor, z: Tensor) -> Tensor:
@@ -66,7 +69,7 @@ class Observed:
                 twice += gaps.log_determinant()
 
         def rule(upstream: Tensor) -> Gradients:
-            gradient, solution = Gradient(panel), panel.solve_rotated(z)
+            gradient, solution = Gradient(panel), self.solve_rotated(z)
             gradient.add_squares(solution, -upstream)
             in_values = None
             if values.requires_grad:
@@ -89,10 +92,10 @@ class Observed:
     def weights(self, values: Tensor, solution: Tensor | None = None) -> Tensor:
         """Σ_oo⁻¹ Y, which is zero in the gaps. Pass its rotated `solution` if it is at hand."""
         panel = self.panel
-        rotated = panel.solve_rotated(self.complete(values)) if solution is None else solution
+        rotated = self.solve_rotated(self.complete(values)) if solution is None else solution
 
         def rule(upstream: Tensor) -> Gradients:
-            return panel.solve_gradient(rotated, panel.solve_rotated(self.complete(upstream)))
+            return panel.solve_gradient(rotated, self.solve_rotated(self.complete(upstream)))
 
         return with_gradient(panel.basis.rotate_back(rotated), [values, *panel.inputs], rule)
 

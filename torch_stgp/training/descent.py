@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_stgp import objectives
 from torch_stgp.inference.inputs import Data
 from torch_stgp.model import SpatialTemporalGP
+from torch_stgp.support import progress
 from torch_stgp.training import starts
 from torch_stgp.training.loss import in_nats, log_prior, observed_cells
 from torch_stgp.training.optimizers import build_optimizer
@@ -22,9 +23,10 @@ class Descent(ABC):
     """One run from the model's present values. It leaves the model at its end."""
 
     method: str
+    _largest_gain = 0.0
 
-    def __init__(self, gp: SpatialTemporalGP, objective: str, data: Data, bar: Any) -> None:
-        self.gp, self.objective, self.data, self.bar = gp, objective, data, bar
+    def __init__(self, gp: SpatialTemporalGP, objective: str, data: Data) -> None:
+        self.gp, self.objective, self.data = gp, objective, data
         self.evaluations, self.cells = 0, observed_cells(data.values)
         self.shortfall = ""  # why it has not converged
         self.learnt = [each for each in gp.parameters() if each.requires_grad]
@@ -44,7 +46,11 @@ class Descent(ABC):
         if not finite:
             raise ValueError("The objective is not finite. Check the starting values.")
         self.evaluations += 1
-        self.bar.update()
+
+    def gained(self, gain: float, tolerance: float) -> None:
+        """Show how near the gain of the last steps has come to the `tolerance`."""
+        self._largest_gain = max(self._largest_gain, gain if math.isfinite(gain) else 0.0)
+        progress.converging(self._largest_gain, gain, tolerance)
 
     @abstractmethod
     def run(self, tolerance: float, max_steps: int) -> None:
@@ -60,7 +66,9 @@ class ExactDescent(Descent):
         optimizer = build_optimizer(self.method, self.learnt)
         for _ in range(max_steps):
             before = self._best
-            optimizer.step(self._evaluate)
+            with progress.share(0.0):
+                optimizer.step(self._evaluate)
+            self.gained(before - self._best, tolerance)
             if before - self._best <= tolerance:
                 break
         else:
@@ -80,6 +88,6 @@ class ExactDescent(Descent):
             return self._best + 1.0
         if value < self._best:
             self._best, self._best_point = value, starts.current(self.gp)
-            self.bar.set_postfix_str(f"loss {value:.6f}", refresh=False)
+            progress.reached(0.0, f"loss {value:.6f}")
         loss.backward(inputs=self.learnt)
         return value

@@ -6,7 +6,6 @@ alone, and gains are integrals of them.
 """
 
 from dataclasses import replace
-from typing import Any
 
 import numpy
 import torch
@@ -18,6 +17,7 @@ from torch_stgp.inference.smoother import condition
 from torch_stgp.model import SpatialTemporalGP, prior_of
 from torch_stgp.solvers.gaps.iterative import WarmStart
 from torch_stgp.solvers.gaps.settings import GapSettings
+from torch_stgp.support import progress
 from torch_stgp.training.descent import Descent
 
 Vector = numpy.ndarray  # of all that is learnt
@@ -51,8 +51,8 @@ class EstimatedDescent(Descent):
 
     method = "bounded_lbfgs"
 
-    def __init__(self, gp: SpatialTemporalGP, objective: str, data: Data, bar: Any) -> None:
-        super().__init__(gp, objective, data, bar)
+    def __init__(self, gp: SpatialTemporalGP, objective: str, data: Data) -> None:
+        super().__init__(gp, objective, data)
         self._settings, self._warm_starts = rough(gp.gaps), dict[int, WarmStart]()
         self._pairs: list[tuple[Vector, Vector]] = []  # steps, and the slope's changes over them
 
@@ -67,6 +67,7 @@ class EstimatedDescent(Descent):
                     return
                 point, slope, gain = self._step(point, slope)
                 gains.append(gain)
+                self.gained(sum(gains[-_PATIENCE:]), tolerance)
             slope = self._slope_from_fresh(draws, point)
             promised = -slope @ self._direction(slope) / 2 * self.cells
             if promised <= max(tolerance * self.cells, _NEGLIGIBLE):
@@ -111,9 +112,10 @@ class EstimatedDescent(Descent):
         with torch.no_grad():
             for parameter, part in zip(self.learnt, parts, strict=True):
                 parameter.copy_(part.view_as(parameter))
-        groups = condition(prior_of(self.gp, self._settings, self._warm_starts), self.data)
-        loss = self.loss(-torch.cat([group.log_prob() for group in groups]).sum())
-        slopes = torch.autograd.grad(loss, self.learnt, materialize_grads=True)
+        with progress.share(0.0):
+            groups = condition(prior_of(self.gp, self._settings, self._warm_starts), self.data)
+            loss = self.loss(-torch.cat([group.log_prob() for group in groups]).sum())
+            slopes = torch.autograd.grad(loss, self.learnt, materialize_grads=True)
         slope = torch.cat([each.flatten() for each in slopes]).cpu().numpy()
         self.count(bool(numpy.isfinite(slope).all()))
         return slope

@@ -1,5 +1,6 @@
 """The optimisers of `fit` and `GPModule`."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -10,12 +11,15 @@ from torch.optim import Optimizer
 LEARNING_RATES = {"lbfgs": 1.0, "adam": 0.05, "bounded_lbfgs": 1.0, "sgd": 0.1}
 
 
+class _LBFGS(torch.optim.LBFGS):
+    # Torch's own guards against its compiler by importing it, which takes longer than a small fit.
+    add_param_group = inspect.unwrap(torch.optim.LBFGS.add_param_group)
+
+
 def build_optimizer(name: str, learnt: list[Any], rate: float | None = None) -> Optimizer:
     rate = LEARNING_RATES[name] if rate is None else rate
     if name == "lbfgs":
-        return torch.optim.LBFGS(
-            learnt, rate, 8, 50, tolerance_change=1e-12, line_search_fn="strong_wolfe"
-        )
+        return _LBFGS(learnt, rate, 8, 50, tolerance_change=1e-12, line_search_fn="strong_wolfe")
     kinds: Any = {"bounded_lbfgs": BoundedLBFGS, "adam": torch.optim.Adam, "sgd": torch.optim.SGD}
     return kinds[name](learnt, rate)
 

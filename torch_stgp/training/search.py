@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
-from tqdm.auto import tqdm
 
 from torch_stgp import objectives
 from torch_stgp.inference.inputs import Data
@@ -15,6 +14,7 @@ from torch_stgp.inference.smoother import condition, same_gaps
 from torch_stgp.kernels.by_scale import varies_by_scale
 from torch_stgp.model import SpatialTemporalGP, prior_of
 from torch_stgp.solvers.gaps.settings import ConvergenceWarning, GapSettings, Report, worst
+from torch_stgp.support import progress
 from torch_stgp.training import starts as starting
 from torch_stgp.training.descent import Descent, ExactDescent
 from torch_stgp.training.estimated import EstimatedDescent, rough
@@ -92,16 +92,20 @@ class Search:
             points = starting.from_grid(gp, grid)
         kind, tolerance = (EstimatedDescent, 1e-4) if self.estimated else (ExactDescent, 1e-9)
         runs, ends = [], []
-        with tqdm(desc=title, unit=" evaluations", disable=not self.progress, leave=False) as bar:
-            for k in self._best(objective, points, self.starts, rough(gp.gaps), bar):
+        with progress.job(self.progress), progress.stage(title):
+            with progress.share(0.1 * (len(points) > self.starts)):
+                chosen = self._best(objective, points, self.starts, rough(gp.gaps))
+            for k in chosen:
                 starting.move_to(gp, points[k])
-                runs.append(run := kind(gp, objective, data, bar))
-                run.run(tolerance if self.tolerance is None else self.tolerance, self.max_steps)
+                runs.append(run := kind(gp, objective, data))
+                with progress.share(0.9 / len(chosen)):
+                    run.run(tolerance if self.tolerance is None else self.tolerance, self.max_steps)
                 ends.append(starting.current(gp))
                 self.evaluations += run.evaluations
             # Other probes than those of the final loss, which the choice would otherwise flatter.
             settings = gp.gaps or GapSettings()
-            (k,) = self._best(objective, ends, 1, replace(settings, seed=settings.seed + 999), bar)
+            with progress.share(0.1):
+                (k,) = self._best(objective, ends, 1, replace(settings, seed=settings.seed + 999))
         starting.move_to(gp, ends[k])
         return runs[k]
 
@@ -111,18 +115,16 @@ class Search:
         points: list[starting.Point],
         count: int,
         settings: GapSettings,
-        bar: Any,
     ) -> list[int]:
         """The indices of up to `count` of the best points."""
         if len(points) <= count:
             return list(range(len(points)))
         levels = []
-        for point in points:
+        for point in progress.each(points):
             starting.move_to(self.gp, point)
             try:
                 levels.append(measure(self.gp, objective, self.data, settings).level)
             except ValueError:  # if every point fails, the first run reports why
                 levels.append(math.inf)
-            bar.update()
         order = sorted(range(len(points)), key=levels.__getitem__)
         return [k for k in order[:count] if k == order[0] or levels[k] < 1e300]

@@ -10,13 +10,15 @@ entries of Kt. `exact_below` says for which eigenvalues that is negligible.
 """
 
 import math
+from typing import Any
 
 import numpy
 
 from torch_stgp.kalman.interface import Filters
-from torch_stgp.kalman.numba_backend import steps
-from torch_stgp.kalman.numba_backend.lanes import constant, result
-from torch_stgp.kalman.numba_backend.steps import Array, Lanes, Layout, inline
+from torch_stgp.kalman.numba_backend.arrays import Array, empty, scratch, zeros
+from torch_stgp.kalman.numba_backend.lanes import result, summed
+from torch_stgp.kalman.numba_backend.steps import Number, observe, transform
+from torch_stgp.kalman.numba_backend.system import System
 
 _CONDITION = 1e7  # of C, at most: results are then right to about 1e-10
 
@@ -39,79 +41,63 @@ def exact_below(filters: Filters) -> float | numpy.ndarray:
     return _CONDITION / numpy.maximum(memory * (h @ noise[..., 0, :, :] @ h), 1e-300)
 
 
-@inline
-def start(layout: Layout, transition: Array, initial: Array, pair: Array) -> None:
-    """Set pair (2, r) to u and y of the first step."""
-    for i in range(len(layout.h)):
-        value = constant(pair, 0.0)
-        for j in range(layout.start[i], layout.stop[i]):
-            value += initial[i, j] * layout.h[j]
-        pair[0, i] = value
-    steps.transform(layout, transition, pair[0], pair[1], False)
+class Chandrasekhar:
+    """As `steps.Riccati`. Its `state` (2, r) is u and y."""
 
+    def __init__(self, system: System, dual: bool = False) -> None:
+        self.system, self.transition = system, system.transitions[1]
+        self.state, h = empty(2, system.size, dual=dual), zeros(system.size, dual=dual)
+        for i, weight in system.taps():
+            h[i] = weight
+        self.state[0] = transform(system, system.noise[0], h)
+        self.state[1] = transform(system, self.transition, self.state[0])
 
-@inline
-def advance(
-    layout: Layout,
-    transition: Array,
-    precision: Lanes,
-    pair: Array,
-    after: Array,
-    gain: Array,
-    work: Array,
-) -> Lanes:
-    """As `steps.filter_covariance`: writes u / s to `gain`, and returns 1 / s.
+    def advance(self, n: Any, precision: Number, gain: Array) -> Number:
+        system, pair, moved = self.system, self.state, scratch(self.system.size, dual=gain.dual)
+        inverse = 1.0 / (1.0 + precision * observe(system, pair[0]))
+        reflection = precision * observe(system, pair[1]) * inverse
+        for i in system.states():
+            u, y = pair[0, i], pair[1, i]
+            gain[i], pair[0, i] = u * inverse, u - reflection * y
+            # y fades. This rounds it to zero before it turns denormal, which would be slow.
+            moved[i] = y - reflection * u + 1e-120 - 1e-120
+        pair[1] = transform(system, self.transition, moved)
+        return inverse
 
-    The next pair goes to `after`, which may be `pair` itself.
-    """
-    inverse = 1.0 / (1.0 + precision * steps.observe(layout, pair[0]))
-    reflection = precision * steps.observe(layout, pair[1]) * inverse
-    for i in range(len(gain)):
-        u, y = pair[0, i], pair[1, i]
-        gain[i], after[0, i] = u * inverse, u - reflection * y
-        # y fades. This rounds it to zero before it turns denormal, which would be slow.
-        work[i] = y - reflection * u + 1e-120 - 1e-120
-    steps.transform(layout, transition, work, after[1], False)
-    return inverse
+    def retreat(self, precision: Number, pair: Array, adjoint: Array, sums: Array) -> Number:
+        """The adjoint of `advance` from `pair`, with log s added to the output.
 
+        Moves `adjoint` (2, r) a step back, adds the gradient in A to `sums`, and returns that in p.
+        """
+        system = self.system
+        variance, overlap = observe(system, pair[0]), observe(system, pair[1])
+        inverse = 1.0 / (1.0 + precision * variance)
+        reflection = precision * overlap * inverse
+        in_moved = transform(system, self.transition.transposed, adjoint[1])
+        for j in system.states():
+            moved = pair[1, j] - reflection * pair[0, j]
+            for i in system.block(j):
+                sums[i, j] += result(adjoint[1, i] * moved)
+        in_reflection = -1.0 * summed(
+            adjoint[0, j] * pair[1, j] + in_moved[j] * pair[0, j] for j in system.states()
+        )
+        in_s, in_overlap = (1.0 - in_reflection * reflection) * inverse, in_reflection * inverse
+        for i in system.states():
+            in_u = adjoint[0, i]
+            adjoint[0, i] = in_u - reflection * in_moved[i]
+            adjoint[1, i] = in_moved[i] - reflection * in_u
+        for i, h in system.taps():
+            adjoint[0, i] += h * precision * in_s
+            adjoint[1, i] += h * precision * in_overlap
+        return in_s * variance + in_overlap * overlap
 
-@inline
-def retreat(
-    layout: Layout,
-    transition: Array,
-    precision: Lanes,
-    pair: Array,
-    adjoint: Array,
-    sums: Array,
-    work: Array,
-) -> Lanes:
-    """The adjoint of `advance` from `pair`, with log s added to the output.
-
-    Moves `adjoint` (2, r) one step back, adds the gradient in A to `sums`, and returns that in p.
-    """
-    variance, overlap = steps.observe(layout, pair[0]), steps.observe(layout, pair[1])
-    inverse = 1.0 / (1.0 + precision * variance)
-    reflection = precision * overlap * inverse
-    in_reflection = constant(pair, 0.0)
-    steps.transform(layout, transition, adjoint[1], work, True)
-    for j in range(len(work)):
-        moved = pair[1, j] - reflection * pair[0, j]
-        for i in range(layout.start[j], layout.stop[j]):
-            sums[i, j] += result(adjoint[1, i] * moved)
-        in_reflection -= adjoint[0, j] * pair[1, j] + work[j] * pair[0, j]
-    in_s, in_overlap = (1.0 - in_reflection * reflection) * inverse, in_reflection * inverse
-    for i in range(len(work)):
-        in_u, tap = adjoint[0, i], layout.h[i] * precision
-        adjoint[0, i] = in_u - reflection * work[i] + tap * in_s
-        adjoint[1, i] = work[i] - reflection * in_u + tap * in_overlap
-    return in_s * variance + in_overlap * overlap
-
-
-@inline
-def finish(layout: Layout, transition: Array, pair: Array, adjoint: Array, sums: Array) -> None:
-    """The adjoint of `start`. Adds the gradient in A to sums[0], and that in P[0] to sums[1]."""
-    for i in range(len(layout.h)):
-        in_u = adjoint[0, i] + steps.row_times(layout, transition, i, adjoint[1], True)
-        for j in range(layout.start[i], layout.stop[i]):
-            sums[0, i, j] += result(adjoint[1, i] * pair[0, j])
-            sums[1, i, j] += result(in_u * layout.h[j])
+    def finish(self, first: Array, adjoint: Array, sums: Array) -> None:
+        """The adjoint of the `first` pair. Adds the gradients in A and P[0] to sums (2, r, r)."""
+        system = self.system
+        pulled = transform(system, self.transition.transposed, adjoint[1])
+        for i in system.states():
+            for j in system.block(i):
+                sums[0, i, j] += result(adjoint[1, i] * first[0, j])
+        for j, h in system.taps():
+            for i in system.block(j):
+                sums[1, i, j] += result((adjoint[0, i] + pulled[i]) * h)

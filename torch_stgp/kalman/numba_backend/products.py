@@ -1,181 +1,92 @@
-"""The compiled products with Kt, and the plain state recursion."""
+"""The sweeps for products with Kt, and the plain state recursion.
+
+Kt v = hᵀ x, where l[n] = Aᵀ l[n + 1] + h v[n] and x[n] = A x[n - 1] + Q l[n].
+"""
+
+from typing import Any
 
 from torch_stgp.kalman.numba_backend import steps
-from torch_stgp.kalman.numba_backend.blocks import (
-    Tables,
-    block_table,
-    compiled,
-    flush,
-    gather,
-    pieces,
-    resume,
-    scatter,
-    there_and_back,
-)
-from torch_stgp.kalman.numba_backend.lanes import load, store, zeros
-from torch_stgp.kalman.numba_backend.steps import Array, Layout, inline
+from torch_stgp.kalman.numba_backend.arrays import Columns, empty, zeros
+from torch_stgp.kalman.numba_backend.system import Piece, System
+from torch_stgp.kalman.numba_backend.tracing import ordered, span, when
 
 
-@inline
-def _adjoints(
-    layout: Layout, transitions: Array, entries: Array, data: Array, carried: Array, adjoints: Array
-) -> None:
-    """l[n] = Aᵀ l[n + 1] + h v[n] over one piece of time, from what later pieces have `carried`."""
-    for n in range(len(entries) - 1, -1, -1):
-        steps.retreat(layout, transitions[entries[n]], data[n], carried, adjoints[n])
+class _Response:
+    """l over one piece of time, and x, for one series."""
+
+    def __init__(self, system: System, series: Columns) -> None:
+        self.system, self.series, self.adjoints = system, series, empty(system.held, system.size)
+        self.carried, self.state = zeros(system.size), zeros(system.size)
+
+    def find_adjoints(self, piece: Piece) -> None:
+        for k, n in piece.backwards(self.series):
+            self.adjoints[k] = steps.retreat(self.system, n, self.series[n], self.carried)
+
+    def advance(self, k: Any, n: Any) -> None:
+        system = self.system
+        moved = steps.transform(system, system.transition(n), self.state)
+        shock = steps.transform(system, system.noise[system.uses[n]], self.adjoints[k])
+        for i in system.states():
+            self.state[i] = moved[i] + shock[i]
 
 
-@inline
-def _respond(
-    layout: Layout, transition: Array, noise: Array, adjoint: Array, state: Array, work: Array
-) -> None:
-    """x <- A x + Q l."""
-    steps.transform(layout, transition, state, work, False)
-    steps.transform(layout, noise, adjoint, state, False)
-    for i in range(len(state)):
-        state[i] += work[i]
-
-
-@inline
-def _run_end(entries: Array, start: int) -> int:
-    """Where the steps from `start` on cease to use the same table entry."""
-    for n in range(start + 1, len(entries)):
-        if entries[n] != entries[start]:
-            return n
-    return len(entries)
-
-
-@inline
-def _respond_over(
-    layout: Layout,
-    transition: Array,
-    noise: Array,
-    adjoints: Array,
-    out: Array,
-    states: Array,
-    sums: Array | None,
-) -> None:
-    """Write Kt v to `out` over a run of steps, and add l xᵀ and l lᵀ to any `sums`."""
-    for n in range(len(adjoints)):
-        if sums is not None:
-            for i in range(adjoints.shape[1]):
-                left = adjoints[n, i]
-                for j in range(layout.start[i], layout.stop[i]):
-                    sums[0, i, j] += left * states[0, j]
-                    sums[1, i, j] += left * adjoints[n, j]
-        _respond(layout, transition, noise, adjoints[n], states[0], states[1])
-        out[n] = steps.observe(layout, states[0])
-
-
-@inline
-def _pair_over(
-    layout: Layout,
-    transition: Array,
-    noise: Array,
-    lefts: Array,
-    rights: Array,
-    states: Array,
-    sums: Array,
-) -> None:
-    """Add the gradient of uᵀ Kt v over a run of steps, given the adjoints of u and of v."""
-    for n in range(len(lefts)):
-        for i in range(lefts.shape[1]):
-            left, right = lefts[n, i], rights[n, i]
-            for j in range(layout.start[i], layout.stop[i]):
-                sums[0, i, j] += left * states[1, j] + right * states[0, j]
-                sums[1, i, j] += left * rights[n, j]
-        _respond(layout, transition, noise, lefts[n], states[0], states[2])
-        _respond(layout, transition, noise, rights[n], states[1], states[2])
-
-
-@compiled
 def multiply(
-    firsts: Array,
-    layout: Layout,
-    tables: Tables,
-    vectors: Array,
-    span: int,  # the steps whose adjoints are held at once
-    products: Array,
-    weights: Array | None,  # with these, the same sweep sums the gradient of weights * vᵀ Kt v
-    transition_gradient: Array | None,
-    noise_gradient: Array | None,
+    system: System,
+    vectors: Columns,
+    products: Columns,
+    weights: Any = None,
+    gradient: Any = None,
 ) -> None:
-    size, uses, like = len(layout.h), tables[2], load(vectors[0], 0, 0)
-    count, held = pieces(len(uses), span), min(span, len(uses))
-    data, adjoints = zeros((held,), like), zeros((held, size), like)
-    checkpoints, sums = zeros((count + 1, 1, size), like), zeros((2, size, size), like)
-    states = zeros((2, size), like)  # x, and room to work
-    for first in firsts:
-        transitions, noise = block_table(tables[0], first), block_table(tables[1], first)
-        for b in range(len(vectors)):
-            steps.clear(states)
-            for turn in range(2 * count - 1):
-                piece, forwards = there_and_back(turn, count)  # counted from the end
-                start, stop = (count - 1 - piece) * span, min((count - piece) * span, len(uses))
-                entries, carried = uses[start:stop], resume(checkpoints, piece)[0]
-                gather(vectors[b], start, stop, first, data)
-                _adjoints(layout, transitions, entries, data, carried, adjoints)
-                if not forwards:
-                    continue
-                n = 0
-                while n < len(entries):
-                    entry, end = entries[n], _run_end(entries, n)
-                    run = layout, transitions[entry], noise[entry], adjoints[n:end], data[n:end]
-                    if weights is None:
-                        _respond_over(*run, states, None)
-                    else:
-                        _respond_over(*run, states, sums)
-                        weight = load(weights, b, first)
-                        flush(layout, sums[0], 2.0 * weight, transition_gradient, entry, first)
-                        flush(layout, sums[1], weight, noise_gradient, entry, first)
-                    n = end
-                scatter(data, products[b, start:stop], first)
+    """With `weights`, the same sweep sums the gradient of weights * vᵀ Kt v."""
+    sums = zeros(2, system.size, system.size)
+    for b in span(0, vectors.shape[0]):
+        response, weight = _Response(system, vectors[b]), weights and weights[b]
+        for piece in system.there_and_back(response.carried, from_end=True):
+            response.find_adjoints(piece)
+            with when(piece.returning):
+                for k, n in piece.forwards(products[b]):
+                    if weights is not None:
+                        adjoint = response.adjoints[k]
+                        _add_outer(system, sums[0], adjoint, response.state)
+                        _add_outer(system, sums[1], adjoint, adjoint)
+                        _flush(system, n, sums, (2.0 * weight, weight), gradient)
+                    response.advance(k, n)
+                    products[b, n] = steps.observe(system, response.state)
 
 
-@compiled
-def multiply_gradient(
-    firsts: Array,
-    layout: Layout,
-    tables: Tables,
-    sides: tuple[Array, Array],
-    span: int,
-    transition_gradient: Array,
-    noise_gradient: Array,
-) -> None:
-    size, uses, like = len(layout.h), tables[2], load(sides[0][0], 0, 0)
-    count, held = pieces(len(uses), span), min(span, len(uses))
-    data, adjoints = zeros((held,), like), zeros((2, held, size), like)
-    checkpoints = zeros((count + 1, 2, size), like)
-    states, sums = zeros((3, size), like), zeros((2, size, size), like)
-    for first in firsts:
-        transitions, noise = block_table(tables[0], first), block_table(tables[1], first)
-        for b in range(len(sides[0])):
-            steps.clear(states)
-            for turn in range(2 * count - 1):
-                piece, forwards = there_and_back(turn, count)  # counted from the end
-                start, stop = (count - 1 - piece) * span, min((count - piece) * span, len(uses))
-                entries, carried = uses[start:stop], resume(checkpoints, piece)
-                for side in range(2):
-                    gather(sides[side][b], start, stop, first, data)
-                    _adjoints(layout, transitions, entries, data, carried[side], adjoints[side])
-                n = 0
-                while forwards and n < len(entries):
-                    entry, end = entries[n], _run_end(entries, n)
-                    run = transitions[entry], noise[entry], adjoints[0, n:end], adjoints[1, n:end]
-                    _pair_over(layout, *run, states, sums)
-                    flush(layout, sums[0], 1.0, transition_gradient, entry, first)
-                    flush(layout, sums[1], 1.0, noise_gradient, entry, first)
-                    n = end
+def multiply_gradient(system: System, lefts: Columns, rights: Columns, gradient: Any) -> None:
+    sums = zeros(2, system.size, system.size)
+    for b in span(0, lefts.shape[0]):
+        sides = left, right = _Response(system, lefts[b]), _Response(system, rights[b])
+        for piece in system.there_and_back(left.carried, right.carried, from_end=True):
+            for side in sides:
+                side.find_adjoints(piece)
+            with when(piece.returning):
+                for k, n in piece.forwards():
+                    _add_outer(system, sums[0], left.adjoints[k], right.state)
+                    _add_outer(system, sums[0], right.adjoints[k], left.state)
+                    _add_outer(system, sums[1], left.adjoints[k], right.adjoints[k])
+                    _flush(system, n, sums, (1.0, 1.0), gradient)
+                    for side in sides:
+                        side.advance(k, n)
 
 
-@compiled
-def propagate(firsts: Array, layout: Layout, tables: Tables, states: Array) -> None:
-    """Turn shocks (N, r, columns) into states, in place."""
-    transitions, _, uses = tables
-    state = zeros((len(layout.h),), load(states[0], 0, 0))
-    for n in range(1, len(uses)):
-        for first in firsts:
-            gather(states[n - 1], 0, len(state), first, state)
-            for i in range(len(state)):
-                moved = steps.row_times(layout, transitions[uses[n]], i, state, False)
-                store(states[n], i, first, moved + load(states[n], i, first))
+def _add_outer(system: System, sums: Any, left: Any, right: Any) -> None:
+    for i in system.states():
+        for j in system.block(i):
+            sums[i, j] += left[i] * right[j]
+
+
+def _flush(system: System, n: Any, sums: Any, weights: Any, gradient: Any) -> None:
+    following = ordered(n + 1, system.uses.shape[0] - 1)[0]
+    steps.flush_at_change(system, n, following, sums, weights, gradient)
+
+
+def propagate(system: System, states: Columns) -> None:
+    """Turn shocks (N, r) into states, in place."""
+    state = zeros(system.size)
+    state[()] = states[0]
+    for n in span(1, system.uses.shape[0]):
+        moved = steps.transform(system, system.transition(n), state)
+        for i in system.states():
+            states[n, i] = state[i] = moved[i] + states[n, i]

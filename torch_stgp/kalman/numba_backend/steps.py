@@ -1,243 +1,140 @@
 """One step of each recursion, for one block of modes. `torch_backend` states the mathematics.
 
-Symmetric matrices keep only their lower triangle, and products with a transition visit only its
-diagonal blocks. A table entry is a number, or lanes if each mode has its own tables.
+Products with a transition visit only its diagonal blocks.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
-from numba import intp, njit
+from torch_stgp.kalman.numba_backend.arrays import Array, Symmetric, scratch
+from torch_stgp.kalman.numba_backend.lanes import summed
+from torch_stgp.kalman.numba_backend.system import System
+from torch_stgp.kalman.numba_backend.tracing import span, when
 
-from torch_stgp.kalman.numba_backend.lanes import constant
-
-Array = Any  # of lanes or of numbers
-Lanes = Any
-
-# No reference counting, whose atomic operations would slow every loop over time.
-inline = njit(_nrt=False, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)  # type: ignore[call-overload]
+Number = Any  # real or dual lanes
 
 
-class Layout(NamedTuple):
-    """Where the tables and the observation vector are not zero.
-
-    Indices are unsigned, or Numba would test each for counting from the end.
-    """
-
-    start: Array  # (r,): the first state in the block of each state
-    stop: Array  # (r,): one past the last
-    taps: Array  # the states that are observed
-    h: Array  # (r,)
-
-
-@inline
-def at(symmetric: Array, i: int, j: int) -> Lanes:
-    return symmetric[i, j] if i > j else symmetric[j, i]
-
-
-@inline
-def fill(vector: Array, number: float) -> None:
-    for i in range(len(vector)):
-        vector[i] = constant(vector, number)
-
-
-@inline
-def clear(matrix: Array) -> None:
-    for i in range(len(matrix)):
-        fill(matrix[i], 0.0)
-
-
-@inline
-def copy(source: Array, target: Array) -> None:
-    for i in range(source.shape[0]):
-        for j in range(source.shape[1]):
-            target[i, j] = source[i, j]
-
-
-@inline
-def copy_lower(source: Array, target: Array) -> None:
-    for i in range(len(source)):
-        for j in range(i + 1):
-            target[i, j] = source[i, j]
-
-
-@inline
-def observe(layout: Layout, vector: Array) -> Lanes:
+def observe(system: System, vector: Array) -> Number:
     """hᵀ v."""
-    value = constant(vector, 0.0)
-    for j in layout.taps:
-        value += layout.h[j] * vector[j]
-    return value
+    return summed(h * vector[i] for i, h in system.taps())
 
 
-@inline
-def row_times(layout: Layout, table: Array, i: int, vector: Array, transposed: bool) -> Lanes:
-    """Entry i of A v, or of Aᵀ v."""
-    value = constant(vector, 0.0)
-    for k in range(layout.start[i], layout.stop[i]):
-        value += (table[k, i] if transposed else table[i, k]) * vector[k]
-    return value
+def dot(system: System, left: Array, right: Array) -> Number:
+    return summed(left[i] * right[i] for i in system.states())
 
 
-@inline
-def transform(layout: Layout, table: Array, vector: Array, out: Array, transposed: bool) -> None:
-    """out <- A v, or Aᵀ v. Blocks of one or two states, the usual ones, take no inner loop."""
-    i = 0
-    while i < len(vector):
-        stop = layout.stop[i]
-        if stop == i + 1:
-            out[i] = table[i, i] * vector[i]
-        elif stop == i + 2:
-            a, b, c, d = _corners(table, i, transposed)
-            upper, lower = vector[i], vector[i + 1]
-            out[i], out[i + 1] = a * upper + b * lower, c * upper + d * lower
-        else:
-            for row in range(i, stop):
-                out[row] = row_times(layout, table, row, vector, transposed)
-        i = stop
+def transform(system: System, table: Array, vector: Array) -> Array:
+    """A v."""
+    out = scratch(system.size, dual=vector.dual)
+    for i in system.states():
+        out[i] = summed(table[i, k] * vector[k] for k in system.block(i))
+    return out
 
 
-@inline
-def sandwich(layout: Layout, table: Array, matrix: Array, work: Array, transposed: bool) -> None:
-    """P <- A P Aᵀ, or Aᵀ P A. Small blocks go as in `transform`."""
-    size, i = len(matrix), 0
-    while i < size:
-        stop = layout.stop[i]
-        if stop == i + 1:
-            for j in range(stop):
-                work[i, j] = table[i, i] * matrix[i, j]
-        elif stop == i + 2:
-            a, b, c, d = _corners(table, i, transposed)
-            for j in range(stop):
-                upper, lower = at(matrix, i, j), matrix[i + 1, j]
-                work[i, j], work[i + 1, j] = a * upper + b * lower, c * upper + d * lower
-        else:
-            for row in range(i, stop):
-                for j in range(stop):
-                    value = constant(matrix, 0.0)
-                    for k in range(i, stop):
-                        value += (table[k, row] if transposed else table[row, k]) * at(matrix, k, j)
-                    work[row, j] = value
-        i = stop
-    j = 0
-    while j < size:
-        stop = layout.stop[j]
-        if stop == j + 1:
-            for i in range(j, size):
-                matrix[i, j] = table[j, j] * work[i, j]
-        elif stop == j + 2:
-            a, b, c, d = _corners(table, j, transposed)
-            for i in range(j, size):
-                left, right = work[i, j], work[i, j + 1]
-                matrix[i, j], matrix[i, j + 1] = a * left + b * right, c * left + d * right
-        else:
-            for column in range(j, stop):
-                for i in range(column, size):
-                    matrix[i, column] = row_times(layout, table, column, work[i], transposed)
-        j = stop
+def sandwich(system: System, table: Array, matrix: Symmetric) -> None:
+    """P <- A P Aᵀ, by strips of rows."""
+    strip = scratch(system.size, system.size, dual=matrix.flat.dual)
+    for leader in system.blocks():
+        for i in system.block(leader):
+            for j in span(0, system.stops[leader]):
+                strip[i, j] = summed(table[i, k] * matrix[k, j] for k in system.block(leader))
+        for i in system.block(leader):
+            for j in span(0, i + 1):
+                matrix[i, j] = summed(strip[i, k] * table[j, k] for k in system.block(j))
 
 
-@inline
-def _corners(table: Array, i: int, transposed: bool) -> tuple[Any, Any, Any, Any]:
-    above, below = table[i, i + 1], table[i + 1, i]
-    if transposed:
-        above, below = below, above
-    return table[i, i], above, below, table[i + 1, i + 1]
-
-
-@inline
-def add_outer(matrix: Array, vector: Array, weight: Lanes) -> None:
+def add_outer(system: System, matrix: Symmetric, vector: Array, weight: Number) -> None:
     """P <- P + weight v vᵀ."""
-    for i in range(len(matrix)):
+    for i in system.states():
         scaled = weight * vector[i]
-        for j in range(i + 1):
+        for j in span(0, i + 1):
             matrix[i, j] += scaled * vector[j]
 
 
-@inline
-def filter_covariance(
-    layout: Layout,
-    transition: Array,
-    noise: Array,
-    precision: Lanes,
-    covariance: Array,
-    gain: Array,
-    work: Array,
-) -> Lanes:
-    """Predict and condition P. Writes P h / s to `gain`, and returns 1 / s."""
-    sandwich(layout, transition, covariance, work, False)
-    for i in range(len(covariance)):
-        for j in range(layout.start[i], i + 1):
-            covariance[i, j] += noise[i, j]
-    cross = work[0]
-    for i in range(len(covariance)):
-        value = constant(covariance, 0.0)
-        for j in layout.taps:
-            value += layout.h[j] * at(covariance, i, j)
-        cross[i] = value
-    inverse = 1.0 / (1.0 + precision * observe(layout, cross))
-    add_outer(covariance, cross, (0.0 - precision) * inverse)
-    for i in range(len(covariance)):
-        gain[i] = cross[i] * inverse
-    return inverse
+class Riccati:
+    """The gains of any system, in O(r²) a step."""
+
+    def __init__(self, system: System, dual: bool = False) -> None:
+        self.system, self.covariance = system, system.symmetric(dual)
+        self.state = self.covariance.flat
+
+    def advance(self, n: Any, precision: Number, gain: Array) -> Number:
+        """Predict and condition P. Writes P h / s to `gain`, and returns 1 / s."""
+        system, covariance = self.system, self.covariance
+        sandwich(system, system.transition(n), covariance)
+        noise, cross = system.noise[system.uses[n]], scratch(system.size, dual=gain.dual)
+        for i in system.states():
+            for j in span(system.starts[i], i + 1):
+                covariance[i, j] += noise[i, j]
+        for i in system.states():
+            cross[i] = summed(h * covariance[i, j] for j, h in system.taps())
+        inverse = 1.0 / (1.0 + precision * observe(system, cross))
+        add_outer(system, covariance, cross, -1.0 * precision * inverse)
+        for i in system.states():
+            gain[i] = cross[i] * inverse
+        return inverse
 
 
-@inline
-def filter_explained(
-    layout: Layout, transition: Array, gain: Array, weight: Lanes, explained: Array, work: Array
-) -> Lanes:
+def explain(system: System, n: Any, gain: Array, weight: Number, explained: Symmetric) -> Number:
     """E <- A E Aᵀ + weight gain gainᵀ. Returns hᵀ E h."""
-    sandwich(layout, transition, explained, work, False)
-    add_outer(explained, gain, weight)
-    value = constant(explained, 0.0)
-    for i in layout.taps:
-        for j in layout.taps:
-            value += layout.h[i] * layout.h[j] * at(explained, i, j)
-    return value
+    sandwich(system, system.transition(n), explained)
+    add_outer(system, explained, gain, weight)
+    return summed(g * h * explained[i, j] for i, g in system.taps() for j, h in system.taps())
 
 
-@inline
-def filter_mean(
-    layout: Layout,
-    transition: Array,
-    gain: Array,
-    precision: Lanes,
-    z: Lanes,
-    mean: Array,
-    work: Array,
-) -> Lanes:
+def innovate(
+    system: System, n: Any, gain: Array, precision: Number, z: Number, mean: Array
+) -> Number:
     """Predict and condition m. Returns the innovation."""
-    transform(layout, transition, mean, work, False)
-    innovation = z - precision * observe(layout, work)
-    for i in range(len(mean)):
-        mean[i] = work[i] + gain[i] * innovation
+    predicted = transform(system, system.transition(n), mean)
+    innovation = z - precision * observe(system, predicted)
+    for i in system.states():
+        mean[i] = predicted[i] + gain[i] * innovation
     return innovation
 
 
-@inline
-def retreat(layout: Layout, transition: Array, value: Lanes, adjoint: Array, kept: Array) -> None:
-    """kept <- l + h value, and l <- Aᵀ kept."""
-    for i in range(len(adjoint)):
-        kept[i] = adjoint[i] + layout.h[i] * value
-    transform(layout, transition, kept, adjoint, True)
+def retreat(system: System, n: Any, value: Number, adjoint: Array) -> Array:
+    """l <- Aᵀ (l + h value). Returns what was in the brackets."""
+    kept = scratch(system.size)
+    kept[()] = adjoint
+    for i, h in system.taps():
+        kept[i] += h * value
+    adjoint[()] = transform(system, system.transition(n).transposed, kept)
+    return kept
 
 
-@inline
 def absorb(
-    layout: Layout, gain: Array, precision: Lanes, weight: Lanes, information: Array, pulled: Array
-) -> Lanes:
+    system: System, gain: Array, precision: Number, weight: Number, information: Symmetric
+) -> Number:
     """L <- (I - k hᵀ)ᵀ L (I - k hᵀ) + weight h hᵀ, for k = p gain. Returns the old gainᵀ L gain."""
-    later = constant(information, 0.0)
-    for i in range(len(information)):
-        value = constant(information, 0.0)
-        for j in range(len(information)):
-            value += at(information, i, j) * gain[j]
-        later += value * gain[i]
-        pulled[i] = precision * value
+    pulled = scratch(system.size, dual=gain.dual)
+    for i in system.states():
+        pulled[i] = summed(information[i, j] * gain[j] for j in system.states())
+    later = dot(system, pulled, gain)
     half_corner = 0.5 * (weight + precision * precision * later)
-    for i in layout.taps:
-        pulled[i] -= layout.h[i] * half_corner
-    for i in layout.taps:
-        information[i, i] -= layout.h[i] * pulled[i]
-        for j in range(len(information)):
-            information[max(intp(i), j), min(intp(i), j)] -= layout.h[i] * pulled[j]
+    for i in system.states():
+        pulled[i] *= precision
+    for i, h in system.taps():
+        pulled[i] -= h * half_corner
+    for i, h in system.taps():
+        information[i, i] -= h * pulled[i]
+        for j in system.states():
+            information[i, j] -= h * pulled[j]
     return later
+
+
+def flush(system: System, sums: Array, weights: Any, gradient: Any, entries: Any) -> None:
+    """Move sums (2, r, r), times two `weights`, into those `entries` of the two tables."""
+    for part, (weight, table, entry) in enumerate(zip(weights, gradient, entries, strict=True)):
+        for i in system.states():
+            for j in system.block(i):
+                table.add((entry, i, j), weight * sums[part, i, j])
+                sums[part, i, j] = 0.0
+
+
+def flush_at_change(
+    system: System, n: Any, other: Any, sums: Array, weights: Any, gradient: Any
+) -> None:
+    """`flush` for step n, unless the `other` step, which is the next or n itself, has its entry."""
+    entry = system.uses[n]
+    with when(other == n, entry != system.uses[other], likely=False):
+        flush(system, sums, weights, gradient, (entry, entry))

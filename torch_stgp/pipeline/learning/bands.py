@@ -25,13 +25,12 @@ class Bands:
         cyclic: P, the coefficients of the level and the cycles, which come first.
         sizes: (B,) the degrees of freedom in each band.
         lags: (L,) every multiple of the step up to the span.
-        windows: (B, L): times a kernel at the `lags`, the variance in each band.
     """
 
     def __init__(self, times: Tensor, cycles: Sequence[float]) -> None:
         count, step = len(times), times.diff().min().item()
         self._ticks = ((times - times[0]) / step).round().long().numpy()
-        self.lags = step * torch.arange(self._ticks[-1] + 1).double()
+        self.step, self.lags = step, step * torch.arange(self._ticks[-1] + 1).double()
         design = regressors(times, cycles).numpy()
         owners = (numpy.arange(design.shape[1]) + 1) // 2
         distinct = abs(numpy.linalg.qr(design).R.diagonal()) > 1e-3 * count**0.5
@@ -43,7 +42,15 @@ class Bands:
         self.norms, sizes = torch.from_numpy(norms), numpy.bincount(self.band, norms)
         self._used = torch.from_numpy(sizes > 1e-3)
         windows = [self._window(int(band)) for band in numpy.flatnonzero(sizes > 1e-3)]
-        self.sizes, self.windows = self.sums(self.norms), torch.from_numpy(numpy.stack(windows))
+        self.sizes = self.sums(self.norms)
+        self._windows = {0.0: torch.from_numpy(numpy.stack(windows, 1))}
+
+    def windows_at(self, cycle: float | None) -> Tensor:
+        """(L, B). A kernel at the `lags` times this is each band's variance, with any cycle."""
+        if cycle and cycle not in self._windows:
+            wave = torch.cos(2 * numpy.pi / cycle * self.lags)
+            self._windows[cycle] = self._windows[0.0] * wave[:, None]
+        return self._windows[cycle or 0.0]
 
     def _window(self, band: int) -> numpy.ndarray:
         members, count = numpy.flatnonzero(self.band == band), len(self._waves)
@@ -52,7 +59,8 @@ class Bands:
         else:
             picks = numpy.unique((numpy.arange(_EXAMPLES) + 0.5) * len(members) // _EXAMPLES)
             orders = members[picks.astype(int)] - self.cyclic
-            vectors = numpy.cos(numpy.pi / count * numpy.outer(numpy.arange(count) + 0.5, orders))
+            phases = numpy.pi / count * numpy.outer(numpy.arange(count) + 0.5, orders)
+            vectors = torch.from_numpy(phases).cos().numpy()
             vectors -= self._waves @ (self._waves.T @ vectors)
         span = len(self.lags)
         series = numpy.zeros((vectors.shape[1], scipy.fft.next_fast_len(2 * span, real=True)))

@@ -9,6 +9,7 @@ from torch_stgp.model import SpatialTemporalGP, prior_of
 from torch_stgp.solvers.gaps.cells import Cells
 from torch_stgp.solvers.gaps.iterative import IterativeGaps, WarmStart
 from torch_stgp.solvers.gaps.settings import GapSettings
+from torch_stgp.support import progress
 
 _TOLERANCE = 2e-2  # of a solve, next to the size of a draw
 
@@ -21,34 +22,41 @@ class Completion:
     ) -> None:
         self.missing, self._values = values.isnan(), values.nan_to_num(0.0)
         self._axes, self._device = (locations.to(device), times.to(device)), device
-        self._seed, self._warm = seed, WarmStart()
+        self._seed, self._warm = seed, WarmStart(patience=3)
 
-    def _gaps(self, gp: SpatialTemporalGP, draws: int) -> IterativeGaps:
+    def given(self, values: Tensor) -> "Completion":
+        """Of the same panel with fewer gaps, starting from the last solution here."""
+        other = Completion(*self._axes, values, self._device, self._seed)
+        if self._warm.fill is not None:
+            other._warm.fill = self._warm.fill[:, other.missing[self.missing].to(self._device)]
+        return other
+
+    def _gaps(self, gp: SpatialTemporalGP, draws: int = 1) -> IterativeGaps:
         prior = prior_of(gp if self._device.type == "cpu" else copy.deepcopy(gp).to(self._device))
         cells = Cells(prior.panel(*self._axes, prior.noise), self.missing.to(self._device))
-        if self._warm.draws is not None and len(self._warm.draws) != draws:
-            self._warm.draws = None
         settings = GapSettings(tolerance=_TOLERANCE, samples=draws, seed=self._seed)
-        return IterativeGaps(cells, settings, self._warm)
+        with progress.share(0.2):
+            return IterativeGaps(cells, settings, self._warm)
 
-    def _mean(self, gaps: IterativeGaps) -> Tensor:
-        panel = gaps.cells.panel
-        pulls = panel.solve_rotated(panel.rotate(self._values[None].to(self._device)))
-        return -gaps.fill(gaps.cells.pick(pulls))[0].cpu()
+    def _solved(self, gp: SpatialTemporalGP, draw: bool) -> Tensor:
+        gaps = self._gaps(gp)
+        rotated = gaps.cells.panel.rotate(self._values[None].to(self._device))
+        pulls = gaps.cells.pick(gaps.cells.solve_rotated(rotated))
+        with progress.share(0.7):
+            return -gaps.fill(pulls - gaps.shocks(1) if draw else pulls)[0].cpu()
 
     def mean(self, gp: SpatialTemporalGP) -> Tensor:
         """(m,), at the missing cells in row-major order."""
-        return self._mean(self._gaps(gp, 1))
+        return self._solved(gp, draw=False)
 
     def errors(self, gp: SpatialTemporalGP, count: int) -> Tensor:
         """Draws (count, m) of the errors of that mean."""
-        return self._gaps(gp, count).directions.cpu() * count**0.5
+        gaps, self._warm.draws = self._gaps(gp, count), None
+        with progress.share(0.8):
+            return gaps.directions.cpu() * count**0.5
 
     def drawn(self, gp: SpatialTemporalGP) -> Tensor:
         """The values, with a draw of what is missing."""
         if not self.missing.any():
             return self._values
-        gaps = self._gaps(gp, 1)
-        return self._values.masked_scatter(
-            self.missing, self._mean(gaps) + gaps.directions[0].cpu()
-        )
+        return self._values.masked_scatter(self.missing, self._solved(gp, draw=True))

@@ -22,6 +22,7 @@ from torch_stgp.support.splines import hermite_basis
 
 _LEAST_NOISE = 1e-8  # next to a variance of one
 _GROUPS = 48  # of modes with about one eigenvalue, whose power is pooled
+_FORGOTTEN = 40.0  # memories, after which a correlation is below round-off
 _MEMORY_DEVIATION, _LEVEL_DEVIATION = 1.0, 5.0  # of the priors on logarithms
 
 
@@ -129,6 +130,7 @@ class _Scoring:
     def __init__(self, start: Dynamics, bands: Bands, power: Power) -> None:
         self.start, self.bands, self.power = start, bands, power
         self.spline = hermite_basis(start.knots.log(), power.shares.clamp(min=1e-300).log())[0]
+        self.windows = [bands.windows_at(cycle) for _, cycle in start.shapes]
         count, terms = start.logs.shape
         identity = torch.eye(count, dtype=torch.float64)
         steps = identity.diff(dim=0) / STEP_DEVIATION
@@ -150,14 +152,17 @@ class _Scoring:
 
     def _spectra(self, memories: Tensor) -> Tensor:
         """S, (B, J)."""
-        lags, columns = self.bands.lags, []
-        for (nu, cycle), memory in zip(self.start.shapes, memories.exp().tolist(), strict=True):
+        columns = []
+        for (nu, _), windows, memory in zip(
+            self.start.shapes, self.windows, memories.exp().tolist(), strict=True
+        ):
             if nu is None:
-                columns.append((lags == 0).double())
+                columns.append(windows[0])
                 continue
-            decay = matern_shape(nu, (math.sqrt(2 * nu) / memory * lags).clamp(max=200.0))
-            columns.append(decay * torch.cos(2 * math.pi / cycle * lags) if cycle else decay)
-        return (self.bands.windows @ torch.stack(columns, 1)).clamp(min=0)
+            rate = math.sqrt(2 * nu) / memory
+            lags = self.bands.lags[: 1 + int(_FORGOTTEN / (rate * self.bands.step))]
+            columns.append(matern_shape(nu, rate * lags) @ windows[: len(lags)])
+        return torch.stack(columns, 1).clamp(min=0)
 
     def _evaluate(self, point: Tensor) -> tuple[float, Tensor, Tensor, Tensor]:
         at, power = self._dynamics(point), self.power

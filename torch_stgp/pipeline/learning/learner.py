@@ -6,6 +6,7 @@ that complete panel. So it takes one solve where a gradient method takes dozens.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy
@@ -22,6 +23,7 @@ from torch_stgp.pipeline.learning.dynamics import Dynamics, Power, knots_for
 from torch_stgp.pipeline.learning.hiding import hide_like
 from torch_stgp.pipeline.learning.history import History
 from torch_stgp.solvers.bases import Basis
+from torch_stgp.support import progress
 
 _WEIGHTS = (0.0, 0.2, 0.5, 0.8, 0.95, 1.0)  # of the stations' own covariance
 _CLEAR_GAIN = 0.995  # of the squared error, for which that covariance is used at all
@@ -47,33 +49,50 @@ class Learner:
         cycles: Sequence[float],
         device: torch.device,
         seed: int,
-        advance: Callable[[], Any],
     ) -> None:
         self.locations, self.times, self.values, self.cycles = locations, times, values, cycles
-        self.device, self.seed, self.advance = device, seed, advance
-        self.bands = Bands(times, cycles)
+        self.device, self.seed = device, seed
         self._gp = SpatialTemporalGP(kernels.Nugget(), kernels.White())
+
+    @cached_property
+    def bands(self) -> Bands:
+        return Bands(self.times, self.cycles)
 
     def learn(self, formula: Any) -> tuple[Candidate, float]:
         """The best model, and the factor by which its deviations in gaps are too small."""
-        random = numpy.random.default_rng(self.seed)
-        hidden = torch.from_numpy(hide_like(self.values.isnan().numpy(), random))
-        visible = self.values.masked_fill(hidden, torch.nan)
-        completion = self._completion(visible)
+        with progress.stage("Learning"):
+            random = numpy.random.default_rng(self.seed)
+            hidden = torch.from_numpy(hide_like(self.values.isnan().numpy(), random))
+            visible = self.values.masked_fill(hidden, torch.nan)
+            completion = Completion(self.locations, self.times, visible, self.device, self.seed)
+            basis = self._basis(formula)
+            plain = Candidate(formula, self._first_guess(basis, visible))
+            for _ in progress.each(range(2 + round(5 * completion.missing.double().mean().item()))):
+                coefficients = self._drawn(completion, plain)
+                plain = self._by_formula(plain, basis, coefficients)
+
+        with progress.stage("Choosing the covariance and the width"):
+            history = History(self.bands, basis.spatial, coefficients, basis.rotate(coefficients))
+            best, width = self._choose(plain, history, completion, hidden)
+
+        with progress.stage("Learning from all cells"):
+            with progress.share(0.7):
+                coefficients = self._drawn(completion.given(self.values), best)
+            if best.weight is None:
+                return self._by_formula(best, basis, coefficients), width
+            history = History(self.bands, basis.spatial, coefficients, basis.rotate(coefficients))
+            return self._by_history(Candidate(formula, best.dynamics), history, best.weight), width
+
+    def _choose(
+        self, plain: Candidate, history: History, completion: Completion, hidden: Tensor
+    ) -> tuple[Candidate, float]:
+        """By the errors in the `hidden` cells, which are among the completion's gaps."""
         scored, truth = hidden[completion.missing], self.values[hidden]
+        tried: dict[int, tuple[Tensor, Candidate]] = {}
 
         def errors(candidate: Candidate) -> Tensor:
-            self.advance()
-            return truth - completion.mean(self._model(candidate))[scored]
-
-        basis = self._basis(formula)
-        plain = Candidate(formula, self._first_guess(formula, visible))
-        for _ in range(2 + round(5 * completion.missing.double().mean().item())):
-            coefficients = self._drawn(completion, plain)
-            plain = self._by_formula(plain, basis, coefficients)
-
-        history = History(self.bands, basis.spatial, coefficients, basis.rotate(coefficients))
-        tried: dict[int, tuple[Tensor, Candidate]] = {}
+            with progress.share(0.15):
+                return truth - completion.mean(self._model(candidate))[scored]
 
         def loss(rung: int) -> float:
             if rung not in tried:
@@ -85,17 +104,9 @@ class Learner:
         rung = _descend(loss, len(_WEIGHTS))
         if loss(rung) < _CLEAR_GAIN * misses.square().mean():
             misses, best = tried[rung]
-        draws = completion.errors(self._model(best), 16 if hidden.numel() < 50_000 else 4)
-        width = _width(misses, draws[:, scored])
-
-        coefficients = self._drawn(self._completion(self.values), best)
-        if best.weight is None:
-            return self._by_formula(best, basis, coefficients), width
-        history = History(self.bands, basis.spatial, coefficients, basis.rotate(coefficients))
-        return self._by_history(Candidate(formula, best.dynamics), history, best.weight), width
-
-    def _completion(self, values: Tensor) -> Completion:
-        return Completion(self.locations, self.times, values, self.device, self.seed)
+        with progress.share(1.0):
+            draws = completion.errors(self._model(best), 16 if hidden.numel() < 50_000 else 4)
+        return best, _width(misses, draws[:, scored])
 
     def _model(self, candidate: Candidate) -> SpatialTemporalGP:
         """One module serves all, so that a spatial kernel is decomposed once."""
@@ -105,16 +116,15 @@ class Learner:
         return self._gp
 
     def _drawn(self, completion: Completion, candidate: Candidate) -> Tensor:
-        self.advance()
         return self.bands.coefficients(completion.drawn(self._model(candidate)))
 
-    def _first_guess(self, formula: Any, values: Tensor) -> Dynamics:
+    def _first_guess(self, basis: Any, values: Tensor) -> Dynamics:
         """The separable model of the stations' mean power, with gaps as days without an anomaly."""
         design = climate.regressors(self.times, self.cycles)
         usual, seen = design @ climate.coefficients(design, values), ~values.isnan()
         filled = usual + (values - usual).nan_to_num(0.0) / seen.double().mean().sqrt()
         sums = self.bands.sums(self.bands.coefficients(filled).square().sum(1, keepdim=True))
-        variance = formula(self.locations, diag=True).mean()[None]
+        variance = basis.spatial.diagonal().mean()[None]
         sizes = len(self.locations) * self.bands.sizes[:, None]
         power = Power(variance, torch.full_like(variance, 0.25), sums, sizes)
         return Dynamics.start(self.times, self.cycles).fitted(self.bands, power).separable()

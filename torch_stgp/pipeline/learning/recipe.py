@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from torch_stgp import means
+from torch_stgp.kernels.spatial import matrix_of
 from torch_stgp.model import SpatialTemporalGP, prior_of
 from torch_stgp.pipeline.default_model import default_model
 from torch_stgp.pipeline.effort import learning_settings
@@ -18,6 +18,7 @@ from torch_stgp.pipeline.learning.scale import choose_transform
 from torch_stgp.pipeline.learning.snapshots import Kriged, Snapshots
 from torch_stgp.pipeline.learning.space import Shape, Sites, choose_kernel
 from torch_stgp.pipeline.transforms import Transform
+from torch_stgp.support import progress
 from torch_stgp.support.gaussian import Z95
 from torch_stgp.training.search import Search
 from torch_stgp.training.starts import spread_of
@@ -52,7 +53,8 @@ def learn(job: Job, options: list[Transform]) -> Learnt:
     design = climate.regressors(job.times, cycles := climate.cycles_in(job.times, job.periods))
     snapshots, transform = _snapshots(job), options[0]
     if snapshots is not None:
-        transform = choose_transform(options, job.sites, snapshots, design, job.values)
+        with progress.stage("Choosing the transform"):
+            transform = choose_transform(options, job.sites, snapshots, design, job.values)
     values = torch.from_numpy(transform.forward(job.values))
     choices: dict[str, Any] = {"transform": snapshots is not None and len(options) > 1}
     if snapshots is None:
@@ -60,7 +62,8 @@ def learn(job: Job, options: list[Transform]) -> Learnt:
         obstacle = "the panel is small"
     else:
         level = _level(job.sites, values)(job.sites.locations, job.times).detach()
-        kernel = choose_kernel(job.sites, *snapshots, values - level)
+        with progress.stage("Choosing the spatial kernel"):
+            kernel = choose_kernel(job.sites, *snapshots, values - level)
         if not (obstacle := _obstacle(job.times, values)):
             gp, width, weight = _by_scale(job, values, cycles, kernel, snapshots[1])
             widths = [width, max(width, 1.0) * _prediction_error(gp, len(job.times))]
@@ -106,7 +109,7 @@ def _level(sites: Sites, values: Tensor, kernel: Any = None) -> means.Constant:
         design = torch.stack([torch.ones_like(heights), heights - heights.mean()], 1)
         weighted = design
         if kernel is not None:
-            matrix = kernel(sites.locations).to_dense()
+            matrix = matrix_of(kernel, sites.locations)
             weighted = torch.linalg.solve(matrix + 1e-6 * torch.eye(len(matrix)), design)
         levels = (values - values.nanmean(1, keepdim=True)).nanmean(0)
         mean.coefficients = torch.linalg.solve(weighted.mT @ design, weighted.mT @ levels)[1:]
@@ -119,7 +122,8 @@ def _separable(job: Job, values: Tensor, kernel: Any) -> SpatialTemporalGP:
     if kernel is not None:
         gp.spatial_kernel, gp.mean = kernel.to(job.device), _level(job.sites, values).to(job.device)
     checked = prior_of(gp).admit(*data)
-    with learning(gp, checked):  # as `fit`, without its costly estimate of the final loss
+    # As `fit`, without its costly estimate of the final loss.
+    with progress.stage("Learning"), learning(gp, checked):
         search = Search(gp, checked, grid={}, progress=job.progress)
         search.tolerance = 1e-3 if search.estimated else 1e-5
         search.run("mlm")
@@ -134,11 +138,8 @@ def _by_scale(
     locations, mean = job.sites.locations, _level(job.sites, values, kernel)
     centred = values - mean(locations, job.times)
     spread = spread_of(centred)
-    with tqdm(desc="Learning", unit=" solves", disable=not job.progress, leave=False) as bar:
-        learner = Learner(
-            locations, job.times, centred / spread, cycles, job.device, job.seed, bar.update
-        )
-        best, width = learner.learn(kernel)
+    learner = Learner(locations, job.times, centred / spread, cycles, job.device, job.seed)
+    best, width = learner.learn(kernel)
     floor = _floor(best, hidden.kriged(kernel, locations, centred / spread / width))
     temporal, noise = best.dynamics.kernel(spread**2, floor), spread**2 * best.dynamics.noise.exp()
     return SpatialTemporalGP(best.spatial, temporal, noise, mean).to(job.device), width, best.weight

@@ -10,6 +10,7 @@ from torch_stgp.pipeline.learning import climate
 from torch_stgp.pipeline.learning.snapshots import Snapshots
 from torch_stgp.pipeline.learning.space import Shape, Sites, learn_kernel
 from torch_stgp.pipeline.transforms import Transform, usual_amount
+from torch_stgp.support import progress
 
 # Ever stronger, with offsets in usual amounts. The first acts much as the power 2/3 would.
 _LADDER = (("sqrt", 0.5), ("sqrt", 0.0), ("log", 0.1))
@@ -43,7 +44,7 @@ def choose_transform(
     middle = torch.from_numpy(options[1].forward(values))
     kernel = learn_kernel(sites, Shape(), learning, middle - middle.nanmean())
     truth, scores = hidden.cells(torch.tensor(values)).numpy(), []
-    for option in options:
+    for option in progress.each(options):
         z = torch.from_numpy(option.forward(values))
         anomalies = z - design @ climate.coefficients(design, z)
         # Each station gets a scale of its own, as it would in a learnt covariance.

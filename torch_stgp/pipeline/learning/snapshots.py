@@ -13,6 +13,9 @@ import numpy
 import torch
 from torch import Tensor
 
+from torch_stgp.kernels.spatial import matrix_of
+from torch_stgp.solvers.autograd import with_gradient
+
 _STATIONS = 72  # of a block, at most
 _ROWS = 24
 _ENTRIES = 200_000  # of all blocks' kernel matrices
@@ -36,7 +39,7 @@ class Snapshots:
         cls, locations: Tensor, seen: numpy.ndarray, random: numpy.random.Generator
     ) -> "Snapshots":
         """Around cells drawn from those `seen` (N, M)."""
-        counts, points = seen.sum(1), locations.numpy()
+        counts, points, by_station = seen.sum(1), locations.numpy(), seen.T.copy()
         size = min(_STATIONS, int(counts.max()))
         blocks = min(_ENTRIES // size**2, 200, -(-3 * int(counts.sum()) // size))
         stations, rows = numpy.full((blocks, size), -1), numpy.full((blocks, _ROWS), -1)
@@ -45,7 +48,7 @@ class Snapshots:
             distances = ((points[present] - points[random.choice(present)]) ** 2).sum(1)
             near = present[distances.argsort(kind="stable")[:size]]
             others = random.choice(len(seen), min(len(seen), 2000), replace=False)
-            others = others[seen[others[:, None], near].all(1) & (others != row)][: _ROWS - 1]
+            others = others[by_station[near].all(0)[others] & (others != row)][: _ROWS - 1]
             stations[k, : len(near)], rows[k, : 1 + len(others)] = near, [row, *others]
         return cls(torch.from_numpy(stations), torch.from_numpy(rows))
 
@@ -68,22 +71,36 @@ class Snapshots:
         """In the order of `Kriged`."""
         return self.blocks(table)[self.mask]
 
-    def _factors(self, kernel: gpytorch.kernels.Kernel, locations: Tensor) -> Tensor:
+    def _matrices(self, kernel: gpytorch.kernels.Kernel, locations: Tensor) -> Tensor:
         real, points = self.stations >= 0, locations[self.stations]
-        matrices = kernel.forward(points, points).to_dense() * (real[:, :, None] & real[:, None])
-        return torch.linalg.cholesky(matrices + torch.diag_embed(~real))
+        matrices = matrix_of(kernel, points, points)
+        return torch.where(real[:, :, None] & real[:, None], matrices, torch.diag_embed(~real))
 
     def loss(self, kernel: gpytorch.kernels.Kernel, locations: Tensor, blocks: Tensor) -> Tensor:
         """Minus the log likelihood of `blocks` for each cell, at the best overall scale."""
-        factors, cells = self._factors(kernel, locations), self.mask.sum()
-        whitened = torch.linalg.solve_triangular(factors, blocks, upper=False)
-        volumes = factors.diagonal(0, 1, 2).log().sum(1) @ (self.rows >= 0).sum(1).double()
-        return volumes / cells + (whitened.square().sum() / cells + 1e-300).log() / 2
+        matrices, cells = self._matrices(kernel, locations), self.mask.sum()
+        with torch.no_grad():
+            factors, rows = torch.linalg.cholesky(matrices), (self.rows >= 0).sum(1).double()
+            precisions = _inverse(factors)
+            solved = precisions @ blocks
+            energy = (solved * blocks).sum().clamp(min=1e-300)
+            value = (
+                factors.diagonal(0, 1, 2).log().sum(1) @ rows / cells + (energy / cells).log() / 2
+            )
+            slopes = precisions * (rows / cells)[:, None, None] - solved @ solved.mT / energy
+        return with_gradient(value, [matrices], lambda upstream: [upstream * slopes / 2])
 
     @torch.no_grad()
     def kriged(self, kernel: gpytorch.kernels.Kernel, locations: Tensor, table: Tensor) -> Kriged:
-        precisions = torch.cholesky_inverse(self._factors(kernel, locations))
+        precisions = _inverse(torch.linalg.cholesky(self._matrices(kernel, locations)))
         variances, mask = 1 / precisions.diagonal(0, 1, 2)[..., None], self.mask
         weights = precisions * variances
         parts = weights @ self.blocks(table), variances, weights.square().sum(2, keepdim=True)
         return Kriged(*(part.expand(mask.shape)[mask] for part in parts))
+
+
+def _inverse(factors: Tensor) -> Tensor:
+    """As `torch.cholesky_inverse`, which is slower on a batch of small matrices."""
+    identity = torch.eye(factors.shape[-1], dtype=factors.dtype)
+    whitening = torch.linalg.solve_triangular(factors, identity, upper=False)
+    return whitening.mT @ whitening

@@ -74,9 +74,13 @@ class Cells:
         return self.panel.backend.solver(self.panel.filters, KEPT_GAINS)
 
     @torch.no_grad()
+    def solve_rotated(self, z: Tensor, draw: bool = False) -> Tensor:
+        """As the panel's, with the gains found once for all calls."""
+        return self._solver.solve(z, draw)
+
     def respond(self, vectors: Tensor) -> Tensor:
         """Q embed(vectors), rotated."""
-        return self._solver.solve(self.rotate(vectors))
+        return self.solve_rotated(self.rotate(vectors))
 
     def precision_times(self, vectors: Tensor) -> Tensor:
         """Q_mm times each vector."""

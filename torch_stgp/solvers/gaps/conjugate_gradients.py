@@ -8,6 +8,8 @@ import torch
 from scipy.linalg import eigh_tridiagonal
 from torch import Tensor
 
+from torch_stgp.support import progress
+
 Operator = Callable[[Tensor], Tensor]
 
 
@@ -33,20 +35,22 @@ def conjugate_gradients(
     """
     size = targets.abs().amax(1, keepdim=True).clamp(min=torch.finfo(targets.dtype).tiny)
     residual = targets / size
-    solution, direction = torch.zeros_like(residual), preconditioner(residual)
-    energy = initial = torch.linalg.vecdot(residual, direction)
-    if guess is not None:
-        solution = guess * (initial > 0)[:, None] / size
-        residual -= matrix(solution)
-        direction = preconditioner(residual)
-        energy = torch.linalg.vecdot(residual, direction)
+    solution, initial = torch.zeros_like(residual), None
     if reference is not None:
         initial = reference / size[:, 0] ** 2
+    if guess is not None:
+        if initial is None:
+            initial = torch.linalg.vecdot(residual, preconditioner(residual))
+        solution = guess * targets.any(1, keepdim=True) / size
+        residual -= matrix(solution)
+    direction = preconditioner(residual)
+    energy = torch.linalg.vecdot(residual, direction)
+    initial = energy if initial is None else initial
     final = torch.zeros_like(initial)
     active = (energy > 0).nonzero()[:, 0]
     x, residual, direction, energy = (t[active] for t in (solution, residual, direction, energy))
     history = targets.new_zeros(2, limit, len(targets))
-    done = 0
+    done, first = 0, 0.0
     while len(active) and done < limit:
         image = matrix(direction)
         step = energy / torch.linalg.vecdot(direction, image)
@@ -58,6 +62,8 @@ def conjugate_gradients(
         history[:, done, active] = torch.stack([step, energy / previous])
         final[active] = (energy / initial[active]).abs().sqrt()
         done += 1
+        first = first or final.max().item()
+        progress.converging(first, final.max().item(), tolerance)
         going = final[active] > tolerance
         if not going.all():
             solution[active] = x

@@ -26,10 +26,15 @@ _ROUGH_TOLERANCE = 1e-4
 
 @dataclass
 class WarmStart:
-    """What one step of a fit leaves for the next, on the same gaps."""
+    """What one step of a fit leaves for the next, on the same gaps.
 
+    A solve that takes more than `patience` iterations with an old preconditioner gets a new one.
+    By default that is twice the `iterations` that solves took when it was new.
+    """
+
+    patience: int | None = None
     preconditioner: Preconditioner | None = None
-    iterations: int = 0  # that the draws took when it was new
+    iterations: int = 0
     fill: Tensor | None = None
     draws: Tensor | None = None
 
@@ -52,8 +57,13 @@ class IterativeGaps:
             variance_error=None,
             largest_variance_error=None,
         )
-        self._by_time = self._warm.preconditioner or Preconditioner(self.blocks, settings.memory)
-        self._by_station, self._warm.preconditioner = StationBlocks(cells), self._by_time
+        self._by_station, self._stale = StationBlocks(cells), self._warm.preconditioner is not None
+        self._by_time = self._warm.preconditioner or self._new_preconditioner()
+
+    def _new_preconditioner(self) -> Preconditioner:
+        self._warm.preconditioner = Preconditioner(self.blocks, self.settings.memory)
+        self._warm.iterations, self._stale = 0, False
+        return self._warm.preconditioner
 
     @cached_property
     def blocks(self) -> TimeBlocks:
@@ -66,26 +76,32 @@ class IterativeGaps:
     def _iterate(
         self,
         vectors: Tensor,
-        rough: bool,
+        rough: float | None = None,
         guess: Tensor | None = None,
         lanczos: bool = False,
         absolute: bool = False,
     ) -> Solution:
         """Lanczos quadrature needs a preconditioner of known determinant: time blocks alone.
 
-        An `absolute` residual is relative to that of a draw of the missing values.
+        `rough` is a tolerance in place of that of the settings. An `absolute` residual is relative
+        to that of a draw of the missing values.
         """
-        settings, report = self.settings, self.report
-        tolerance = _ROUGH_TOLERANCE if rough and not self._learning else settings.tolerance
-        solution = conjugate_gradients(
-            self.cells.precision_times,
-            self._by_time.solve if lanczos else self._by_both,
-            vectors,
-            tolerance,
-            settings.max_iterations,
-            guess,
-            len(self.cells) if absolute else None,
-        )
+        settings, report, warm = self.settings, self.report, self._warm
+        tolerance = rough if rough and not self._learning else settings.tolerance
+
+        def run(limit: int, start: Tensor | None) -> Solution:
+            by = self._by_time.solve if lanczos else self._by_both
+            reference = len(self.cells) if absolute else None
+            times = self.cells.precision_times
+            return conjugate_gradients(times, by, vectors, tolerance, limit, start, reference)
+
+        patience = (warm.patience or 2 * warm.iterations) if self._stale else math.inf
+        solution = run(int(min(patience, settings.max_iterations)), guess)
+        if self._stale and not solution.residuals.max() <= tolerance:
+            self._by_time = self._new_preconditioner()
+            solution = run(settings.max_iterations, solution.vectors)
+        if not self._stale:
+            warm.iterations = max(warm.iterations, len(solution.steps), 2)
         residual = solution.residuals.max().item()
         if not (converged := residual <= tolerance):
             warnings.warn(
@@ -105,12 +121,12 @@ class IterativeGaps:
 
     def solve(self, vectors: Tensor, rough: bool = False) -> Tensor:
         """Q_mm⁻¹ times each of (B, m)."""
-        return self._iterate(vectors, rough).vectors
+        return self._iterate(vectors, _ROUGH_TOLERANCE if rough else None).vectors
 
     def fill(self, vectors: Tensor) -> Tensor:
         """`solve` for the data themselves, from their last solution if there is one."""
         self._warm.fill = self._iterate(
-            vectors, False, self._warm.fill, absolute=self._learning
+            vectors, None, self._warm.fill, absolute=self._learning
         ).vectors
         return self._warm.fill
 
@@ -122,8 +138,10 @@ class IterativeGaps:
         """
         if self._learning:
             return z
-        residuals = self.cells.pick(self.cells.panel.solve_rotated(z))
-        return z - self.cells.rotate(self._iterate(residuals, True, absolute=True).vectors)
+        residuals = self.cells.pick(self.cells.solve_rotated(z))
+        return z - self.cells.rotate(
+            self._iterate(residuals, _ROUGH_TOLERANCE, absolute=True).vectors
+        )
 
     @cached_property
     def _probes(self) -> tuple[Tensor, Solution]:
@@ -133,12 +151,12 @@ class IterativeGaps:
             (self.settings.probes, len(self.cells)), self.cells.panel.eigenvalues, generator
         )
         probes = self._by_time.colour(signs.sign())
-        return probes, self._iterate(probes, True, lanczos=True)
+        return probes, self._iterate(probes, _ROUGH_TOLERANCE, lanczos=True)
 
     def log_determinant(self) -> Tensor:
         """log det P exactly, and tr log(P⁻¹ Q_mm) from the probes."""
         if self._learning:
-            return torch.zeros_like(self._by_time.log_determinant)
+            return self.cells.panel.eigenvalues.new_zeros(())
         size, (firsts, seconds) = len(self.cells), log_moments(self._probes[1])
         # A probe's variance is at most 2 |L - mean eigenvalue|², in Frobenius' norm. The quadrature
         # gives that closely from one probe, where the scatter of a few can be small by chance.
@@ -153,20 +171,23 @@ class IterativeGaps:
         probes, solution = self._probes
         return solution.vectors / len(probes), self._by_time.solve(probes)
 
-    @cached_property
-    def directions(self) -> Tensor:
-        """X (samples, m) with E[Xᵀ X] = Q_mm⁻¹, by solving for draws with covariance Q_mm."""
-        panel, count = self.cells.panel, self.settings.samples
-        generator, draws = torch.Generator().manual_seed(2 * self.settings.seed + 1), []
+    def shocks(self, count: int) -> Tensor:
+        """Draws (count, m) with the covariance Q_mm."""
+        panel, draws = self.cells.panel, []
+        generator = torch.Generator().manual_seed(2 * self.settings.seed + 1)
         for chunk in panel.chunks(count):
             white = normal((chunk.stop - chunk.start, *panel.shape), panel.eigenvalues, generator)
             if self._learning:  # drawn at the stations, it does not jump when eigenvectors flip
                 white = panel.rotate(white.mul_(panel.basis.noise.detach().sqrt()))
-            draws.append(self.cells.pick(panel.solve_rotated(white, draw=True)))
-        warm = self._warm
-        solution = self._iterate(torch.cat(draws), True, warm.draws)
-        if self._learning:
-            warm.iterations, warm.draws = warm.iterations or len(solution.steps), solution.vectors
-            if len(solution.steps) > 2 * warm.iterations:  # the parameters have left it behind
-                warm.preconditioner, warm.iterations = None, 0
-        return solution.vectors / math.sqrt(count)
+            draws.append(self.cells.pick(self.cells.solve_rotated(white, draw=True)))
+        return torch.cat(draws)
+
+    @cached_property
+    def directions(self) -> Tensor:
+        """X (samples, m) with E[Xᵀ X] = Q_mm⁻¹."""
+        count = self.settings.samples
+        # What the solve leaves undone stays about a tenth of the error of sampling, or less.
+        tolerance = min(max(4e-3 / math.sqrt(count), _ROUGH_TOLERANCE), 1e-3)
+        draws = self._iterate(self.shocks(count), tolerance, self._warm.draws).vectors
+        self._warm.draws = draws if self._learning else None
+        return draws / math.sqrt(count)

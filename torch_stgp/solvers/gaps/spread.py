@@ -17,8 +17,9 @@ from torch_stgp.solvers.by_scale import carry
 from torch_stgp.solvers.complete import CompletePanel
 from torch_stgp.solvers.gaps.exact import ExactGaps
 from torch_stgp.solvers.gaps.iterative import IterativeGaps
-from torch_stgp.solvers.gaps.time_blocks import padded
+from torch_stgp.solvers.gaps.time_blocks import apply_at, padded
 from torch_stgp.solvers.temporal import Timeline
+from torch_stgp.support import progress
 
 
 def _squares(effects: Tensor, joint: bool) -> Tensor:
@@ -40,7 +41,7 @@ def added_by_gaps(
             value = _estimate(gaps, timeline, loadings, joint, rest)
         else:
             value = torch.zeros_like(rest)
-            for chunk in panel.chunks(len(gaps.directions)):
+            for chunk in progress.each(panel.chunks(len(gaps.directions))):
                 responses = gaps.cells.respond(gaps.directions[chunk])
                 effects = loadings.combine(timeline.carry(panel.backend, responses))
                 value += _squares(effects, joint)
@@ -74,7 +75,9 @@ def _estimate(
     e = Q_jj⁻¹ (Q_mm x)_j. That is independent of everything else and has the known covariance
     Q_jj⁻¹, so its effect is added exactly and taken out of each sample.
     """
-    cells, panel, directions = gaps.cells, gaps.cells.panel, gaps.directions
+    cells, panel = gaps.cells, gaps.cells.panel
+    with progress.share(0.7):
+        directions = gaps.directions
     row_of_step = timeline.query.new_full((len(timeline.system.uses),), panel.shape[0])
     row_of_step[timeline.data] = torch.arange(panel.shape[0], device=rest.device)
     rows = row_of_step[timeline.query]
@@ -86,24 +89,25 @@ def _estimate(
     # One more row, of zeros, serves the query times that are not training times.
     known = rest.new_zeros(rest.shape if joint else (panel.shape[0] + 1, rest.shape[1]))
     deviations = padded(cells.precision_times(directions))
-    for batch, rotated, factor in gaps.blocks.factors(asked):
-        deviations[batch.slots] = torch.cholesky_solve(deviations[batch.slots], factor)
-        whitened = torch.linalg.solve_triangular(
-            factor, loadings.combine(rotated * own_weight[batch.times, None]), upper=False
-        )
-        if joint:
-            known = whitened[0].mT @ whitened[0]
-        else:
-            known[batch.times] = whitened.square().sum(1)
+    groups = gaps.blocks.groups(own_weight, wanted=asked[:-1])
+    with progress.share(0.15):
+        for group, rotated, factor in gaps.blocks.factors(groups):
+            apply_at(group.slots, factor.solve, deviations)
+            whitened = factor.whiten(loadings.combine(rotated * group.rows(own_weight)))
+            if joint:
+                known += sum(part[0].mT @ part[0] for part in whitened)
+            else:
+                known[group.times] = sum(part.square_().sum(1) for part in whitened)
 
     sampled = torch.zeros_like(rest)
     trained = (rows < panel.shape[0]).nonzero()[:, 0]
-    for chunk in panel.chunks(len(directions)):
-        effects = timeline.carry(panel.backend, cells.respond(directions[chunk]))
-        own = cells.rotate(deviations[:-1, chunk].mT).mul_(own_weight)
-        effects = loadings.combine(effects.index_add_(1, trained, own[:, rows[trained]], alpha=-1))
-        del own
-        sampled += _squares(effects, joint)
+    with progress.share(0.15):
+        for chunk in progress.each(panel.chunks(len(directions))):
+            effects = timeline.carry(panel.backend, cells.respond(directions[chunk]))
+            own = cells.rotate(deviations[chunk, :-1]).mul_(own_weight)
+            effects.index_add_(1, trained, own[:, rows[trained]], alpha=-1)
+            del own
+            sampled += _squares(loadings.combine(effects), joint)
 
     value = sampled + (known if joint else known[rows])
     parts = (t.diagonal() if joint else t for t in (sampled, value, rest + value))

@@ -4,73 +4,56 @@ A block's inverse is the covariance of those cells given all other times. That m
 good preconditioner, and lets most of a variance be computed without sampling.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_stgp.solvers.gaps.cells import Cells, cholesky
-
-_NUMBERS = 2**21  # in the loadings of one batch of blocks
-
-
-class Batch(NamedTuple):
-    """G times with about equally many gaps, padded to k of them."""
-
-    times: Tensor  # (G,)
-    slots: Tensor  # (G, k): each cell's place in a vector, or m for padding
+from torch_stgp.solvers.gaps.cells import Cells
+from torch_stgp.solvers.gaps.factors import Apart, Together, factorised, numbers_in
+from torch_stgp.solvers.gaps.groups import Batch, Run, groups_of
+from torch_stgp.support import progress
 
 
 def padded(vectors: Tensor) -> Tensor:
-    """(B, m) as columns (m + 1, B), with a zero for padding to point at."""
-    return torch.nn.functional.pad(vectors.mT, (0, 0, 0, 1)).contiguous()
+    """(B, m + 1), with a zero for padding to point at."""
+    return torch.nn.functional.pad(vectors, (0, 1))
+
+
+def apply_at(slots: Tensor, operation: Callable[[Tensor], Tensor], vectors: Tensor) -> None:
+    """Replace the cells `slots` (G, k) of `padded` vectors by an operation on (G, B, k)."""
+    part = vectors.index_select(1, slots.flatten()).unflatten(1, slots.shape)
+    part = operation(part.transpose(0, 1)).transpose(0, 1)
+    vectors.index_copy_(1, slots.flatten(), part.flatten(1))[:, -1] = 0.0
 
 
 class TimeBlocks:
     def __init__(self, cells: Cells) -> None:
         self.cells, self.precisions = cells, cells.panel.diagonal("precision")
-        counts = cells.missing.sum(1)
-        firsts = counts.cumsum(0) - counts
-        sizes, order = counts.sort(descending=True, stable=True)
-        listed, done = sizes[sizes > 0].tolist(), 0
-        self.batches = []
-        while done < len(listed):
-            size = listed[done]
-            stop = min(done + max(1, _NUMBERS // (size * cells.panel.shape[1])), len(listed))
-            while listed[stop - 1] < 0.8 * size - 2:  # little padding
-                stop -= 1
-            times, offsets = order[done:stop], torch.arange(size, device=order.device)
-            slots = torch.where(
-                offsets < counts[times, None], firsts[times, None] + offsets, len(cells)
-            )
-            self.batches.append(Batch(times, slots))
-            done = stop
 
-    def factors(self, wanted: Tensor | None = None) -> Iterator[tuple[Batch, Tensor, Tensor]]:
-        """Each batch of `wanted` times, its rows of W (G, k, M) and Cholesky factors (G, k, k)."""
-        cells = self.cells
-        stations = torch.nn.functional.pad(cells.stations, (0, 1))
-        for batch in self.batches:
-            if wanted is not None:
-                batch = Batch(*(part[wanted[batch.times]] for part in batch))
-                if not len(batch.times):
-                    continue
-            padding, loadings = (
-                batch.slots == len(cells),
-                cells.panel.basis.rows(stations[batch.slots]),
-            )
-            loadings[padding] = 0.0
-            blocks = (loadings * self.precisions[batch.times, None]) @ loadings.mT
-            blocks.diagonal(dim1=1, dim2=2).add_(padding)
-            yield batch, loadings, cholesky(blocks)
+    def groups(self, *steady: Tensor, wanted: Tensor | None = None) -> list[Batch | Run]:
+        """Of the `wanted` times (N,), or of all."""
+        return groups_of(self.cells, [self.precisions, *steady], wanted)
+
+    def factors(
+        self, groups: list[Batch | Run], scale: Tensor | None = None
+    ) -> Iterator[tuple[Batch | Run, Tensor, Apart | Together]]:
+        """Each group, the rows of W at its stations times any `scale` (M,), and their factor."""
+        for group in progress.each(groups):
+            loadings = self.cells.panel.basis.rows(group.stations)
+            if scale is not None:
+                loadings *= scale[group.stations, None]
+            if isinstance(group, Batch):
+                loadings[group.slots == len(self.cells)] = 0.0
+            blocks = (loadings * group.rows(self.precisions)) @ loadings.mT
+            yield group, loadings, factorised(group, blocks, len(self.cells))
 
     @cached_property
-    def diagonal(self) -> Tensor:
-        cells = self.cells
-        stations, column = cells.stations.unique(return_inverse=True)
-        return (self.precisions @ (cells.panel.basis.rows(stations) ** 2).mT)[cells.times, column]
+    def squares(self) -> Tensor:
+        """W², entry by entry."""
+        every = torch.arange(self.precisions.shape[1], device=self.precisions.device)
+        return self.cells.panel.basis.rows(every) ** 2
 
 
 class Preconditioner:
@@ -81,37 +64,36 @@ class Preconditioner:
     """
 
     def __init__(self, blocks: TimeBlocks, memory: float) -> None:
-        self._inverses: list[tuple[Tensor, Tensor]] = []
-        self._scale = blocks.diagonal.rsqrt()  # keeps float32 in range, whatever the units
-        self.log_determinant = blocks.diagonal.log().sum()
-        if 4 * sum(b.slots.numel() * b.slots.shape[1] for b in blocks.batches) > memory:
-            return
-        scale = torch.nn.functional.pad(self._scale, (0, 1), value=1.0)
-        for batch, _, factor in blocks.factors():
-            roots = torch.diag_embed(1 / scale[batch.slots])
-            inverse = torch.linalg.solve_triangular(factor, roots, upper=False).float().contiguous()
-            self.log_determinant -= 2 * inverse.diagonal(dim1=1, dim2=2).double().log().sum()
-            self._inverses.append((batch.slots, inverse))
+        cells, groups = blocks.cells, blocks.groups()
+        self._factors: list[tuple[Tensor, Apart | Together]] = []
+        if 4 * sum(map(numbers_in, groups)) > memory:
+            diagonal = (blocks.precisions @ blocks.squares.mT)[cells.times, cells.stations]
+            self._scale = diagonal.rsqrt()
+        else:
+            scale = (blocks.squares @ blocks.precisions.mean(0)).rsqrt()  # keeps float32 in range
+            self._scale = scale[cells.stations]
+            self._factors = [(g.slots, f.compact()) for g, _, f in blocks.factors(groups, scale)]
+
+    @cached_property
+    def log_determinant(self) -> Tensor:
+        parts = (factor.log_determinant() for _, factor in self._factors)
+        return sum(parts, -2 * self._scale.log().sum())
 
     def solve(self, vectors: Tensor) -> Tensor:
         """P⁻¹ times each of (B, m)."""
         vectors = vectors * self._scale
-        if self._inverses:
+        if self._factors:
             size = vectors.abs().amax(1, keepdim=True).clamp(min=torch.finfo(vectors.dtype).tiny)
-            rows = torch.nn.functional.pad((vectors / size).float(), (0, 1))
+            rows = padded(vectors.div_(size).float())
             with torch.autocast(vectors.device.type, enabled=False):
-                for slots, inverse in self._inverses:
-                    part = rows.index_select(1, slots.flatten()).unflatten(1, slots.shape)
-                    part = part.transpose(0, 1).contiguous() @ inverse.mT @ inverse
-                    rows.index_copy_(1, slots.flatten(), part.transpose(0, 1).flatten(1))
-            vectors = rows[:, :-1] * size
-        return vectors * self._scale
+                for slots, factor in self._factors:
+                    apply_at(slots, factor.solve, rows)
+            vectors.copy_(rows[:, :-1]).mul_(size)
+        return vectors.mul_(self._scale)
 
     def colour(self, vectors: Tensor) -> Tensor:
         """L times each of (B, m): white noise gets the covariance P."""
-        columns = padded(vectors)
-        for slots, inverse in self._inverses:
-            columns[slots] = torch.linalg.solve_triangular(
-                inverse.double(), columns[slots], upper=False
-            )
-        return columns[:-1].mT / self._scale
+        rows = padded(vectors)
+        for slots, factor in self._factors:
+            apply_at(slots, factor.colour, rows)
+        return rows[:, :-1] / self._scale

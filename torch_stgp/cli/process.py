@@ -1,0 +1,23 @@
+"""Settings of the whole process, which a command may change and a library may not."""
+
+import atexit
+import ctypes
+import gc
+import os
+import sys
+
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # options of the GNU C library's allocator
+
+
+def tune() -> None:
+    """To be called before torch is imported."""
+    # Imports make a million objects that live to the end. Searching them for garbage again and
+    # again, and once more at exit, takes longer than a small job.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
+    # Touching fresh memory can cost more than the arithmetic on it. So take large pages, and keep
+    # what one iteration frees for the next.
+    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
+    if sys.platform == "linux" and (configure := getattr(ctypes.CDLL(None), "mallopt", None)):
+        configure(_MMAP_THRESHOLD, 2**25)
+        configure(_TRIM_THRESHOLD, 2**28)

@@ -1,0 +1,113 @@
+"""Cholesky factors L of the time blocks of one group, kept as L⁻¹. Vectors are (G, B, k)."""
+
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from torch_stgp.solvers.gaps.cells import cholesky
+from torch_stgp.solvers.gaps.groups import Batch, Run
+
+
+def _inverse_factor(blocks: Tensor) -> Tensor:
+    identity = torch.eye(blocks.shape[-1], dtype=blocks.dtype, device=blocks.device)
+    return torch.linalg.solve_triangular(cholesky(blocks), identity, upper=False)
+
+
+def _coloured(inverse: Tensor, white: Tensor) -> Tensor:
+    return torch.linalg.solve_triangular(inverse.double().mT, white, upper=True, left=False)
+
+
+def _log_determinant(inverse: Tensor) -> Tensor:
+    return -2 * inverse.diagonal(dim1=-2, dim2=-1).double().log().sum()
+
+
+class Apart(NamedTuple):
+    """Each time has a factor of its own."""
+
+    inverse: Tensor  # (G, k, k)
+
+    @classmethod
+    def of(cls, blocks: Tensor, padding: Tensor) -> Self:
+        blocks.diagonal(dim1=1, dim2=2).add_(padding)
+        return cls(_inverse_factor(blocks))
+
+    def compact(self) -> "Apart":
+        return Apart(self.inverse.float().contiguous())
+
+    def log_determinant(self) -> Tensor:
+        return _log_determinant(self.inverse)
+
+    def solve(self, vectors: Tensor) -> Tensor:
+        return vectors @ self.inverse.mT @ self.inverse
+
+    def colour(self, white: Tensor) -> Tensor:
+        """L times each."""
+        return _coloured(self.inverse, white)
+
+    def whiten(self, effects: Tensor) -> list[Tensor]:
+        """L⁻¹ times `effects`, a row for each of the group's stations. In parts (G or 1, k, K)."""
+        return [self.inverse @ effects]
+
+
+class Together(NamedTuple):
+    """The core is eliminated once for all times. Each factorises only what that leaves."""
+
+    core: Tensor  # (c, c)
+    coupling: Tensor  # (f + 1, c): the regression of the fringe on the core, and zeros
+    others: Tensor  # as in `Run`
+    rest: Apart
+
+    @classmethod
+    def of(cls, matrix: Tensor, run: Run) -> Self:
+        """`matrix` is the block of all the run's stations."""
+        size, others = run.slots.shape[1] - run.others.shape[1], run.others
+        matrix = torch.nn.functional.pad(matrix, (0, 1, 0, 1))
+        core = _inverse_factor(matrix[:size, :size])
+        whitened = matrix[size:, :size] @ core.mT
+        left = matrix[size:, size:] - whitened @ whitened.mT
+        rest = Apart.of(left[others[:, :, None], others[:, None]], others == len(left) - 1)
+        return cls(core, whitened @ core, others, rest)
+
+    def compact(self) -> "Together":
+        return Together(self.core.float(), self.coupling.float(), self.others, self.rest.compact())
+
+    def log_determinant(self) -> Tensor:
+        return len(self.others) * _log_determinant(self.core) + self.rest.log_determinant()
+
+    def _parts(self, vectors: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        core, rest = vectors.split_with_sizes([len(self.core), self.others.shape[1]], 2)
+        return core.contiguous(), rest, self.others[:, None].expand_as(rest)
+
+    def solve(self, vectors: Tensor) -> Tensor:
+        core, rest, others = self._parts(vectors)
+        fringe = core @ self.coupling.mT
+        rest = self.rest.solve(rest - fringe.gather(2, others))
+        pull = fringe.zero_().scatter_(2, others, rest) @ self.coupling
+        return torch.cat([(core @ self.core.mT @ self.core).sub_(pull), rest], 2)
+
+    def colour(self, white: Tensor) -> Tensor:
+        core, rest, others = self._parts(white)
+        core = _coloured(self.core, core.flatten(0, 1)).reshape(core.shape)
+        shift = (core @ self.coupling.double().mT).gather(2, others)
+        return torch.cat([core, self.rest.colour(rest) + shift], 2)
+
+    def whiten(self, effects: Tensor) -> list[Tensor]:
+        core, fringe = effects[: len(self.core)], effects[len(self.core) :]
+        left = torch.nn.functional.pad(fringe, (0, 0, 0, 1)) - self.coupling @ core
+        return [(self.core @ core)[None], *self.rest.whiten(left[self.others])]
+
+
+def factorised(group: Batch | Run, blocks: Tensor, gaps: int) -> Apart | Together:
+    """From the `blocks` of the group's stations. Slots from `gaps` on are padding."""
+    if isinstance(group, Run):
+        return Together.of(blocks, group)
+    return Apart.of(blocks, group.slots == gaps)
+
+
+def numbers_in(group: Batch | Run) -> int:
+    """Of its factors."""
+    if isinstance(group, Batch):
+        return group.slots.numel() * group.slots.shape[1]
+    (rows, rest), stations = group.others.shape, len(group.stations)
+    return (group.slots.shape[1] - rest) * stations + rows * rest**2

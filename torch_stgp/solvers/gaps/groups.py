@@ -1,0 +1,104 @@
+"""Sort the times that have gaps into groups, whose blocks of Q_mm are factorised together."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy
+import torch
+from torch import Tensor
+
+from torch_stgp.solvers.gaps.cells import Cells
+
+STEADY = 1e-3  # how far, relatively, the rows of a run may differ in what they share
+_NUMBERS = 2**21  # in the loadings of one batch
+_LEAST_CORE = 48  # stations
+_LEAST_ROWS, _MOST_ROWS = 3, 128  # of a run
+
+
+class Batch(NamedTuple):
+    """G times with about equally many gaps, padded to k of them."""
+
+    times: Tensor  # (G,)
+    slots: Tensor  # (G, k): each cell's place in a vector, or m for padding
+    stations: Tensor  # (G, k)
+
+    def rows(self, table: Tensor) -> Tensor:
+        """Of a table (N, M), to broadcast over the `stations`."""
+        return table[self.times, None]
+
+
+class Run(NamedTuple):
+    """G consecutive times at all of which the stations of a core are missing, and a few more."""
+
+    times: Tensor  # (G,)
+    slots: Tensor  # (G, c + e): of the core, and then of each time's other gaps, padded
+    stations: Tensor  # (c + f,): the core, and then its fringe
+    others: Tensor  # (G, e): the place of the other gaps in the fringe, or f for padding
+
+    def rows(self, table: Tensor) -> Tensor:
+        return table[self.times].mean(0)
+
+
+def groups_of(cells: Cells, steady: Sequence[Tensor], wanted: Tensor | None) -> list[Batch | Run]:
+    """Within a run, the rows of the `steady` tables (N, M) are all about the same."""
+    counts = cells.missing.sum(1)
+    firsts, groups = counts.cumsum(0) - counts, list[Batch | Run]()
+    missing = cells.missing if wanted is None else cells.missing & wanted[:, None]
+    counts = counts if wanted is None else counts * wanted
+    for rows in _runs(missing.cpu().numpy(), [each.cpu().numpy() for each in steady]):
+        groups.append(_run(cells, rows, firsts[rows]))
+        counts[rows] = 0
+    return groups + list(_batches(cells, counts, firsts))
+
+
+def _runs(missing: numpy.ndarray, steady: list[numpy.ndarray]) -> Iterator[slice]:
+    """A run grows for as long as that lowers the numbers stored for each of its rows."""
+    counts, stop = missing.sum(1), 0
+    for first in numpy.flatnonzero(counts >= _LEAST_CORE).tolist():
+        if first < stop:
+            continue
+        core, union, best, stop = missing[first], missing[first], counts[first] ** 2, first + 1
+        while stop < min(first + _MOST_ROWS, len(missing)):
+            core, union, rows = core & missing[stop], union | missing[stop], stop + 1 - first
+            size = core.sum()
+            cost = size * union.sum() / rows + (counts[first : stop + 1].max() - size) ** 2
+            moved = (abs(each[stop] - each[first]) > STEADY * abs(each[first]) for each in steady)
+            if size < _LEAST_CORE or cost > 1.2 * best or any(each.any() for each in moved):
+                break
+            best, stop = min(best, cost), stop + 1
+        if stop - first >= _LEAST_ROWS:
+            yield slice(first, stop)
+        else:
+            stop = first
+
+
+def _run(cells: Cells, rows: slice, firsts: Tensor) -> Run:
+    missing = cells.missing[rows]
+    slots, in_core = firsts[:, None] + missing.cumsum(1) - 1, missing.all(0)
+    core, fringe = in_core.nonzero()[:, 0], (missing.any(0) & ~in_core).nonzero()[:, 0]
+    gaps, others = missing[:, fringe].sort(dim=1, descending=True, stable=True)
+    gaps, others = (each[:, : int(gaps.sum(1).max())] for each in (gaps, others))
+    rest = torch.where(gaps, slots[:, fringe].gather(1, others), len(cells))
+    return Run(
+        torch.arange(rows.start, rows.stop, device=missing.device),
+        torch.cat([slots[:, core], rest], 1),
+        torch.cat([core, fringe]),
+        torch.where(gaps, others, len(fringe)),
+    )
+
+
+def _batches(cells: Cells, counts: Tensor, firsts: Tensor) -> Iterator[Batch]:
+    sizes, order = counts.sort(descending=True, stable=True)
+    listed, done = sizes[sizes > 0].tolist(), 0
+    stations = torch.nn.functional.pad(cells.stations, (0, 1))
+    while done < len(listed):
+        size = listed[done]
+        stop = min(done + max(1, _NUMBERS // (size * cells.panel.shape[1])), len(listed))
+        while listed[stop - 1] < 0.8 * size - 2:  # little padding
+            stop -= 1
+        times, offsets = order[done:stop], torch.arange(size, device=order.device)
+        slots = torch.where(
+            offsets < counts[times, None], firsts[times, None] + offsets, len(cells)
+        )
+        yield Batch(times, slots, stations[slots])
+        done = stop
