@@ -2,11 +2,13 @@
 
 The floor is one `eigh` and one (N, M) by (M, M) product, which the method cannot avoid. Every timed
 call builds its kernel matrix and decomposes it afresh, in float64, with the paper's 7-state kernel.
+Whole commands on public data are timed beside an earlier commit.
 """
 
 import argparse
 import json
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,6 +17,7 @@ import gpytorch
 import measure
 import peers
 import torch
+import whole_jobs
 from joint_filter import joint_mlm
 from matplotlib.figure import Figure
 from torch import Tensor
@@ -32,6 +35,8 @@ SUITES = {
     "gaps": [(120, 60), (1212, 367)],
     "ghcn": [(6575, 3955)],
 }
+JOBS = ("jobs", "rows", "ecad")  # the suites of whole commands, which need data
+PEERS = ("celerite2", "joint", "dense", "kronecker", "kronecker+gradient")
 PATIENCE = {"colorado": 5, "long": 8, "ghcn": 35}  # multiples of the budget for repeats
 JOINT_STEPS = 6  # the joint filter costs the same at every step, so it is timed on these and scaled
 Rows = dict[str, dict[str, Any]]
@@ -113,7 +118,7 @@ def complete_grid(
     results, rows = {}, {}
     for name, call in calls.items():
         results[name], rows[name] = measure.first_run(call, device)
-        if name not in ("floor", "mlm", "mlm+gradient", "gcv", "sure", "smooth"):
+        if name in PEERS:
             ours = (
                 afresh(objectives.mlm, *head)
                 if name == "joint"
@@ -208,10 +213,41 @@ def draw(results: list[dict[str, Any]]) -> Figure:
     return figure
 
 
+def calls(suite: str, options: argparse.Namespace) -> Iterator[dict[str, Any]]:
+    for steps, places in SUITES[suite]:
+        run, budget = with_gaps if suite == "gaps" else complete_grid, PATIENCE.get(suite, 1)
+        rows = run(
+            steps, places, torch.device(options.device), options.skip, options.budget * budget
+        )
+        unit, base = next(iter(rows.items()))
+        print(f"\n{suite}, {steps:,} x {places:,}: seconds, over {unit}, peak GB, added GB")
+        for name, row in rows.items():
+            memory = (row.get(key, float("nan")) / 1e9 for key in ("peak_bytes", "added_bytes"))
+            times = f"{row['seconds']:10.4f}{row['seconds'] / base['seconds']:10.2f}"
+            print(f"  {name:20}{times}" + "".join(f"{each:9.3f}" for each in memory), flush=True)
+        yield {"steps": steps, "places": places, "rows": rows}
+
+
+def commands(suite: str, options: argparse.Namespace) -> Iterator[dict[str, Any]]:
+    folder = options.out.resolve()
+    if suite == "rows":
+        timed = whole_jobs.more_rows(options.data.resolve(), folder)
+    else:
+        earlier = whole_jobs.checked_out(options.earlier, folder)
+        if suite == "jobs":
+            timed = whole_jobs.jobs(options.data.resolve(), folder, earlier)
+        else:
+            timed = whole_jobs.ecad(options.ecad.resolve(), folder, earlier, options.earlier_years)
+    print()
+    for name, row in timed:
+        print(whole_jobs.described(name, row), flush=True)
+        yield {"job": name, **row}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", choices=["cpu", "cuda"], default="cpu")
-    parser.add_argument("--suites", nargs="+", choices=SUITES, default=list(SUITES))
+    parser.add_argument("--suites", nargs="+", choices=[*SUITES, *JOBS])
     parser.add_argument(
         "--skip", nargs="+", default=[], metavar="PEER", help="such as kronecker+gradient"
     )
@@ -219,31 +255,27 @@ def main() -> None:
         "--budget", type=float, default=2.0, help="seconds of repeats for each call"
     )
     parser.add_argument("--out", type=Path, default=Path("outputs/benchmark"))
+    parser.add_argument("--data", type=Path, default=os.getenv("STGP_DATA"), help="a folder")
+    parser.add_argument("--ecad", type=Path, help="a file from convert_ecad.py")
+    parser.add_argument("--earlier", default="8ea9016", help="the commit to time beside the jobs")
+    parser.add_argument("--earlier-years", type=int, default=2, help="of ECA&D, for that commit")
     options = parser.parse_args()
+    given = {"jobs": options.data, "rows": options.data, "ecad": options.ecad}
+    options.suites = options.suites or [*SUITES, *filter(given.get, JOBS)]
+    if lacking := [suite for suite in options.suites if not given.get(suite, True)]:
+        parser.error(f"{lacking[0]} needs --{'ecad' if lacking[0] == 'ecad' else 'data'}")
     if options.device == "cuda" and not torch.cuda.is_available():
         parser.error("there is no CUDA device")
     device, results = torch.device(options.device), []
     options.out.mkdir(parents=True, exist_ok=True)
     print(hardware := measure.hardware(device))
-    complete_grid(24, 20, device, options.skip, 0.0)  # compiles, and loads the peers
+    if set(options.suites) & set(SUITES):
+        complete_grid(24, 20, device, options.skip, 0.0)  # compiles, and loads the peers
+        complete_grid(2100, 20, device, list(PEERS), 0.0)  # compiles for large panels
 
     for suite in options.suites:
-        for steps, places in SUITES[suite]:
-            run = with_gaps if suite == "gaps" else complete_grid
-            rows = run(steps, places, device, options.skip, options.budget * PATIENCE.get(suite, 1))
-            results.append({"suite": suite, "steps": steps, "places": places, "rows": rows})
-            unit, base = next(iter(rows.items()))
-            print(f"\n{suite}, {steps:,} x {places:,}: seconds, over {unit}, peak GB, added GB")
-            for name, row in rows.items():
-                memory = "".join(
-                    f"{row.get(key, float('nan')) / 1e9:9.3f}"
-                    for key in ("peak_bytes", "added_bytes")
-                )
-                print(
-                    f"  {name:20}{row['seconds']:10.4f}"
-                    f"{row['seconds'] / base['seconds']:10.2f}" + memory,
-                    flush=True,
-                )
+        for result in (calls if suite in SUITES else commands)(suite, options):
+            results.append({"suite": suite, **result})
             with replacing(options.out / "results.json") as temporary:
                 temporary.write_text(
                     json.dumps({"hardware": hardware, "results": results}, indent=1)

@@ -224,7 +224,7 @@ def test_ctrl_c_leaves_the_model_as_it_was(calls, limit):
 def test_a_failed_fit_leaves_the_model_as_it_was(monkeypatch):
     gp = plain()
     before = {name: value.clone() for name, value in gp.state_dict().items()}
-    monkeypatch.setattr(torch.optim.LBFGS, "step", lambda *_, **__: 1 / 0)
+    monkeypatch.setattr("torch_stgp.training.optimizers._LBFGS.step", lambda *_, **__: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         fit(gp, *simulated(), progress=False)
     assert all(torch.equal(before[name], value) for name, value in gp.state_dict().items())

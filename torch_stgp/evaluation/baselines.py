@@ -99,11 +99,12 @@ def kriged_anomalies(panel: Panel, values: numpy.ndarray, groups: numpy.ndarray)
         """The mean squared error, and its ratio to the variance that this covariance expects."""
         whole, errors, scaled = precision(choice), [], []
         for row in rows:
-            gaps = row.isnan()
-            part = whole[~gaps][:, gaps]
-            seen = whole[~gaps][:, ~gaps] - part @ torch.linalg.solve(whole[gaps][:, gaps], part.mT)
-            errors.append((seen @ row[~gaps] / seen.diagonal()) ** 2)
-            scaled.append(errors[-1] * seen.diagonal())
+            gaps, pull = row.isnan(), whole @ row.nan_to_num(0.0)
+            part = whole[gaps]
+            regression = torch.linalg.solve(part[:, gaps], part)
+            own = (whole.diagonal() - (part * regression).sum(0))[~gaps]
+            errors.append(((pull - pull[gaps] @ regression)[~gaps] / own) ** 2)
+            scaled.append(errors[-1] * own)
         return torch.cat(errors).mean().item(), torch.cat(scaled).mean().item()
 
     trials = {c: left_out(c) for c in itertools.product((0.3, 1.0, 3.0), (0.003, 0.02, 0.1, 0.3))}

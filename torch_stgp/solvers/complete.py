@@ -18,6 +18,12 @@ from torch_stgp.solvers.autograd import Gradients, with_gradient
 from torch_stgp.solvers.bases import Basis
 
 
+def chunks(count: int, cells: int) -> list[slice]:
+    """Split `count` right-hand sides of so many `cells` into runs of about 64 MB."""
+    size = max(1, 2**23 // cells)
+    return [slice(first, min(first + size, count)) for first in range(0, count, size)]
+
+
 @dataclass(frozen=True, eq=False)
 class CompletePanel:
     backend: Backend
@@ -49,9 +55,7 @@ class CompletePanel:
         return Filters(self.system, self.eigenvalues, self.eigenvalues.new_ones(self.shape[0], 1))
 
     def chunks(self, count: int) -> list[slice]:
-        """Split `count` right-hand sides into runs of about 64 MB."""
-        size = max(1, 2**23 // (self.shape[0] * self.shape[1]))
-        return [slice(first, min(first + size, count)) for first in range(0, count, size)]
+        return chunks(count, self.shape[0] * self.shape[1])
 
     def rotate(self, values: Tensor) -> Tensor:
         return self.basis.rotate(values.detach(), out=empty(values.shape, values))

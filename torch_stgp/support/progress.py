@@ -28,7 +28,6 @@ _COMPILING = "Compiling the filters for this machine. It takes some seconds, and
 class _Job:
     shown: bool
     seconds: dict[str, float] = field(default_factory=lambda: defaultdict(float))
-    has_compiled: bool = False
 
 
 @dataclass
@@ -70,12 +69,13 @@ def stage(title: str, delay: float = 0.0) -> Iterator[None]:
     if (current := _job.get()) is None or _share.get() is not None:
         yield
         return
-    started = time.perf_counter()
+    started = time.perf_counter() - current.seconds.get("compiling", 0.0)
     with ExitStack() as stack:
         bar = stack.enter_context(_ticking(title, delay)) if current.shown else None
         stack.enter_context(_setting(_share, _Share(bar)))
         yield
-    current.seconds[title.split()[0].lower()] += time.perf_counter() - started
+    ended = time.perf_counter() - current.seconds.get("compiling", 0.0)
+    current.seconds[title.split()[0].lower()] += ended - started
 
 
 @contextmanager
@@ -140,10 +140,14 @@ def converging(first: float, now: float, goal: float) -> None:
         reached(math.log(first / now) / math.log(first / goal))
 
 
-def compiling() -> None:
-    """Say so once in a job that is shown, and otherwise in the log."""
+@contextmanager
+def compiling() -> Iterator[None]:
+    """Say so once in a job that is shown, and otherwise in the log. Its time is no stage's."""
     if (current := _job.get()) is None or not current.shown:
-        logging.getLogger("torch_stgp").info(_COMPILING)
-    elif not current.has_compiled:
-        current.has_compiled = True
+        logging.getLogger("torch_stgp").debug(_COMPILING)
+    elif "compiling" not in current.seconds:
         tqdm.write(_COMPILING, file=sys.stderr)
+    started = time.perf_counter()
+    yield
+    if current is not None:
+        current.seconds["compiling"] += time.perf_counter() - started

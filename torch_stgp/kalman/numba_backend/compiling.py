@@ -18,7 +18,7 @@ from typing import Any
 import numba
 import numpy
 from llvmlite import ir
-from numba.core import cgutils
+from numba.core import cgutils, event
 from numba.extending import intrinsic
 
 from torch_stgp.kalman.numba_backend.arrays import Array, Columns, Indices, Shared
@@ -92,10 +92,27 @@ def compiled(sweep: Sweep, form: Any, unrolled: bool) -> Any:
         return numba.njit(nogil=True)(run)
 
 
+class _Announcer(event.Listener):
+    """Numba tells it of compiling, and not of loading from the cache."""
+
+    def on_start(self, _: Any) -> None:
+        self._open = progress.compiling()
+        self._open.__enter__()
+
+    def on_end(self, _: Any) -> None:
+        self._open.__exit__(None, None, None)
+
+
+def load(code: Any, values: tuple[Any, ...]) -> None:
+    """Make `code` ready on this thread, which shows progress and can be told to stop."""
+    if not code.signatures:
+        with event.install_listener("numba:compile", _Announcer()):
+            code(numpy.zeros(0, numpy.int64), values)
+
+
 @intrinsic(prefer_literal=True)
 def _emit(typing: Any, key: Any, firsts: Any, values: Any) -> Any:
     def emit(context: Any, setup: Any, signature: Any, given: Any) -> Any:
-        progress.compiling()
         sweep, form, unrolled = _plans[key.literal_value]
         setup.function.attributes.add("optsize")  # short loops gain nothing from more unrolling
         pairs = zip(

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_stgp.kalman.interface import TableGradient
-from torch_stgp.kalman.numba_backend.compiling import Sweep, Table, compiled, separate
+from torch_stgp.kalman.numba_backend.compiling import Sweep, Table, compiled, load, separate
 from torch_stgp.kalman.numba_backend.lanes import WIDTH
 from torch_stgp.kalman.numba_backend.system import Known, System
 from torch_stgp.kalman.numba_backend.threads import parallel_map
@@ -98,8 +98,7 @@ class Launch:
             own = *arguments[:whole], *(each[rows] for each in arguments[whole:])
             form, values = separate((self._system, *own, *[sums] * self._gradient))
             code, firsts = compiled(sweep, form, self._unrolled), WIDTH * blocks[costs[blocks] > 0]
-            if not code.signatures:  # compile on this thread, which can be told to stop
-                code(firsts[:0], values)
+            load(code, values)
             calls.append(partial(code, firsts, values))
         return calls, sums
 

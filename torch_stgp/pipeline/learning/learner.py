@@ -4,6 +4,7 @@ Each round draws the missing values under the present model, and fits the next o
 that complete panel. So it takes one solve where a gradient method takes dozens.
 """
 
+import bisect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -26,6 +27,7 @@ from torch_stgp.solvers.bases import Basis
 from torch_stgp.support import progress
 
 _WEIGHTS = (0.0, 0.2, 0.5, 0.8, 0.95, 1.0)  # of the stations' own covariance
+_EVIDENCE = (0.5, 3, 15, 75)  # values for each of its entries, at which to start a weight higher
 _CLEAR_GAIN = 0.995  # of the squared error, for which that covariance is used at all
 
 
@@ -101,7 +103,8 @@ class Learner:
             return tried[rung][0].square().mean().item()
 
         misses, best = errors(plain), plain
-        rung = _descend(loss, len(_WEIGHTS))
+        evidence = (~completion.missing).sum().item() / len(self.locations) ** 2
+        rung = _descend(loss, bisect.bisect(_EVIDENCE, evidence), len(_WEIGHTS))
         if loss(rung) < _CLEAR_GAIN * misses.square().mean():
             misses, best = tried[rung]
         with progress.share(1.0):
@@ -147,9 +150,8 @@ class Learner:
         return Candidate(spatial, self._fitted(plain.dynamics, history.powers(weight)), weight)
 
 
-def _descend(loss: Callable[[int], float], count: int) -> int:
-    """A local minimum among `count` rungs, from the third."""
-    rung = 2
+def _descend(loss: Callable[[int], float], rung: int, count: int) -> int:
+    """A local minimum among `count` rungs, from `rung`."""
     for step in (1, -1):
         while 0 <= rung + step < count and loss(rung + step) < loss(rung):
             rung += step

@@ -58,7 +58,10 @@ class Cells:
             table = table.index_copy_(1, position, vectors[:, cells]).view(
                 count, height, len(stations)
             )
-            rotated[:, rows] = table @ self.panel.basis.rows(stations)
+            if count == 1:
+                torch.mm(table[0], self.panel.basis.rows(stations), out=rotated[0, rows])
+            else:
+                rotated[:, rows] = table @ self.panel.basis.rows(stations)
         return rotated
 
     def pick(self, rotated: Tensor) -> Tensor:

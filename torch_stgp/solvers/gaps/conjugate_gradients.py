@@ -8,6 +8,7 @@ import torch
 from scipy.linalg import eigh_tridiagonal
 from torch import Tensor
 
+from torch_stgp.kalman.allocation import recycling
 from torch_stgp.support import progress
 
 Operator = Callable[[Tensor], Tensor]
@@ -20,6 +21,7 @@ class Solution(NamedTuple):
     turns: Tensor  # (iterations, B): beta
 
 
+@recycling()
 def conjugate_gradients(
     matrix: Operator,
     preconditioner: Operator,

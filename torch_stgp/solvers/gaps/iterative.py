@@ -8,6 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torch_stgp.kalman.allocation import recycling
 from torch_stgp.solvers.gaps.cells import Cells
 from torch_stgp.solvers.gaps.conjugate_gradients import (
     Solution,
@@ -171,6 +172,7 @@ class IterativeGaps:
         probes, solution = self._probes
         return solution.vectors / len(probes), self._by_time.solve(probes)
 
+    @recycling()
     def shocks(self, count: int) -> Tensor:
         """Draws (count, m) with the covariance Q_mm."""
         panel, draws = self.cells.panel, []

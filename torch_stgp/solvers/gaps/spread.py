@@ -11,6 +11,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torch_stgp.kalman.allocation import recycling
 from torch_stgp.solvers.autograd import Gradients, gradients, with_gradient
 from torch_stgp.solvers.bases import Loadings
 from torch_stgp.solvers.by_scale import carry
@@ -22,9 +23,13 @@ from torch_stgp.solvers.temporal import Timeline
 from torch_stgp.support import progress
 
 
-def _squares(effects: Tensor, joint: bool) -> Tensor:
-    """The sum over K of squares of (K, N*, M*); of outer products if `joint`, where N* = 1."""
-    return effects[:, 0].mT @ effects[:, 0] if joint else effects.square().sum(0)
+def _add_squares(total: Tensor, effects: Tensor, joint: bool) -> Tensor:
+    """Add the sum over K of squares of (K, N*, M*); of outer products if `joint`, where N* = 1."""
+    if joint:
+        return total.addmm_(effects[:, 0].mT, effects[:, 0])
+    if len(effects) == 1:  # as on a large panel, where copies are dear
+        return total.addcmul_(effects[0], effects[0])
+    return total.add_(effects.square().sum(0))
 
 
 def added_by_gaps(
@@ -44,7 +49,7 @@ def added_by_gaps(
             for chunk in progress.each(panel.chunks(len(gaps.directions))):
                 responses = gaps.cells.respond(gaps.directions[chunk])
                 effects = loadings.combine(timeline.carry(panel.backend, responses))
-                value += _squares(effects, joint)
+                _add_squares(value, effects, joint)
 
     inputs = [*timeline.system.inputs, *loadings.inputs, *panel.inputs]
 
@@ -59,7 +64,7 @@ def added_by_gaps(
         def loss(weights: Tensor) -> Tensor:
             carried = carry(twin, later, weights)
             effects = loadings.with_inputs(*leaves[first:split]).interpolate(carried)
-            return (upstream * _squares(effects, joint)).sum()
+            return (upstream * _add_squares(torch.zeros_like(value), effects, joint)).sum()
 
         return _gradient(twin, gaps, loss, leaves)
 
@@ -100,14 +105,18 @@ def _estimate(
                 known[group.times] = sum(part.square_().sum(1) for part in whitened)
 
     sampled = torch.zeros_like(rest)
+    in_order = len(rows) == panel.shape[0] and bool(asked[:-1].all() & (rows.diff() > 0).all())
     trained = (rows < panel.shape[0]).nonzero()[:, 0]
-    with progress.share(0.15):
+    with progress.share(0.15), recycling():
         for chunk in progress.each(panel.chunks(len(directions))):
             effects = timeline.carry(panel.backend, cells.respond(directions[chunk]))
             own = cells.rotate(deviations[chunk, :-1]).mul_(own_weight)
-            effects.index_add_(1, trained, own[:, rows[trained]], alpha=-1)
+            if in_order:
+                effects -= own
+            else:
+                effects.index_add_(1, trained, own[:, rows[trained]], alpha=-1)
             del own
-            sampled += _squares(loadings.combine(effects), joint)
+            _add_squares(sampled, loadings.combine(effects), joint)
 
     value = sampled + (known if joint else known[rows])
     parts = (t.diagonal() if joint else t for t in (sampled, value, rest + value))

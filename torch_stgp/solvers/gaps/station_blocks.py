@@ -6,6 +6,7 @@ eigenvalue δ. Its inverse on the gaps is then the posterior covariance of a sin
 own observed cells: one filter with a mask.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -13,11 +14,14 @@ from torch import Tensor
 
 from torch_stgp.kalman.allocation import empty
 from torch_stgp.kalman.interface import Filters, Solver
+from torch_stgp.solvers.complete import chunks
 from torch_stgp.solvers.gaps.cells import KEPT_GAINS, Cells
+
+_WIDTH = 128  # stations of a group, if there are several
 
 
 class _Group(NamedTuple):
-    """Stations whose gains fit in memory together."""
+    """Stations that are filtered together."""
 
     filters: Filters
     cells: Tensor | slice  # their part of a vector
@@ -38,28 +42,28 @@ class StationBlocks:
             weights = shares @ system.weights.detach() / shares.sum(1)[:, None]
         self._scale, self._effective = 1 / loadings.sum(1)[column], effective[column]
 
-        width, self._groups = 32 * max(1, KEPT_GAINS // (300 * (len(h) + 2) * panel.shape[0])), []
+        # Gains that cannot all be kept are found anew, so then all series should pass together.
+        kept = 8 * (len(h) + 2) * panel.shape[0] * len(stations) <= KEPT_GAINS / 2
+        width, self._groups = len(stations) if kept else _WIDTH, []
         for first in range(0, len(stations), width):
             own = slice(first, first + width)
             observed = (~cells.missing[:, stations[own]]).to(effective)
             part = system if weights is None else system.weighted(weights[own])
-            mine = (
-                slice(None)
-                if width >= len(stations)
-                else (column // width == first // width).nonzero()[:, 0]
-            )
+            mine = slice(None) if kept else (column // width == first // width).nonzero()[:, 0]
             positions = cells.times[mine] * observed.shape[1] + column[mine] - first
             self._groups.append(_Group(Filters(part, effective[own], observed), mine, positions))
-        self._kept: Solver | None = None
+        self._memory = KEPT_GAINS * kept
+
+    @cached_property
+    def _solvers(self) -> list[Solver]:
+        return [self._panel.backend.solver(each.filters, self._memory) for each in self._groups]
 
     @torch.no_grad()
     def add_solution(self, vectors: Tensor, out: Tensor, weight: float) -> Tensor:
         """Add `weight` times the approximate inverse of each of (B, m) to `out`."""
         spread = torch.empty_like(vectors)
-        for filters, cells, positions in self._groups:
-            solver = self._kept or self._panel.backend.solver(filters, KEPT_GAINS)
-            self._kept = solver if len(self._groups) == 1 else None
-            for chunk in self._panel.chunks(len(vectors)):
+        for (filters, cells, positions), solver in zip(self._groups, self._solvers, strict=True):
+            for chunk in chunks(len(vectors), filters.observed.numel()):
                 part = vectors[chunk, cells]
                 series = empty((len(part), filters.observed.numel()), part).zero_()
                 series = series.index_copy_(1, positions, part).view(-1, *filters.observed.shape)

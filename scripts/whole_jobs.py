@@ -1,0 +1,155 @@
+"""Time whole `stgp` commands, each in a process of its own, beside an earlier commit.
+
+The public data come from a folder laid out as docs/accuracy.md describes.
+"""
+
+import io
+import json
+import os
+import re
+import subprocess
+import sys
+import tarfile
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy
+import xarray
+
+from torch_stgp import data
+from torch_stgp.data import writers
+from torch_stgp.data.panel import Panel
+
+ROOT = Path(__file__).parents[1]
+STAGES = (
+    "start-up",
+    "reading",
+    "choosing",
+    "learning",
+    "means",
+    "variances",
+    "baselines",
+    "writing",
+)
+Row = dict[str, Any]
+
+# Start-up is all that lies outside the stages: imports above all.
+_STAGED = """
+import json
+from torch_stgp import cli
+from torch_stgp.support import progress
+with progress.job(False) as seconds:
+    status = cli.main()
+print(json.dumps(seconds))
+raise SystemExit(status)
+"""
+
+
+def checked_out(commit: str, folder: Path) -> Path:
+    """A folder with the package as it was at `commit`."""
+    command = ["git", "-C", str(ROOT), "archive", commit, "torch_stgp"]
+    if not (target := folder / commit).exists():
+        archive = subprocess.run(command, check=True, capture_output=True).stdout
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(target, filter="data")
+    return target
+
+
+def run(arguments: list[Any], package: Path = ROOT, **environment: str) -> Row:
+    """The seconds, peak bytes and output of a command. Only this checkout times its stages."""
+    program = ["-c", _STAGED] if package == ROOT else ["-m", "torch_stgp"]
+    started = time.perf_counter()
+    with subprocess.Popen(
+        [sys.executable, *program, *map(str, arguments)],
+        cwd=package,
+        env=os.environ | environment,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+    ) as process:
+        said = process.stdout.read()
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise SystemExit(f"stgp {' '.join(map(str, arguments))} failed:\n{said[-2000:]}")
+    row = {"seconds": time.perf_counter() - started, "said": said}
+    row["peak_bytes"] = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    if package == ROOT:
+        stages = json.loads(said.splitlines()[-1])
+        row["stages"] = {"start-up": row["seconds"] - sum(stages.values()), **stages}
+    return row
+
+
+def saved(panel: Panel, values: numpy.ndarray, path: Path) -> Path:
+    writers.dataset(panel, panel.times, {"value": values}, panel.units).to_netcdf(path)
+    return path
+
+
+def without_a_tenth(values: numpy.ndarray) -> numpy.ndarray:
+    """Of all runs of twelve rows at one station."""
+    runs = numpy.random.default_rng(1).random((-(-len(values) // 12), values.shape[1])) < 0.1
+    return numpy.where(runs.repeat(12, 0)[: len(values)], numpy.nan, values)
+
+
+def fills(public: Path, folder: Path) -> dict[str, list[Any]]:
+    colorado = data.read("dataset:colorado", end=1995)
+    air, wind = (
+        data.read(public / f"panels/{n}.nc", value="value") for n in ("aqi36", "irish_wind")
+    )
+    with xarray.open_dataset(public / "panels/aqi36.nc") as masks:
+        visible = numpy.where(masks.hidden.values > 0, numpy.nan, air.values)
+    files = {
+        "rain": public / "samples/rain_long.csv",
+        "irish_wind": saved(wind, without_a_tenth(wind.values), folder / "wind.nc"),
+        "Colorado": saved(colorado, without_a_tenth(colorado.values), folder / "colorado.nc"),
+        "AQI-36": saved(air, visible, folder / "air.nc"),
+    }
+    return {name: ["fill", path, "--out", folder / "out.nc"] for name, path in files.items()}
+
+
+def jobs(public: Path, folder: Path, earlier: Path) -> Iterator[tuple[str, Row]]:
+    """Each job first compiles into an empty cache, and is then timed beside the earlier commit."""
+    commands = fills(public, folder)
+    for name in (
+        "rain",
+        "irish_wind",
+    ):  # these two make the earlier commit compile all that it needs
+        run(commands[name], earlier)
+    for name, command in commands.items():
+        with tempfile.TemporaryDirectory() as cache:
+            first, row = (run(command, NUMBA_CACHE_DIR=cache) for _ in range(2))
+        row["compiling"] = first["stages"]["compiling"]
+        yield name, row | {"earlier": run(command, earlier)["seconds"]}
+
+
+def ecad(file: Path, folder: Path, earlier: Path, years: int) -> Iterator[tuple[str, Row]]:
+    """The earlier commit gets only the last `years`. Its time for estimating is scaled to all."""
+    command = ["evaluate", file, "--config", ROOT / "configs/ecad.yaml", "--out", folder / "ecad"]
+    row, panel = run(command), data.read(file)
+    start = panel.times[-1].year + 1 - years
+    cut = run([*command, "--start", start], earlier)
+    estimating = float(re.findall(r"estimating ([\d.]+) s", cut["said"])[0])
+    more = len(panel.times) / (panel.times.year >= start).sum() - 1
+    yield "ECA&D", row | {"earlier": cut["seconds"] + more * estimating}
+
+
+def more_rows(public: Path, folder: Path) -> Iterator[tuple[str, Row]]:
+    """The Irish record once, and ten times in a row."""
+    wind = data.read(public / "panels/irish_wind.nc", value="value")
+    for copies in (1, 10):
+        values = without_a_tenth(numpy.tile(wind.values, (copies, 1)))
+        times = xarray.date_range(wind.times[0], periods=len(values), freq="D")
+        writers.write(path := folder / "rows.nc", wind, times, {"value": values}, wind.units)
+        yield f"{len(values):,} rows", run(["fill", path, "--out", folder / "out.nc"])
+
+
+def described(name: str, row: Row) -> str:
+    stages = ", ".join(f"{s} {row['stages'][s]:.1f}" for s in STAGES if s in row["stages"])
+    parts = [f"{name}: {row['seconds']:.1f} s ({stages})", f"{row['peak_bytes'] / 1e9:.2f} GB"]
+    if "earlier" in row:
+        parts.append(f"earlier {row['earlier']:.1f} s, {row['earlier'] / row['seconds']:.2f} times")
+    if "compiling" in row:
+        parts.append(f"a first run compiles for {row['compiling']:.1f} s")
+    return "; ".join(parts)
