@@ -169,7 +169,7 @@ def test_a_failed_write_leaves_the_old_output(stgp, monkeypatch):
 
     Path("out.csv").write_text("old")
     before = set(Path().iterdir())
-    monkeypatch.setattr(pandas.DataFrame, "to_csv", full)
+    monkeypatch.setattr("torch_stgp.data.writers.write_text", full)
     assert "No space left" in stgp("fill rain.csv --out out.csv --quiet", code=1).err
     assert (Path("out.csv").read_text(), set(Path().iterdir())) == ("old", before)
 

@@ -9,8 +9,8 @@ import torch
 
 from tests.oracle import assert_close, assert_same
 from tests.problems import KERNELS, assert_equals_dense, learnable, model, problem, random
-from torch_stgp import kalman, objectives
-from torch_stgp.kalman import torch_backend
+from torch_stgp import kalman, kernels, objectives
+from torch_stgp.kalman import allocation, torch_backend
 from torch_stgp.kalman.interface import Filters
 from torch_stgp.kalman.numba_backend import launching, threads
 
@@ -74,7 +74,7 @@ def diagonal(matrices):
 @pytest.fixture
 def loops(name, monkeypatch):
     """In pieces of two steps, as on a long series; the model's tests have it in one."""
-    monkeypatch.setattr(launching, "_HELD", 1)
+    monkeypatch.setattr(launching, "_CACHED", 0)
     monkeypatch.setattr(launching, "_LEAST_STEPS", 0 if name == "unrolled" else math.inf)
 
 
@@ -218,6 +218,33 @@ def test_threads_and_many_blocks_equal_the_plain_back_end(layout, openmp, monkey
     plain.spatial_kernel, plain.temporal_kernel = fast.spatial_kernel, fast.temporal_kernel
     inputs = learnable(fast.temporal_kernel) + learnable(fast.spatial_kernel)
     assert_same(objectives.mlm(fast, *data), objectives.mlm(plain, *data), inputs)
+
+
+def test_many_states_are_not_unrolled(monkeypatch):
+    monkeypatch.setattr(launching, "_LEAST_STEPS", 0)
+    gp = model()
+    gp.temporal_kernel = kernels.Seasonal(period=70.0, harmonics=30) * kernels.Exponential()
+    assert_equals_dense(gp, *problem(6, 3))
+
+
+def test_a_block_is_handed_out_again_only_once_nothing_sees_it():
+    like, shape = torch.zeros(()).double(), (3, 2**16 + 1)
+    first = allocation.empty(shape, like)
+    address, row = first.data_ptr(), first[1].numpy()
+    del first
+    assert (second := allocation.empty(shape, like)).data_ptr() != address
+    del row
+    assert allocation.empty(shape, second).data_ptr() == address
+
+
+def test_large_blocks_are_kept_only_within_a_loop():
+    def kept():
+        return sum(block.nbytes for block in allocation._spare.values())
+
+    with allocation.recycling():
+        allocation.empty((2**23,), torch.zeros(()).double())
+        assert kept() >= 2**26
+    assert kept() <= 2**25
 
 
 def test_choice_of_back_end(monkeypatch):

@@ -1,8 +1,11 @@
-"""Allocate large results."""
+"""Allocate large results.
+
+The system takes large blocks back as soon as they are freed, and touching fresh ones can cost more
+than a sweep. So some are kept to be handed out again.
+"""
 
 import math
 import weakref
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -11,24 +14,30 @@ import numpy
 import torch
 from torch import Tensor
 
-_LARGE = 2**19  # numbers
-_spare: ContextVar[dict[int, list[numpy.ndarray]] | None] = ContextVar("spare", default=None)
+_LARGE = 2**16  # numbers
+_limit: ContextVar[float] = ContextVar("limit", default=2**25)  # bytes of all spare blocks
+_spare: dict[int, numpy.ndarray] = {}  # by id, oldest first. Threads share it by atomic steps.
+
+
+def _release(block: numpy.ndarray | None = None) -> None:
+    if block is not None:
+        _spare[id(block)] = block
+    excess = sum(each.nbytes for each in _spare.copy().values()) - _limit.get()
+    for key, each in _spare.copy().items():
+        if excess > 0:
+            excess -= each.nbytes
+            _spare.pop(key, None)
 
 
 @contextmanager
 def recycling() -> Iterator[None]:
-    """Within a loop, `empty` hands out again what earlier turns have let go.
-
-    The system takes large blocks back at once, and touching fresh ones can cost more than a sweep.
-    """
-    spare: dict[int, list[numpy.ndarray]] = defaultdict(list)
-    token = _spare.set(spare)
+    """Keep blocks of any size, for a loop whose turns all need the same."""
+    token = _limit.set(math.inf)
     try:
         yield
     finally:
-        _spare.reset(token)
-        for blocks in spare.values():
-            blocks.clear()
+        _limit.reset(token)
+        _release()
 
 
 def empty(shape: Sequence[int], like: Tensor) -> Tensor:
@@ -37,13 +46,13 @@ def empty(shape: Sequence[int], like: Tensor) -> Tensor:
     NumPy asks Linux for huge pages. The filters walk down columns, one small page to a step, so
     with small pages they would spend much of their time on page faults and address translation.
     """
-    size, spare = math.prod(shape), _spare.get()
+    size = math.prod(shape)
     if like.device.type != "cpu" or like.dtype != torch.float64 or size < _LARGE:
         return like.new_empty(shape)
-    if spare is None:
-        return torch.from_numpy(numpy.empty(shape))
-    block = spare[size].pop() if spare[size] else numpy.empty(size)
-    weakref.finalize(view := block.reshape(shape), spare[size].append, block)
+    fitting = (key for key, each in _spare.copy().items() if each.size == size)
+    block = _spare.pop(next(fitting, 0), None)
+    block = numpy.empty(size) if block is None else block
+    weakref.finalize(view := block.reshape(shape), _release, block).atexit = False
     return torch.from_numpy(view)
 
 

@@ -55,8 +55,10 @@ def _filtering(
     """For `count` series, with each block of modes on the fastest recursion that it may take."""
     shape = count, len(filters.observed), len(filters.eigenvalues)
     launch, blocks = Launch(filters.system, shape), _fast_blocks(filters) & fast
-    launch.add(sweep, _modes(filters, Chandrasekhar), *arguments, costs=blocks * (count + 2))
-    return launch.add(sweep, _modes(filters, Riccati), *arguments, costs=~blocks * (count + 8))
+    for recursion, own, cost in [(Chandrasekhar, blocks, 2), (Riccati, ~blocks, 6)]:
+        if own.any():
+            launch.add(sweep, _modes(filters, recursion), *arguments, costs=own * (count + cost))
+    return launch
 
 
 def filter(filters: Filters, z: Tensor, keep_state: bool = False) -> Filtered:

@@ -137,7 +137,7 @@ class Columns(Array):
 
     def prefetch(self, *index: Any) -> None:
         """Rows lie too far apart for the processor to foresee. `index` may be out of bounds."""
-        for later in (0, WIDTH // 2, WIDTH - 1):
+        for later in (0, WIDTH - 1):
             address = self._view(index)._address(NUMBER, later)
             call("prefetch.p0", ir.VoidType(), address, *map(_SMALL, (0, 3, 1)))
 

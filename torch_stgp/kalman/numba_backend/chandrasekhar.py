@@ -19,6 +19,7 @@ from torch_stgp.kalman.numba_backend.arrays import Array, empty, scratch, zeros
 from torch_stgp.kalman.numba_backend.lanes import result, summed
 from torch_stgp.kalman.numba_backend.steps import Number, observe, transform
 from torch_stgp.kalman.numba_backend.system import System
+from torch_stgp.kalman.numba_backend.tracing import when
 
 _CONDITION = 1e7  # of C, at most: results are then right to about 1e-10
 
@@ -59,9 +60,12 @@ class Chandrasekhar:
         for i in system.states():
             u, y = pair[0, i], pair[1, i]
             gain[i], pair[0, i] = u * inverse, u - reflection * y
-            # y fades. This rounds it to zero before it turns denormal, which would be slow.
-            moved[i] = y - reflection * u + 1e-120 - 1e-120
+            moved[i] = y - reflection * u
         pair[1] = transform(system, self.transition, moved)
+        # y fades. This rounds it to zero before it turns denormal, which would be slow.
+        with when(n % 32 == 0, likely=False):
+            for i in system.states():
+                pair[1, i] = pair[1, i] + 1e-120 - 1e-120
         return inverse
 
     def retreat(self, precision: Number, pair: Array, adjoint: Array, sums: Array) -> Number:

@@ -40,12 +40,15 @@ class Table:
     blocked: bool = False
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Slot:
     """All that compiling needs to know of an argument that changes from call to call."""
 
     kind: type
     axes: int
+
+
+_slot = cache(_Slot)  # one of each, which makes forms quick to look up
 
 
 def _map(function: Callable[[Any], Any], tree: Any) -> Any:
@@ -69,7 +72,7 @@ def separate(arguments: tuple[Any, ...]) -> tuple[Any, tuple[Any, ...]]:
         else:
             return leaf
         values.append(leaf)
-        return _Slot(kind, getattr(leaf, "ndim", 0))
+        return _slot(kind, getattr(leaf, "ndim", 0))
 
     return _map(slot, arguments), tuple(values)
 
@@ -105,7 +108,7 @@ class _Announcer(event.Listener):
 
 def load(code: Any, values: tuple[Any, ...]) -> None:
     """Make `code` ready on this thread, which shows progress and can be told to stop."""
-    if not code.signatures:
+    if not code.overloads:
         with event.install_listener("numba:compile", _Announcer()):
             code(numpy.zeros(0, numpy.int64), values)
 
@@ -115,6 +118,8 @@ def _emit(typing: Any, key: Any, firsts: Any, values: Any) -> Any:
     def emit(context: Any, setup: Any, signature: Any, given: Any) -> Any:
         sweep, form, unrolled = _plans[key.literal_value]
         setup.function.attributes.add("optsize")  # short loops gain nothing from more unrolling
+        setup.function.attributes.add("noinline")
+        setup.function.attributes.alignstack = 64  # or each spilled register spans two cache lines
         pairs = zip(
             (firsts, *values), (given[1], *cgutils.unpack_tuple(setup, given[2])), strict=True
         )

@@ -14,8 +14,8 @@ from numba.core import cgutils
 
 from torch_stgp.kalman.numba_backend.tracing import builder, current
 
-# Four AVX2 registers: enough independent work to hide both latency and loop overhead.
-WIDTH = 16
+# One AVX-512 register, or two of AVX2. With more, the states would no longer fit in registers.
+WIDTH = 8
 NUMBER = ir.DoubleType()
 VECTOR = ir.VectorType(NUMBER, WIDTH)
 

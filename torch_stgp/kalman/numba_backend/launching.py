@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import lru_cache, partial
+from functools import cache, partial, reduce
+from itertools import pairwise
+from operator import add
 from typing import Any
 
 import numpy
@@ -17,14 +19,14 @@ from torch_stgp.kalman.numba_backend.threads import parallel_map
 from torch_stgp.kernels.state_space import StateSpace
 
 # Unrolled loops over states run several times as fast, but are compiled for each layout of blocks.
-_LEAST_STEPS = 4096  # of all blocks and series, to repay that
+_LEAST_STEPS = 8192  # of all blocks and series, to repay that
 _MOST_PRODUCTS = 1500  # in A P: more would take long to compile
-_STEPS_PER_THREAD = 2000  # less work than this does not repay waking a thread
-_HELD = 64  # steps of a piece, at least
+_STEPS_PER_THREAD = 3000  # less work than this does not repay waking a thread
+_CACHED = 10_000  # steps times states whose gains stay in the cache
 
 
 def array(tensor: Tensor) -> numpy.ndarray:
-    return tensor.detach().contiguous().numpy()
+    return tensor.contiguous().numpy(force=True)
 
 
 def _table(table: Tensor, shareable: bool) -> Table:
@@ -36,7 +38,7 @@ def _table(table: Tensor, shareable: bool) -> Table:
     return Table(array(padded.unflatten(0, (-1, WIDTH)).movedim(1, -1)), blocked=True)
 
 
-@lru_cache(maxsize=256)
+@cache
 def _layout(blocks: tuple[int, ...], tapped: tuple[int, ...], unrolled: bool) -> list[Any]:
     stops = numpy.cumsum(blocks)
     leaders = stops - blocks
@@ -56,52 +58,53 @@ class Launch:
         layout = _layout(system.blocks, tuple(h.nonzero()[0].tolist()), self._unrolled)
         weights = None if self._unrolled and (h[h != 0] == 1).all() else Table(h)
         self._tables = [_table(table, not gradient) for table in system[:2]]
-        held = max(_HELD, math.isqrt(steps))  # so that checkpoints take no more than a piece
+        # A longer series goes in pieces, each of about the size of all checkpoints.
+        held = steps if steps * len(h) <= _CACHED else math.isqrt(steps)
         parts = *layout, weights, *self._tables, array(system.uses), held, -(-steps // held)
-        self._system, self._gradient = System(*parts), gradient
-        self._tasks: list[tuple[Sweep, tuple[Any, ...], numpy.ndarray]] = []
+        self._system, self._summed = System(*parts), self._tables if gradient else []
+        self._tasks: list[tuple[Any, tuple[Any, ...], numpy.ndarray]] = []
 
-    def add(self, sweep: Sweep, *arguments: Any, costs: Any = 1) -> "Launch":
+    def add(self, sweep: Sweep, *arguments: Any, costs: numpy.ndarray | None = None) -> "Launch":
         """`costs` gives the relative cost of each block of modes. Those of no cost are skipped."""
-        if (costs := numpy.broadcast_to(costs, -(-self._modes // WIDTH))).any():
-            given = tuple(array(each) if isinstance(each, Tensor) else each for each in arguments)
-            self._tasks.append((sweep, given, costs))
+        given = [array(each) if isinstance(each, Tensor) else each for each in arguments]
+        sums = [tuple(self._summed)] if self._summed else []
+        form, values = separate((self._system, *given, *sums))
+        load(code := compiled(sweep, form, self._unrolled), values)
+        costs = numpy.ones(-(-self._modes // WIDTH)) if costs is None else costs
+        self._tasks.append((code, values, costs))
         return self
 
     def run(self, by_series: int = 0) -> Any:
         """Returns any `TableGradient`. Threads may also share the last `by_series` arguments."""
-        costs = numpy.sum([task[2] for task in self._tasks], 0)
+        costs = reduce(add, (task[2] for task in self._tasks))
         threads = max(1, min(torch.get_num_threads(), self._steps // _STEPS_PER_THREAD))
-        blocks, series = [numpy.arange(len(costs))], [slice(None)]
+        shares = [(0, len(costs), slice(None))]
         if by_series and len(costs) < 4 * threads <= 2 * self._series:
-            stops = self._series * numpy.arange(threads + 1) // threads
-            series = list(map(slice, stops[:-1], stops[1:]))
-        else:
-            done = costs.cumsum() - costs / 2
-            cuts = done.searchsorted(costs.sum() * numpy.arange(1, threads) / threads)
-            blocks = [share for share in numpy.split(blocks[0], cuts) if len(share)]
-        shares = [self._prepare(each, rows, by_series) for each in blocks for rows in series]
-        parallel_map(lambda share: [call() for call in share[0]], shares)
-        if not self._gradient:
-            return None
-        return TableGradient(*(self._joined([sums[k] for _, sums in shares]) for k in range(2)))
+            cuts = [self._series * k // threads for k in range(threads + 1)]
+            shares = [(0, len(costs), slice(*ends)) for ends in pairwise(cuts)]
+        elif threads > 1:
+            middles = costs.cumsum() - costs / 2
+            cuts = middles.searchsorted(costs.sum() * numpy.arange(threads + 1) / threads).tolist()
+            shares = [(*ends, slice(None)) for ends in pairwise(cuts) if ends[0] < ends[1]]
+        sums = [[numpy.zeros(each.numbers.shape) for each in self._summed] for _ in shares]
+        calls = [
+            self._calls(*share, by_series, own) for share, own in zip(shares, sums, strict=True)
+        ]
+        parallel_map(lambda own: [call() for call in own], calls)
+        if self._summed:
+            return TableGradient(*map(self._joined, self._summed, zip(*sums, strict=True)))
 
-    def _prepare(
-        self, blocks: numpy.ndarray, rows: slice, by_series: int
-    ) -> tuple[list[Callable[[], None]], tuple[Table, ...]]:
-        """One thread's calls, and the gradient that they will sum."""
+    def _calls(
+        self, start: int, stop: int, rows: slice, by_series: int, sums: list[numpy.ndarray]
+    ) -> list[Callable[[], None]]:
+        """One thread's, for the blocks from `start` to `stop`."""
         calls: list[Callable[[], None]] = []
-        tables = self._tables if self._gradient else []
-        sums = tuple(Table(numpy.zeros(each.numbers.shape), each.blocked) for each in tables)
-        for sweep, arguments, costs in self._tasks:
-            whole = len(arguments) - by_series
-            own = *arguments[:whole], *(each[rows] for each in arguments[whole:])
-            form, values = separate((self._system, *own, *[sums] * self._gradient))
-            code, firsts = compiled(sweep, form, self._unrolled), WIDTH * blocks[costs[blocks] > 0]
-            load(code, values)
-            calls.append(partial(code, firsts, values))
-        return calls, sums
+        for code, values, costs in self._tasks:
+            own = sums or [each[rows] for each in values[len(values) - by_series :]]
+            firsts = WIDTH * (start + costs[start:stop].nonzero()[0])
+            calls.append(partial(code, firsts, (*values[: len(values) - len(own)], *own)))
+        return calls
 
-    def _joined(self, parts: Sequence[Table]) -> Tensor:
-        total = torch.as_tensor(sum(part.numbers for part in parts))
-        return total.movedim(-1, 1).flatten(0, 1)[: self._modes] if parts[0].blocked else total
+    def _joined(self, table: Table, parts: Sequence[numpy.ndarray]) -> Tensor:
+        total = torch.as_tensor(reduce(add, parts))
+        return total.movedim(-1, 1).flatten(0, 1)[: self._modes] if table.blocked else total

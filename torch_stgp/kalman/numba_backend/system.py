@@ -19,7 +19,7 @@ from torch_stgp.kalman.numba_backend.tracing import (
 _AHEAD = 8  # steps by which rows of data are fetched early
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Known:
     """Whole numbers that are compiled in."""
 

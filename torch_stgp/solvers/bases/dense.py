@@ -204,7 +204,7 @@ def _add_product(total: Tensor, left: Tensor, right: Tensor) -> None:
 def _add_symmetric_product(total: Tensor, left: Tensor, right: Tensor) -> None:
     """total += leftᵀ right, which is known to be symmetric: only its upper blocks are computed."""
     size = len(total)
-    width = max(512, -(-size // 6))  # thinner strips multiply too slowly to gain
+    width = max(128, -(-size // 6))  # thinner strips multiply too slowly to gain
     for first in range(0, size, width):
         rows = slice(first, first + width)
         strip = left[:, rows].mT @ right[:, first:]

@@ -1,0 +1,36 @@
+"""What a command loads and compiles, in processes of their own."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+from tests import rain
+
+SLOW_TO_LOAD = {"torch._dynamo", "sympy", "pytorch_lightning", "lightning", "matplotlib"}
+
+
+def test_a_fill_says_when_it_compiles_and_loads_nothing_needless(tmp_path):
+    rain.write(tmp_path)
+    command = [sys.executable, "-X", "importtime", "-m", "torch_stgp", "fill", "rain.csv"]
+    places = {
+        "NUMBA_CACHE_DIR": str(tmp_path / "cache"),
+        "PYTHONPATH": str(Path(__file__).parents[2]),
+    }
+    first, second = (
+        subprocess.run(
+            [*command, "--out", name],
+            cwd=tmp_path,
+            env=os.environ | places,
+            capture_output=True,
+            text=True,
+            check=True,
+        ).stderr
+        for name in ("first.csv", "second.csv")
+    )
+    assert (first.count("Compiling"), second.count("Compiling")) == (1, 0)
+    assert (tmp_path / "first.csv").read_text() == (tmp_path / "second.csv").read_text()
+    assert all(f"{stage}:" in second for stage in ("Learning", "Means", "Variances", "Writing"))
+    loaded = {line.split()[-1] for line in second.splitlines() if "import time:" in line}
+    assert "torch" in loaded
+    assert not loaded & SLOW_TO_LOAD

@@ -1,0 +1,49 @@
+import re
+import time
+
+import pytest
+
+from torch_stgp.support import progress
+
+
+@pytest.fixture
+def bars(monkeypatch):
+    made, kind = [], progress.tqdm
+    monkeypatch.setattr(
+        progress, "tqdm", lambda **options: made.append(kind(**options)) or made[-1]
+    )
+    return made
+
+
+def test_shares_nest_and_the_bar_never_goes_back(bars):
+    seen = []
+    with progress.job(True), progress.stage("Learning"):
+        with progress.share(0.5):
+            for _ in progress.each(range(2)):
+                progress.converging(1.0, 1e-2, 1e-4)
+                seen.append(bars[0].n)
+        progress.reached(0.1)
+        seen.append(bars[0].n)
+        with progress.share(3.0), progress.stage("Within"):
+            progress.reached(0.5)
+            seen.append(bars[0].n)
+    assert [*seen, bars[0].n] == pytest.approx([0.125, 0.375, 0.5, 0.75, 1.0])
+    assert len(bars) == 1
+
+
+def test_one_long_computation_shows_its_stage_an_end_and_the_time_left(capsys):
+    with progress.job(True), progress.stage("Variances"):
+        progress.reached(0.25)
+        time.sleep(1.5)
+    assert re.search(r"Variances: +25%\|.*\| 00:\d\d, 00:\d\d left", capsys.readouterr().err)
+
+
+def test_a_quiet_job_times_its_stages_apart_from_compiling(capsys, monkeypatch):
+    clock = iter(range(100))
+    monkeypatch.setattr(progress.time, "perf_counter", lambda: next(clock))
+    with progress.job(False) as seconds:
+        with progress.stage("Choosing this"), progress.compiling():
+            pass
+        with progress.stage("Choosing that"):
+            pass
+    assert (seconds, capsys.readouterr().err) == ({"choosing": 3, "compiling": 1}, "")
