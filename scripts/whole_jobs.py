@@ -78,6 +78,7 @@ def run(arguments: list[Any], package: Path = ROOT, **environment: str) -> Row:
     row["peak_bytes"] = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     if package == ROOT:
         stages = json.loads(said.splitlines()[-1])
+        stages["learning"] = stages.get("learning", 0.0) + stages.pop("fitting", 0.0)
         row["stages"] = {"start-up": row["seconds"] - sum(stages.values()), **stages}
     return row
 

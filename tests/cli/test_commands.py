@@ -163,8 +163,8 @@ def test_arguments_become_flags(argument, flag):
 
 
 def test_a_failed_write_leaves_the_old_output(stgp, monkeypatch):
-    def full(_, file, **__):
-        file.write("time,")
+    def full(file, *_):
+        file.write(b"time,")
         raise OSError(28, "No space left on device")
 
     Path("out.csv").write_text("old")

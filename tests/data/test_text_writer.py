@@ -1,3 +1,4 @@
+import csv
 import io
 
 import numpy
@@ -32,6 +33,6 @@ def test_it_spells_as_pandas_does(times, separator, monkeypatch):
 @given(arrays(float, (2, 5), elements=st.floats()))
 def test_every_number_reads_back_as_itself(values):
     text = written(pandas.Index([1, 2]), {"mean": values})
-    column = pandas.read_csv(io.StringIO(text), float_precision="round_trip")["mean"]
-    assert column.dtype == float
-    numpy.testing.assert_array_equal(column, values.ravel())
+    assert pandas.read_csv(io.StringIO(text))["mean"].dtype == float
+    numbers = [float(row["mean"] or "nan") for row in csv.DictReader(io.StringIO(text))]
+    numpy.testing.assert_array_equal(numbers, values.ravel())

@@ -81,6 +81,20 @@ def test_groups_of_stations_precondition_as_all_at_once(monkeypatch):
     assert_close(*results)
 
 
+@torch.no_grad()
+def test_rows_far_from_a_stations_gaps_do_not_matter_to_its_block(monkeypatch):
+    gp, (locations, _, values) = model("by-scale"), problem(400, 6)
+    values[:9, 0] = values[100:130, 1] = values[300:, 1] = values[200, 2:] = torch.nan
+    prior, results = prior_of(gp), []
+    cells = Cells(prior.panel(locations, torch.arange(400), prior.noise), values.isnan())
+    monkeypatch.setattr(station_blocks, "_WIDTH", 2)
+    for margin in (24, 400):
+        monkeypatch.setattr(station_blocks, "_MARGIN", margin)
+        blocks, vectors = station_blocks.StationBlocks(cells), random(2, len(cells))
+        results.append(blocks.add_solution(vectors, 0 * vectors, 1.0))
+    assert_close(*results, 1e-4)
+
+
 def test_it_starts_as_the_separable_model():
     plain, data = model(), problem(missing=0.2)
     wrapped = model()

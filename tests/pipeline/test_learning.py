@@ -45,19 +45,20 @@ def test_bands_expect_the_power_of_their_own_projections():
     vectors = bands.coefficients(torch.eye(len(times)).double())
     assert_close(vectors.mT @ vectors, torch.eye(len(times)).double())
     expected = bands.sums((vectors @ kernel(times) * vectors).sum(1)) / bands.sizes
-    assert_close(bands.windows @ kernel(bands.lags[:1], bands.lags)[0], expected)
+    assert_close(kernel(bands.lags[:1], bands.lags)[0] @ bands.windows_at(None), expected)
 
 
 def test_the_fit_to_bands_reproduces_a_model_from_its_expected_power():
     times, d = torch.arange(2000).double(), torch.logspace(1, -2, 12).double()
     bands, start = Bands(times, []), Dynamics.start(times, [])
     slow, fast = (kernels.Exponential(lengthscale=n)([0], bands.lags)[0].detach() for n in (20, 1))
-    power = torch.outer(bands.windows @ slow, d**1.3) + torch.outer(bands.windows @ fast, d) + 0.01
+    windows = bands.windows_at(None)
+    power = torch.outer(slow @ windows, d**1.3) + torch.outer(fast @ windows, d) + 0.01
     sizes = bands.sizes[:, None].expand_as(power)
     start = start.on(torch.logspace(-3.5, 0, 6).double())
     found = start.fitted(bands, Power(d, d / d.sum(), power * sizes, sizes))
     terms = found.kernel(1.0).kernels
-    spectra = torch.stack([bands.windows @ term([0], bands.lags)[0] for term in terms], 1)
+    spectra = torch.stack([term([0], bands.lags)[0] @ windows for term in terms], 1)
     weights = torch.stack([term.log_weights(d / d.sum())[0].exp() for term in terms])
     ratios = (spectra @ weights * d + found.noise.exp()) / power
     assert (ratios - 1)[bands.sizes > 20].abs().max() < 0.1

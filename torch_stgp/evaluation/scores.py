@@ -40,6 +40,8 @@ def coverage(truth: numpy.ndarray, method: Method, level: float) -> float:
 
 def crps(truth: numpy.ndarray, method: Method) -> float:
     """The continuous ranked probability score: twice the pinball loss, averaged over 400 levels."""
+    if method.variance is None:
+        return float(abs(truth - method.mean).mean())
     levels, total = (numpy.arange(400) + 0.5) / 400, 0.0
     for level in levels:
         error = truth - method.quantile(level)

@@ -122,8 +122,7 @@ def _separable(job: Job, values: Tensor, kernel: Any) -> SpatialTemporalGP:
     if kernel is not None:
         gp.spatial_kernel, gp.mean = kernel.to(job.device), _level(job.sites, values).to(job.device)
     checked = prior_of(gp).admit(*data)
-    # As `fit`, without its costly estimate of the final loss.
-    with progress.stage("Learning"), learning(gp, checked):
+    with learning(gp, checked):  # as `fit`, without its costly estimate of the final loss
         search = Search(gp, checked, grid={}, progress=job.progress)
         search.tolerance = 1e-3 if search.estimated else 1e-5
         search.run("mlm")

@@ -18,6 +18,7 @@ from torch_stgp.solvers.complete import chunks
 from torch_stgp.solvers.gaps.cells import KEPT_GAINS, Cells
 
 _WIDTH = 128  # stations of a group, if there are several
+_MARGIN = 24  # rows on each side of a gap, which screen it from those beyond
 
 
 class _Group(NamedTuple):
@@ -26,6 +27,26 @@ class _Group(NamedTuple):
     filters: Filters
     cells: Tensor | slice  # their part of a vector
     positions: Tensor  # of those cells in the flattened (N, stations) table
+
+
+def _shortened(missing: Tensor, even: bool) -> tuple[Tensor, Tensor]:
+    """The new row of each cell (N, S), and each length. On `even` steps, rows far from gaps go."""
+    counts = torch.nn.functional.pad(missing, (0, 0, _MARGIN + 1, _MARGIN)).cumsum(
+        0, dtype=torch.int32
+    )
+    near = (counts[2 * _MARGIN + 1 :] > counts[: len(missing)]) | (not even)
+    rows = near.cumsum(0, dtype=torch.int32).sub_(1)
+    return rows, rows[-1] + 1
+
+
+def _alike(lengths: Tensor, most: int) -> list[Tensor]:
+    """Groups of at `most` so many stations. A new one starts where the length has halved."""
+    ordered, order = lengths.sort(descending=True, stable=True)
+    listed, firsts = ordered.tolist(), [0]
+    for k in range(_WIDTH, len(listed), _WIDTH):
+        if k - firsts[-1] >= most or 2 * listed[k] < listed[firsts[-1]]:
+            firsts.append(k)
+    return [each.sort().values for each in order.tensor_split(firsts[1:])]
 
 
 class StationBlocks:
@@ -42,15 +63,18 @@ class StationBlocks:
             weights = shares @ system.weights.detach() / shares.sum(1)[:, None]
         self._scale, self._effective = 1 / loadings.sum(1)[column], effective[column]
 
+        rows, lengths = _shortened(cells.missing[:, stations], system.toeplitz)
+        rows, self._groups = rows[cells.times, column].long(), list[_Group]()
         # Gains that cannot all be kept are found anew, so then all series should pass together.
-        kept = 8 * (len(h) + 2) * panel.shape[0] * len(stations) <= KEPT_GAINS / 2
-        width, self._groups = len(stations) if kept else _WIDTH, []
-        for first in range(0, len(stations), width):
-            own = slice(first, first + width)
-            observed = (~cells.missing[:, stations[own]]).to(effective)
-            part = system if weights is None else system.weighted(weights[own])
-            mine = slice(None) if kept else (column // width == first // width).nonzero()[:, 0]
-            positions = cells.times[mine] * observed.shape[1] + column[mine] - first
+        kept = 8 * (len(h) + 2) * lengths.sum().item() <= KEPT_GAINS / 2
+        for own in _alike(lengths, len(stations) if kept else _WIDTH):
+            lane = torch.full_like(stations, -1).index_copy_(0, own, torch.arange(len(own)).to(own))
+            mine = slice(None) if len(own) == len(stations) else (lane[column] >= 0).nonzero()[:, 0]
+            positions = rows[mine] * len(own) + lane[column[mine]]
+            observed = effective.new_ones(int(lengths[own].max()), len(own))
+            observed.view(-1)[positions] = 0.0
+            part = system._replace(uses=system.uses[: len(observed)])
+            part = part if weights is None else part.weighted(weights[own])
             self._groups.append(_Group(Filters(part, effective[own], observed), mine, positions))
         self._memory = KEPT_GAINS * kept
 
