@@ -33,4 +33,4 @@ def backtest_settings(seed: int) -> GapSettings:
 
 
 def estimating_settings(shape: Sequence[int], seed: int) -> GapSettings:
-    return _settings(shape, seed, 3e9)
+    return _settings(shape, seed, 1e8)

@@ -140,9 +140,8 @@ class IterativeGaps:
         if self._learning:
             return z
         residuals = self.cells.pick(self.cells.solve_rotated(z))
-        return z - self.cells.rotate(
-            self._iterate(residuals, _ROUGH_TOLERANCE, absolute=True).vectors
-        )
+        moves = self._iterate(residuals, _ROUGH_TOLERANCE, absolute=True).vectors
+        return z - self.cells.rotate(moves)
 
     @cached_property
     def _probes(self) -> tuple[Tensor, Solution]:

@@ -26,15 +26,19 @@ class _Group(NamedTuple):
 
     filters: Filters
     cells: Tensor | slice  # their part of a vector
-    positions: Tensor  # of those cells in the flattened (N, stations) table
+    positions: Tensor  # of those cells in the flattened mask of the filters
 
 
 def _shortened(missing: Tensor, even: bool) -> tuple[Tensor, Tensor]:
-    """The new row of each cell (N, S), and each length. On `even` steps, rows far from gaps go."""
-    counts = torch.nn.functional.pad(missing, (0, 0, _MARGIN + 1, _MARGIN)).cumsum(
-        0, dtype=torch.int32
-    )
-    near = (counts[2 * _MARGIN + 1 :] > counts[: len(missing)]) | (not even)
+    """The new row of each cell (N, S), and each station's length.
+
+    On `even` steps the rows far from a station's gaps are left out, if they are most of all.
+    """
+    wider = torch.nn.functional.pad(missing, (0, 0, _MARGIN + 1, _MARGIN))
+    counts = wider.cumsum(0, dtype=torch.int32)
+    near = counts[2 * _MARGIN + 1 :] > counts[: len(missing)]
+    if not even or 2 * near.sum() > near.numel():
+        near.fill_(True)
     rows = near.cumsum(0, dtype=torch.int32).sub_(1)
     return rows, rows[-1] + 1
 
@@ -68,7 +72,8 @@ class StationBlocks:
         # Gains that cannot all be kept are found anew, so then all series should pass together.
         kept = 8 * (len(h) + 2) * lengths.sum().item() <= KEPT_GAINS / 2
         for own in _alike(lengths, len(stations) if kept else _WIDTH):
-            lane = torch.full_like(stations, -1).index_copy_(0, own, torch.arange(len(own)).to(own))
+            lane = torch.full_like(stations, -1)
+            lane[own] = torch.arange(len(own), device=own.device)
             mine = slice(None) if len(own) == len(stations) else (lane[column] >= 0).nonzero()[:, 0]
             positions = rows[mine] * len(own) + lane[column[mine]]
             observed = effective.new_ones(int(lengths[own].max()), len(own))
