@@ -162,15 +162,17 @@ class Symmetric:
     def __init__(self, flat: Array) -> None:
         self.flat = flat
 
-    def _position(self, index: tuple[Any, Any]) -> Any:
-        column, row = ordered(*index)
-        return row * (row + 1) // 2 + column
+    def row(self, i: Any) -> Array:
+        """Up to the diagonal."""
+        return self.flat.after(i * (i + 1) // 2)
 
     def __getitem__(self, index: tuple[Any, Any]) -> Any:
-        return self.flat[self._position(index)]
+        j, i = ordered(*index)
+        return self.row(i)[j]
 
     def __setitem__(self, index: tuple[Any, Any], number: Any) -> None:
-        self.flat[self._position(index)] = number
+        j, i = ordered(*index)
+        self.row(i)[j] = number
 
 
 def empty(*shape: Any, dual: bool = False) -> Array:

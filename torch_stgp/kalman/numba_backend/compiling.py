@@ -10,6 +10,7 @@ A sweep is written for one block of modes. Its arguments, which may be nested in
 
 import hashlib
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -98,12 +99,14 @@ def compiled(sweep: Sweep, form: Any, unrolled: bool) -> Any:
 class _Announcer(event.Listener):
     """Numba tells it of compiling, and not of loading from the cache."""
 
+    def __init__(self) -> None:
+        self._open = ExitStack()
+
     def on_start(self, _: Any) -> None:
-        self._open = progress.compiling()
-        self._open.__enter__()
+        self._open.enter_context(progress.compiling())
 
     def on_end(self, _: Any) -> None:
-        self._open.__exit__(None, None, None)
+        self._open.close()
 
 
 def load(code: Any, values: tuple[Any, ...]) -> None:
@@ -120,9 +123,8 @@ def _emit(typing: Any, key: Any, firsts: Any, values: Any) -> Any:
         setup.function.attributes.add("optsize")  # short loops gain nothing from more unrolling
         setup.function.attributes.add("noinline")
         setup.function.attributes.alignstack = 64  # or each spilled register spans two cache lines
-        pairs = zip(
-            (firsts, *values), (given[1], *cgutils.unpack_tuple(setup, given[2])), strict=True
-        )
+        members = cgutils.unpack_tuple(setup, given[2])
+        pairs = zip((firsts, *values), (given[1], *members), strict=True)
         (address, shape), *parts = [_unpack(context, setup, *pair) for pair in pairs]
         start = setup.append_basic_block()
         token = current.set(trace := Trace(context, setup, ir.IRBuilder(start), unrolled))
@@ -144,6 +146,8 @@ def _unpack(context: Any, setup: Any, kind: Any, value: Any) -> Any:
     """An `Index`, or the address and shape of an array."""
     if not isinstance(kind, numba.types.Array):
         return Index(value)
+    if kind.layout != "C" or kind.dtype not in (numba.float64, numba.int64):
+        raise TypeError(f"A sweep takes contiguous arrays of float64 or int64, got {kind}.")
     array = context.make_array(kind)(context, setup, value)
     return array.data, [Index(length) for length in cgutils.unpack_tuple(setup, array.shape)]
 
@@ -155,8 +159,8 @@ def _filled(form: Any, parts: Iterator[Any], first: Index) -> Any:
         part = next(parts)
         if leaf.kind is Array:
             return Array(part[0], part[1][:-1])[first // WIDTH]
-        return (
-            part if leaf.kind is Index else leaf.kind(*part, first if leaf.kind is Columns else 1)
-        )
+        if leaf.kind is Columns:
+            return Columns(part[0], part[1], first)
+        return part if leaf.kind is Index else leaf.kind(*part, 1)
 
     return _map(fill, form)

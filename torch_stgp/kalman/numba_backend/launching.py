@@ -20,7 +20,7 @@ from torch_stgp.kernels.state_space import StateSpace
 
 # Unrolled loops over states run several times as fast, but are compiled for each layout of blocks.
 _LEAST_STEPS = 8192  # of all blocks and series, to repay that
-_MOST_PRODUCTS = 1500  # in A P: more would take long to compile
+_MOST_PRODUCTS = 800  # in A P: more would take long to compile
 _STEPS_PER_THREAD = 3000  # less work than this does not repay waking a thread
 _CACHED = 10_000  # steps times states whose gains stay in the cache
 

@@ -31,23 +31,24 @@ def transform(system: System, table: Array, vector: Array) -> Array:
 
 
 def sandwich(system: System, table: Array, matrix: Symmetric) -> None:
-    """P <- A P Aᵀ, by strips of rows."""
-    strip = scratch(system.size, system.size, dual=matrix.flat.dual)
-    for leader in system.blocks():
-        for i in system.block(leader):
-            for j in span(0, system.stops[leader]):
-                strip[i, j] = summed(table[i, k] * matrix[k, j] for k in system.block(leader))
-        for i in system.block(leader):
-            for j in span(0, i + 1):
-                matrix[i, j] = summed(strip[i, k] * table[j, k] for k in system.block(j))
+    """P <- A P Aᵀ, block by block."""
+    left = scratch(system.size, system.size, dual=matrix.flat.dual)
+    for rows in system.blocks():
+        for columns in system.blocks(last=rows):
+            for i in rows:
+                for j in columns:
+                    left[i, j] = summed(table[i, k] * matrix[k, j] for k in rows)
+            for i in rows:
+                for j in columns:
+                    matrix[i, j] = summed(left[i, k] * table[j, k] for k in columns)
 
 
 def add_outer(system: System, matrix: Symmetric, vector: Array, weight: Number) -> None:
     """P <- P + weight v vᵀ."""
     for i in system.states():
-        scaled = weight * vector[i]
+        scaled, row = weight * vector[i], matrix.row(i)
         for j in span(0, i + 1):
-            matrix[i, j] += scaled * vector[j]
+            row[j] += scaled * vector[j]
 
 
 class Riccati:

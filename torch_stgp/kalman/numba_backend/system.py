@@ -33,6 +33,18 @@ class Known:
         return (len(self.items),)
 
 
+@dataclass(frozen=True)
+class Block:
+    """The states of one diagonal block."""
+
+    number: Any
+    start: Any
+    size: Any
+
+    def __iter__(self) -> Iterator[Any]:
+        return (self.start + k for k in span(0, self.size))
+
+
 class Piece(NamedTuple):
     """Some consecutive steps. Tables that hold a row for each are indexed by k, and time by n."""
 
@@ -80,8 +92,17 @@ class System(NamedTuple):
         """The states that share a diagonal block with one."""
         return span(self.starts[state], self.stops[state])
 
-    def blocks(self) -> Iterator[Any]:
-        return (self.leaders[k] for k in span(0, self.leaders.shape[0]))
+    def blocks(self, last: Block | None = None) -> Iterator[Block]:
+        """Up to the `last`. Those of one or two states, the usual ones, are always unrolled."""
+        for number in span(0, self.leaders.shape[0] if last is None else last.number + 1):
+            start = self.leaders[number]
+            size = self.stops[start] - start
+            if isinstance(size, int):
+                yield Block(number, start, size)
+                continue
+            for known in (1, 2, None):
+                with when(size >= 3 if known is None else size == known):
+                    yield Block(number, start, known or size)
 
     def taps(self) -> Iterator[tuple[Any, Any]]:
         """The states with a weight in h, and that weight."""
