@@ -103,6 +103,13 @@ class TestOperations:
                 for got, wanted in zip(result.state, expected, strict=True):
                     assert_close(got, wanted)
 
+    @torch.no_grad()
+    def test_filter_and_solve(self, case):
+        filtered, solution = case.backend.filter_and_solve(case.filters, case.z)
+        assert_close(solution, expected := torch.einsum("ink,bki->bni", case.inverse, case.z))
+        assert_close(filtered.quadratic, (expected * case.z).sum(1))
+        assert_close(filtered.log_determinant, case.covariance.logdet())
+
     @pytest.mark.parametrize("kind", ["precision", "variance", "explained", "explained_slope"])
     def test_smooth(self, case, kind):
         explained = diagonal(case.dense @ case.inverse @ case.dense)

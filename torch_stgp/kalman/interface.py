@@ -98,6 +98,9 @@ class Backend(Protocol):
     def filter(self, filters: Filters, z: Tensor, keep_state: bool = False) -> Filtered:
         """One forward pass over z (B, N, M)."""
 
+    def filter_and_solve(self, filters: Filters, z: Tensor) -> tuple[Filtered, Tensor]:
+        """`filter` and the solution of `smooth`, which may share their forward pass."""
+
     def smooth(
         self, filters: Filters, z: Tensor, diagonal: Diagonal | None = None, draw: bool = False
     ) -> Smoothed:

@@ -76,6 +76,14 @@ class Weighted:
             state = State(_joined(means, 1), _joined(covariances, 0), _joined(explained, 0))
         return Filtered(_joined(log_determinants), _joined(quadratics), state)
 
+    def filter_and_solve(self, filters: Filters, z: Tensor) -> tuple[Filtered, Tensor]:
+        parts = [
+            self.plain.filter_and_solve(part, z[..., m]) for m, part in _filter_blocks(filters)
+        ]
+        columns = zip(*((*sums[:2], solution) for sums, solution in parts), strict=True)
+        log_determinants, quadratics, solution = map(_joined, columns)
+        return Filtered(log_determinants, quadratics, None), solution
+
     def smooth(
         self, filters: Filters, z: Tensor, diagonal: Diagonal | None = None, draw: bool = False
     ) -> Smoothed:

@@ -163,7 +163,7 @@ class Product(Combination):
 def _multiply(lefts: list[Component], rights: list[Component]) -> list[Component]:
     return [
         Component(
-            torch.kron(left.observation, right.observation),
+            torch.outer(left.observation, right.observation).flatten(),
             kronecker(left.transition, right.transition),
             kronecker(left.covariance, right.covariance),
         )

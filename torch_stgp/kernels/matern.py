@@ -57,7 +57,9 @@ class Matern(TemporalKernel):
         nilpotent, stationary = (steps.new_tensor(matrix) for matrix in _SYSTEMS[self.nu])
         identity = torch.eye(len(nilpotent), dtype=steps.dtype, device=steps.device)
         s = s[:, None, None]
-        series = identity + s * nilpotent + s**2 / 2 * (nilpotent @ nilpotent)
+        series = identity + s * nilpotent
+        if self.nu == 2.5:
+            series = series + s**2 / 2 * (nilpotent @ nilpotent)
         return [Component(identity[0], torch.exp(-s) * series, self.variance * stationary)]
 
 

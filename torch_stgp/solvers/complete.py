@@ -129,10 +129,13 @@ class Gradient:
         if panel.weighting is not None:
             self._add_by_scale(panel.weighting, vectors * weights[:, None, None], vectors, smoothed)
             return
+        # One series needs no pass over the panel to be weighted.
+        weight, scales = (weights[0], None) if len(vectors) == 1 else (1.0, weights[:, None, None])
         if self.space.wants_kernel:
-            smoothed.mul_(weights[:, None, None])
-            self.space.add_kernel_form(vectors, smoothed, symmetric=True)
-        self.space.add_noise_form(torch.mul(vectors, weights[:, None, None], out=smoothed), vectors)
+            images = smoothed if scales is None else smoothed.mul_(scales)
+            self.space.add_kernel_form(vectors, images, symmetric=True, weight=weight)
+        left = vectors if scales is None else torch.mul(vectors, scales, out=smoothed)
+        self.space.add_noise_form(left, vectors, weight)
 
     def _add_by_scale(
         self, weighting: Weighting, left: Tensor, right: Tensor, smoothed: Tensor

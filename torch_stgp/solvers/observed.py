@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_stgp.solvers.autograd import Gradients, with_gradient
+from torch_stgp.solvers.autograd import Gradients, needs_gradient, with_gradient
 from torch_stgp.solvers.bases import Loadings
 from torch_stgp.solvers.complete import CompletePanel, Gradient
 from torch_stgp.solvers.gaps.cells import Cells
@@ -60,16 +60,21 @@ class Observed:
 
     def log_prob(self, values: Tensor, z: Tensor) -> Tensor:
         """The log likelihood (B,), given z = complete(values)."""
-        panel, gaps = self.panel, self.gaps
+        panel, gaps, solved = self.panel, self.gaps, list[Tensor]()
+        early = not gaps and needs_gradient(values, *panel.inputs)
         with torch.no_grad():
             z = gaps.polished(z) if gaps else z
-            log_determinants, quadratics, _ = panel.backend.filter(panel.filters, z)
+            if early:  # the gradient will need the solution, and half of its work is done here
+                filtered, *solved = panel.backend.filter_and_solve(panel.filters, z)
+            else:
+                filtered = panel.backend.filter(panel.filters, z)
+            log_determinants, quadratics, _ = filtered
             twice = quadratics.sum(1) + log_determinants.sum() + self.cells * math.log(2 * math.pi)
             if gaps:
                 twice += gaps.log_determinant()
 
         def rule(upstream: Tensor) -> Gradients:
-            gradient, solution = Gradient(panel), self.solve_rotated(z)
+            gradient, solution = Gradient(panel), solved.pop() if solved else self.solve_rotated(z)
             gradient.add_squares(solution, -upstream)
             in_values = None
             if values.requires_grad:

@@ -63,7 +63,7 @@ def _filtering(
 
 def filter(filters: Filters, z: Tensor, keep_state: bool = False) -> Filtered:
     count, modes, size = len(z), len(filters.eigenvalues), len(filters.system.observation)
-    sums, means = z.new_empty(1 + count, modes), z.new_empty(count, size, modes)
+    sums, means = z.new_zeros(1 + count, modes), z.new_empty(count, size, modes)
     covariances = z.new_empty(2 * keep_state, size, size, modes)
     final = (array(means), array(covariances)) if keep_state else None
     _filtering(filtering.filter, filters, count, z, sums, final, fast=not keep_state).run()
@@ -71,12 +71,20 @@ def filter(filters: Filters, z: Tensor, keep_state: bool = False) -> Filtered:
     return Filtered(sums[0], sums[1:], state)
 
 
+def filter_and_solve(filters: Filters, z: Tensor) -> tuple[Filtered, Tensor]:
+    sums, out = z.new_zeros(1 + len(z), z.shape[2]), empty(z.shape, z)
+    _filtering(filtering.solve, filters, len(z), 0, sums, z, out).run()
+    return Filtered(sums[0], sums[1:], None), out
+
+
 def smooth(
     filters: Filters, z: Tensor, diagonal: Diagonal | None = None, draw: bool = False
 ) -> Smoothed:
     out = Smoothed(empty(z.shape, z), empty((z.shape[1] if diagonal else 0, z.shape[2]), z))
     if len(z):
-        _filtering(filtering.solve, filters, len(z), int(draw), z, out.solution).run(by_series=2)
+        _filtering(filtering.solve, filters, len(z), int(draw), None, z, out.solution).run(
+            by_series=2
+        )
     if diagonal:
         # A variance can be far smaller than the round-off of the fast recursion allows for.
         kind, slope = _KINDS[diagonal], diagonal == "explained_slope"
@@ -97,7 +105,7 @@ class _Solver:
             self._kept = gains.Recorded(array(d), *(Table(each, blocked=True) for each in tables))
             _filtering(gains.record, filters, 1, self._kept).run()
 
-    def _run(self, sweep: Sweep, z: Tensor, *options: int) -> Tensor:
+    def _run(self, sweep: Sweep, z: Tensor, *options: Any) -> Tensor:
         out = empty(z.shape, z)
         if self._kept is None:
             launch = _filtering(sweep, self._filters, len(z), *options, z, out)
@@ -107,7 +115,7 @@ class _Solver:
         return out
 
     def solve(self, z: Tensor, draw: bool = False) -> Tensor:
-        return self._run(filtering.solve, z, int(draw))
+        return self._run(filtering.solve, z, int(draw), None)
 
     def spread(self, z: Tensor) -> Tensor:
         return self._run(filtering.spread, z)

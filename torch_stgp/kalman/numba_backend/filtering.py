@@ -1,12 +1,13 @@
 """The sweeps of the filter and the smoother."""
 
 from collections.abc import Iterator
+from typing import Any
 
 from torch_stgp.kalman.numba_backend import steps
 from torch_stgp.kalman.numba_backend.arrays import Array, Columns, copied, empty, zeros
 from torch_stgp.kalman.numba_backend.gains import Gains, Modes, Recorded, gains_of
 from torch_stgp.kalman.numba_backend.lanes import result
-from torch_stgp.kalman.numba_backend.system import System
+from torch_stgp.kalman.numba_backend.system import Piece, System
 from torch_stgp.kalman.numba_backend.tracing import Index, span, when
 
 PRECISION, VARIANCE, EXPLAINED = range(3)
@@ -19,34 +20,47 @@ def _series(carried: Array) -> Iterator[tuple[Index, Array]]:
         carried[b] = state
 
 
+def _add_log_determinant(gains: Any, piece: Piece, sums: Columns) -> None:
+    """One logarithm serves several factors. Each may be as small as 1e-38, or 1e-9 if fast."""
+    stride, product = 8 if isinstance(gains.recursion, steps.Riccati) else 32, empty(1)
+    product[0] = 1.0
+    for k, n in piece.forwards():
+        product[0] *= gains.inverses[k]
+        with when(k % stride == stride - 1, n == piece.stop - 1, likely=False):
+            sums[0], product[0] = sums[0] - product[0].log(), 1.0
+
+
+def _innovate(
+    system: System, gains: Any, piece: Piece, z: Columns, mean: Array, out: Columns | None
+) -> steps.Number:
+    """Returns the quadratic form. Any `out` gets the innovations over their variances."""
+    quadratic = zeros(1)
+    for k, n in piece.forwards(z, *[out] * (out is not None)):
+        gain, precision = gains.at(k)
+        error = steps.innovate(system, n, gain, precision, gains.masks[k] * z[n], mean)
+        quadratic[0] += error * (scaled := error * gains.inverses[k])
+        if out is not None:
+            out[n] = scaled
+    return quadratic[0]
+
+
 def filter(
     system: System,
     modes: Modes,
     z: Columns,
-    sums: Columns,  # (1 + B,): the log determinant, then the quadratic forms
+    sums: Columns,  # (1 + B,), zeros: the log determinant, then the quadratic forms
     final: tuple[Columns, Columns] | None,  # the means (B, r); both covariances (2, r, r)
 ) -> None:
     gains, means = Gains(system, modes), zeros(z.shape[0], system.size)
-    explained, product = system.symmetric(), empty(1)
-    # One logarithm serves several factors. Each may be as small as 1e-38, or 1e-9 if fast.
-    stride = 8 if modes.recursion is steps.Riccati else 32
-    sums[()], product[0] = 0.0, 1.0
+    explained = system.symmetric()
     for piece in system.pieces():
         gains.find(piece)
-        for k, n in piece.forwards():
-            product[0] *= gains.inverses[k]
-            with when(n % stride == stride - 1, likely=False):
-                sums[0], product[0] = sums[0] - product[0].log(), 1.0
-            if final:
-                weight = gains.masks[k] * (1.0 / gains.inverses[k])
-                steps.explain(system, n, gains.vectors[k], weight, explained)
+        _add_log_determinant(gains, piece, sums)
         for b, mean in _series(means):
-            quadratic = zeros(1)
-            for k, n in piece.forwards(z[b]):
-                error = steps.innovate(system, n, *gains.at(k), gains.masks[k] * z[b, n], mean)
-                quadratic[0] += error * error * gains.inverses[k]
-            sums[1 + b] += quadratic[0]
-    sums[0] -= product[0].log()
+            sums[1 + b] += _innovate(system, gains, piece, z[b], mean, None)
+        for k, n in piece.forwards() if final else ():
+            weight = gains.masks[k] * (1.0 / gains.inverses[k])
+            steps.explain(system, n, gains.vectors[k], weight, explained)
     if final:
         final[0][()] = means
         for i in system.states():
@@ -55,22 +69,30 @@ def filter(
                 final[1][1, i, j] = explained[i, j]
 
 
-def solve(system: System, modes: Modes | Recorded, draw: Index, z: Columns, out: Columns) -> None:
-    """C⁻¹ z. On the way there, `out` holds the innovations over their variances."""
+def solve(
+    system: System,
+    modes: Modes | Recorded,
+    draw: Index,
+    sums: Columns | None,  # as for `filter`
+    z: Columns,
+    out: Columns,
+) -> None:
+    """C⁻¹ z."""
     gains = gains_of(system, modes)
     means, adjoints = (zeros(z.shape[0], system.size) for _ in range(2))
     for piece in system.there_and_back(*gains.carried):
         gains.find(piece)
         with when(piece.fresh):
+            if sums is not None:
+                _add_log_determinant(gains, piece, sums)
             for b, mean in _series(means):
                 with when(draw == 1):
                     for k, n in piece.forwards():
                         out[b, n] = gains.masks[k] * z[b, n] * gains.inverses[k].sqrt()
                 with when(draw == 0):
-                    for k, n in piece.forwards(z[b], out[b]):
-                        value = gains.masks[k] * z[b, n]
-                        error = steps.innovate(system, n, *gains.at(k), value, mean)
-                        out[b, n] = error * gains.inverses[k]
+                    quadratic = _innovate(system, gains, piece, z[b], mean, out[b])
+                    if sums is not None:
+                        sums[1 + b] += quadratic
         with when(piece.returning):
             for b, adjoint in _series(adjoints):
                 for k, n in piece.backwards(out[b]):

@@ -184,6 +184,10 @@ def multiply_gradient(system: StateSpace, left: Tensor, right: Tensor) -> TableG
     return gradient
 
 
+def filter_and_solve(filters: Filters, z: Tensor) -> tuple[Filtered, Tensor]:
+    return filter(filters, z), smooth(filters, z).solution
+
+
 def solver(filters: Filters, memory: float) -> Repeated:
     return Repeated(filters, smooth, multiply)
 

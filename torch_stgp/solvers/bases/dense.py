@@ -151,10 +151,12 @@ class DenseGradient:
         self._noise = torch.zeros_like(basis.noise)
         self._function: Tensor | None = None  # the values and slopes of `divided_differences`
 
-    def add_kernel_form(self, left: Tensor, right: Tensor, symmetric: bool = False) -> None:
+    def add_kernel_form(
+        self, left: Tensor, right: Tensor, symmetric: bool = False, weight: Tensor | float = 1.0
+    ) -> None:
         if self.wants_kernel:
             add = _add_symmetric_product if symmetric else _add_product
-            add(self._rotated, left.flatten(0, -2), right.flatten(0, -2))
+            add(self._rotated, left.flatten(0, -2), right.flatten(0, -2), float(weight))
 
     def add_function_form(self, vectors: Tensor, images: Tensor, slopes: Tensor) -> None:
         if not (self.wants_kernel or self.basis.noise.requires_grad):
@@ -164,13 +166,13 @@ class DenseGradient:
         for total, left in zip(self._function, (images, slopes), strict=True):
             _add_product(total, left.flatten(0, -2), vectors.flatten(0, -2))
 
-    def add_noise_form(self, left: Tensor, right: Tensor) -> None:
+    def add_noise_form(self, left: Tensor, right: Tensor, weight: Tensor | float = 1.0) -> None:
         basis = self.basis
         if basis.noise.ndim == 0:  # then Wᵀ W = I / noise
-            self._noise += left.flatten() @ right.flatten() / basis.noise
+            self._noise += left.flatten() @ right.flatten() * weight / basis.noise
         elif basis.noise.requires_grad:
             products = basis.rotate_back(left) * basis.rotate_back(right)
-            self._noise += products.flatten(0, -2).sum(0)
+            self._noise += weight * products.flatten(0, -2).sum(0)
 
     def add_mode_slopes(self, slopes: Tensor) -> None:
         basis = self.basis
@@ -197,16 +199,16 @@ class DenseGradient:
         return torch.mm(vectors @ self._rotated, vectors.mT, out=self._rotated), self._noise
 
 
-def _add_product(total: Tensor, left: Tensor, right: Tensor) -> None:
-    total.addmm_(left.mT, right)
+def _add_product(total: Tensor, left: Tensor, right: Tensor, weight: float = 1.0) -> None:
+    total.addmm_(left.mT, right, alpha=weight)
 
 
-def _add_symmetric_product(total: Tensor, left: Tensor, right: Tensor) -> None:
-    """total += leftᵀ right, which is known to be symmetric: only its upper blocks are computed."""
+def _add_symmetric_product(total: Tensor, left: Tensor, right: Tensor, weight: float = 1.0) -> None:
+    """As `_add_product`, if that is known to be symmetric: only its upper blocks are computed."""
     size = len(total)
-    width = max(128, -(-size // 6))  # thinner strips multiply too slowly to gain
+    width = max(512, -(-size // 6))  # thinner strips multiply too slowly to gain
     for first in range(0, size, width):
         rows = slice(first, first + width)
         strip = left[:, rows].mT @ right[:, first:]
-        total[rows, first:] += strip
-        total[first + width :, rows] += strip[:, width:].mT
+        total[rows, first:].add_(strip, alpha=weight)
+        total[first + width :, rows].add_(strip[:, width:].mT, alpha=weight)

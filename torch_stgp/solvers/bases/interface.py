@@ -71,10 +71,12 @@ class BasisGradient(Protocol):
     def wants_kernel(self) -> bool:
         """Whether `add_kernel_form` has any effect."""
 
-    def add_kernel_form(self, left: Tensor, right: Tensor, symmetric: bool = False) -> None:
-        """Add that of the sum of uᵀ Ks v, for constants u = left Wᵀ and v = right Wᵀ.
+    def add_kernel_form(
+        self, left: Tensor, right: Tensor, symmetric: bool = False, weight: Tensor | float = 1.0
+    ) -> None:
+        """Add `weight` times that of the sum of uᵀ Ks v, for u = left Wᵀ and v = right Wᵀ.
 
-        `symmetric` promises that the sum of their outer products is.
+        Both are constants. `symmetric` promises that the sum of their outer products is.
         """
 
     def add_function_form(self, vectors: Tensor, images: Tensor, slopes: Tensor) -> None:
@@ -84,8 +86,8 @@ class BasisGradient(Protocol):
         in units of the noise's deviation. For uᵀ Φ(d) v, add half of it with u and v swapped.
         """
 
-    def add_noise_form(self, left: Tensor, right: Tensor) -> None:
-        """Add that of the sum of uᵀ Kn v."""
+    def add_noise_form(self, left: Tensor, right: Tensor, weight: Tensor | float = 1.0) -> None:
+        """Add `weight` times that of the sum of uᵀ Kn v."""
 
     def add_mode_slopes(self, slopes: Tensor) -> None:
         """Add that of a sum over modes of g(d), given each g'(d)."""
