@@ -235,7 +235,7 @@ def commands(suite: str, options: argparse.Namespace) -> Iterator[dict[str, Any]
     else:
         earlier = whole_jobs.checked_out(options.earlier, folder)
         if suite == "jobs":
-            timed = whole_jobs.jobs(options.data.resolve(), folder, earlier)
+            timed = whole_jobs.jobs(options.data.resolve(), folder, earlier, options.skip)
         else:
             timed = whole_jobs.ecad(options.ecad.resolve(), folder, earlier, options.earlier_years)
     print()
@@ -249,7 +249,7 @@ def main() -> None:
     parser.add_argument("--device", choices=["cpu", "cuda"], default="cpu")
     parser.add_argument("--suites", nargs="+", choices=[*SUITES, *JOBS])
     parser.add_argument(
-        "--skip", nargs="+", default=[], metavar="PEER", help="such as kronecker+gradient"
+        "--skip", nargs="+", default=[], metavar="NAME", help="such as kronecker or AQI-36"
     )
     parser.add_argument(
         "--budget", type=float, default=2.0, help="seconds of repeats for each call"

@@ -110,7 +110,7 @@ def fills(public: Path, folder: Path) -> dict[str, list[Any]]:
     return {name: ["fill", path, "--out", folder / "out.nc"] for name, path in files.items()}
 
 
-def jobs(public: Path, folder: Path, earlier: Path) -> Iterator[tuple[str, Row]]:
+def jobs(public: Path, folder: Path, earlier: Path, skip: list[str]) -> Iterator[tuple[str, Row]]:
     """Each job first compiles into an empty cache, and is then timed beside the earlier commit."""
     commands = fills(public, folder)
     for name in (
@@ -119,6 +119,8 @@ def jobs(public: Path, folder: Path, earlier: Path) -> Iterator[tuple[str, Row]]
     ):  # these two make the earlier commit compile all that it needs
         run(commands[name], earlier)
     for name, command in commands.items():
+        if name in skip:
+            continue
         with tempfile.TemporaryDirectory() as cache:
             first, row = (run(command, NUMBA_CACHE_DIR=cache) for _ in range(2))
         row["compiling"] = first["stages"]["compiling"]
@@ -139,11 +141,13 @@ def ecad(file: Path, folder: Path, earlier: Path, years: int) -> Iterator[tuple[
 def more_rows(public: Path, folder: Path) -> Iterator[tuple[str, Row]]:
     """The Irish record once, and ten times in a row."""
     wind = data.read(public / "panels/irish_wind.nc", value="value")
-    for copies in (1, 10):
+    for turn, copies in enumerate((1, 1, 10)):
         values = without_a_tenth(numpy.tile(wind.values, (copies, 1)))
         times = xarray.date_range(wind.times[0], periods=len(values), freq="D")
         writers.write(path := folder / "rows.nc", wind, times, {"value": values}, wind.units)
-        yield f"{len(values):,} rows", run(["fill", path, "--out", folder / "out.nc"])
+        row = run(["fill", path, "--out", folder / "out.nc"])
+        if turn:  # the first may have compiled
+            yield f"{len(values):,} rows", row
 
 
 def described(name: str, row: Row) -> str:

@@ -108,7 +108,7 @@ class Learner:
         if loss(rung) < _CLEAR_GAIN * misses.square().mean():
             misses, best = tried[rung]
         with progress.share(1.0):
-            draws = completion.errors(self._model(best), 16 if hidden.numel() < 50_000 else 4)
+            draws = completion.errors(self._model(best), _draws_for(hidden.numel()))
         return best, _width(misses, draws[:, scored])
 
     def _model(self, candidate: Candidate) -> SpatialTemporalGP:
@@ -148,6 +148,11 @@ class Learner:
     def _by_history(self, plain: Candidate, history: History, weight: float) -> Candidate:
         spatial = kernels.Empirical(plain.spatial, self.locations, history.covariance(weight))
         return Candidate(spatial, self._fitted(plain.dynamics, history.powers(weight)), weight)
+
+
+def _draws_for(cells: int) -> int:
+    """For the width. A large panel has enough hidden cells to make up for few."""
+    return 16 if cells < 50_000 else 4 if cells < 250_000 else 2
 
 
 def _descend(loss: Callable[[int], float], rung: int, count: int) -> int:

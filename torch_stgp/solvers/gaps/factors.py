@@ -39,7 +39,7 @@ class Apart(NamedTuple):
         return _log_determinant(self.inverse)
 
     def solve(self, vectors: Tensor) -> Tensor:
-        return vectors @ self.inverse.mT @ self.inverse
+        return vectors.bmm(self.inverse.mT).bmm(self.inverse)
 
     def colour(self, white: Tensor) -> Tensor:
         """L times each."""
@@ -53,9 +53,9 @@ class Apart(NamedTuple):
 class Together(NamedTuple):
     """The core is eliminated once for all times. Each factorises only what that leaves."""
 
-    core: Tensor  # (c, c)
-    coupling: Tensor  # (f + 1, c): the regression of the fringe on the core, and zeros
-    others: Tensor  # as in `Run`
+    # (c + f + 1, c): the core's L⁻¹; minus the regression of the fringe on the core; zeros.
+    shared: Tensor
+    others: Tensor  # (G, 1, e): the rows of `shared` for each time's other gaps
     rest: Apart
 
     @classmethod
@@ -67,35 +67,43 @@ class Together(NamedTuple):
         whitened = matrix[size:, :size] @ core.mT
         left = matrix[size:, size:] - whitened @ whitened.mT
         rest = Apart.of(left[others[:, :, None], others[:, None]], others == len(left) - 1)
-        return cls(core, whitened @ core, others, rest)
+        return cls(torch.cat([core, -whitened @ core]), size + others[:, None], rest)
+
+    @property
+    def core(self) -> Tensor:
+        return self.shared[: self.shared.shape[1]]
 
     def compact(self) -> "Together":
-        return Together(self.core.float(), self.coupling.float(), self.others, self.rest.compact())
+        return Together(self.shared.float(), self.others, self.rest.compact())
 
     def log_determinant(self) -> Tensor:
         return len(self.others) * _log_determinant(self.core) + self.rest.log_determinant()
 
     def _parts(self, vectors: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        core, rest = vectors.split_with_sizes([len(self.core), self.others.shape[1]], 2)
-        return core.contiguous(), rest, self.others[:, None].expand_as(rest)
+        """The core's as (G B, c), the others', and their rows of `shared`."""
+        core, rest = vectors.split_with_sizes([self.shared.shape[1], self.others.shape[2]], 2)
+        return core.flatten(0, 1), rest, self.others.expand_as(rest)
 
     def solve(self, vectors: Tensor) -> Tensor:
         core, rest, others = self._parts(vectors)
-        fringe = core @ self.coupling.mT
-        rest = self.rest.solve(rest - fringe.gather(2, others))
-        pull = fringe.zero_().scatter_(2, others, rest) @ self.coupling
-        return torch.cat([(core @ self.core.mT @ self.core).sub_(pull), rest], 2)
+        flat = core.mm(self.shared.mT)
+        white = flat.view(*rest.shape[:2], -1)
+        rest = self.rest.solve(white.gather(2, others).add_(rest))
+        flat[:, core.shape[1] :] = 0.0
+        white.scatter_(2, others, rest)
+        return torch.cat([flat.mm(self.shared).view(*rest.shape[:2], -1), rest], 2)
 
     def colour(self, white: Tensor) -> Tensor:
         core, rest, others = self._parts(white)
-        core = _coloured(self.core, core.flatten(0, 1)).reshape(core.shape)
-        shift = (core @ self.coupling.double().mT).gather(2, others)
-        return torch.cat([core, self.rest.colour(rest) + shift], 2)
+        core = _coloured(self.core, core).reshape(*rest.shape[:2], -1)
+        shift = (core @ self.shared.double().mT).gather(2, others)
+        return torch.cat([core, self.rest.colour(rest) - shift], 2)
 
     def whiten(self, effects: Tensor) -> list[Tensor]:
-        core, fringe = effects[: len(self.core)], effects[len(self.core) :]
-        left = torch.nn.functional.pad(fringe, (0, 0, 0, 1)) - self.coupling @ core
-        return [(self.core @ core)[None], *self.rest.whiten(left[self.others])]
+        size = self.shared.shape[1]
+        white = self.shared @ effects[:size]
+        white[size:-1] += effects[size:]
+        return [white[None, :size], *self.rest.whiten(white[self.others[:, 0]])]
 
 
 def factorised(group: Batch | Run, blocks: Tensor, gaps: int) -> Apart | Together:

@@ -14,6 +14,8 @@ _NUMBERS = 2**21  # in the loadings of one batch
 _LEAST_CORE = 48  # stations
 _LEAST_ROWS, _MOST_ROWS = 3, 128  # of a run
 
+Array = numpy.ndarray
+
 
 class Batch(NamedTuple):
     """G times with about equally many gaps, padded to k of them."""
@@ -41,29 +43,32 @@ class Run(NamedTuple):
 
 def groups_of(cells: Cells, steady: Sequence[Tensor], wanted: Tensor | None) -> list[Batch | Run]:
     """Within a run, the rows of the `steady` tables (N, M) are all about the same."""
-    counts = cells.missing.sum(1)
+    counts, device = cells.missing.sum(1), cells.missing.device
     firsts, groups = counts.cumsum(0) - counts, list[Batch | Run]()
-    missing = cells.missing if wanted is None else cells.missing & wanted[:, None]
-    counts = counts if wanted is None else counts * wanted
-    for rows in _runs(missing.cpu().numpy(), [each.cpu().numpy() for each in steady]):
-        groups.append(_run(cells, rows, firsts[rows]))
-        counts[rows] = 0
-    return groups + list(_batches(cells, counts, firsts))
+    missing = (cells.missing if wanted is None else cells.missing & wanted[:, None]).cpu().numpy()
+    left, starts = missing.sum(1), firsts.cpu().numpy()
+    for rows in list(_runs(missing, left, [each.cpu().numpy() for each in steady])):
+        parts = numpy.r_[rows], *_run(missing[rows], starts[rows], len(cells))
+        groups.append(Run(*(torch.as_tensor(each, device=device) for each in parts)))
+        left[rows] = 0
+    return groups + list(_batches(cells, torch.as_tensor(left, device=device), firsts))
 
 
-def _runs(missing: numpy.ndarray, steady: list[numpy.ndarray]) -> Iterator[slice]:
+def _runs(missing: Array, counts: Array, steady: list[Array]) -> Iterator[slice]:
     """A run grows for as long as that lowers the numbers stored for each of its rows."""
-    counts, stop = missing.sum(1), 0
+    stop = 0
     for first in numpy.flatnonzero(counts >= _LEAST_CORE).tolist():
         if first < stop:
             continue
-        core, union, best, stop = missing[first], missing[first], counts[first] ** 2, first + 1
+        core, union, most = missing[first], missing[first], int(counts[first])
+        best, stop = float(most**2), first + 1
+        slack = [STEADY * abs(each[first]) for each in steady]
         while stop < min(first + _MOST_ROWS, len(missing)):
-            core, union, rows = core & missing[stop], union | missing[stop], stop + 1 - first
-            size = core.sum()
-            cost = size * union.sum() / rows + (counts[first : stop + 1].max() - size) ** 2
-            moved = (abs(each[stop] - each[first]) > STEADY * abs(each[first]) for each in steady)
-            if size < _LEAST_CORE or cost > 1.2 * best or any(each.any() for each in moved):
+            core, union, most = core & missing[stop], union | missing[stop], max(most, counts[stop])
+            size = numpy.count_nonzero(core)
+            cost = size * numpy.count_nonzero(union) / (stop + 1 - first) + (most - size) ** 2
+            moved = (abs(t[stop] - t[first]) > s for t, s in zip(steady, slack, strict=True))
+            if size < _LEAST_CORE or cost > 1.2 * best or any(map(numpy.count_nonzero, moved)):
                 break
             best, stop = min(best, cost), stop + 1
         if stop - first >= _LEAST_ROWS:
@@ -72,19 +77,16 @@ def _runs(missing: numpy.ndarray, steady: list[numpy.ndarray]) -> Iterator[slice
             stop = first
 
 
-def _run(cells: Cells, rows: slice, firsts: Tensor) -> Run:
-    missing = cells.missing[rows]
+def _run(missing: Array, firsts: Array, padding: int) -> tuple[Array, Array, Array]:
+    """The slots, stations and others of a `Run`."""
     slots, in_core = firsts[:, None] + missing.cumsum(1) - 1, missing.all(0)
-    core, fringe = in_core.nonzero()[:, 0], (missing.any(0) & ~in_core).nonzero()[:, 0]
-    gaps, others = missing[:, fringe].sort(dim=1, descending=True, stable=True)
-    gaps, others = (each[:, : int(gaps.sum(1).max())] for each in (gaps, others))
-    rest = torch.where(gaps, slots[:, fringe].gather(1, others), len(cells))
-    return Run(
-        torch.arange(rows.start, rows.stop, device=missing.device),
-        torch.cat([slots[:, core], rest], 1),
-        torch.cat([core, fringe]),
-        torch.where(gaps, others, len(fringe)),
-    )
+    core, fringe = numpy.flatnonzero(in_core), numpy.flatnonzero(missing.any(0) & ~in_core)
+    counts = missing.sum(1, keepdims=True) - len(core)
+    others = numpy.argsort(~missing[:, fringe], kind="stable")[:, : counts.max()]
+    real = numpy.arange(others.shape[1]) < counts
+    rest = numpy.where(real, numpy.take_along_axis(slots, fringe[others], 1), padding)
+    others = numpy.where(real, others, len(fringe))
+    return numpy.hstack([slots[:, core], rest]), numpy.hstack([core, fringe]), others
 
 
 def _batches(cells: Cells, counts: Tensor, firsts: Tensor) -> Iterator[Batch]:
