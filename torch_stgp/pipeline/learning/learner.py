@@ -108,7 +108,7 @@ class Learner:
         if loss(rung) < _CLEAR_GAIN * misses.square().mean():
             misses, best = tried[rung]
         with progress.share(1.0):
-            draws = completion.errors(self._model(best), _draws_for(hidden.numel()))
+            draws = completion.errors(self._model(best), 16 if hidden.numel() < 50_000 else 4)
         return best, _width(misses, draws[:, scored])
 
     def _model(self, candidate: Candidate) -> SpatialTemporalGP:
@@ -150,11 +150,6 @@ class Learner:
         return Candidate(spatial, self._fitted(plain.dynamics, history.powers(weight)), weight)
 
 
-def _draws_for(cells: int) -> int:
-    """For the width. A large panel has enough hidden cells to make up for few."""
-    return 16 if cells < 50_000 else 4 if cells < 250_000 else 2
-
-
 def _descend(loss: Callable[[int], float], rung: int, count: int) -> int:
     """A local minimum among `count` rungs, from `rung`."""
     for step in (1, -1):
@@ -166,6 +161,7 @@ def _descend(loss: Callable[[int], float], rung: int, count: int) -> int:
 def _width(errors: Tensor, draws: Tensor) -> float:
     """Over the root mean square of K draws, an error that the model expects is Student's t.
 
+    With K below four, the factor would be too small for errors with heavy tails.
     A few hundred errors give a noisy factor, which is therefore drawn towards one.
     """
     ratios = errors.abs() / draws.square().mean(0).sqrt()

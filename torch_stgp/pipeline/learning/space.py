@@ -62,13 +62,8 @@ class Sites:
         return smooth + Nugget(variance=0.05)
 
 
-def learn_kernel(
-    sites: Sites, shape: Shape, snapshots: Snapshots, anomalies: Tensor, near: Any = None
-) -> Any:
-    """By the snapshots' likelihood, within bounds that keep every matrix far from singular.
-
-    The search starts from the parameters of a kernel that is `near`, if there is one.
-    """
+def learn_kernel(sites: Sites, shape: Shape, snapshots: Snapshots, anomalies: Tensor) -> Any:
+    """By the snapshots' likelihood, within bounds that keep every matrix far from singular."""
     kernel, blocks = sites.kernel(shape), snapshots.blocks(anomalies)
     learnt = {name: each for name, each in kernel.named_parameters() if each.requires_grad}
     start = parameters_to_vector(learnt.values()).detach()
@@ -85,8 +80,9 @@ def learn_kernel(
         return value.item(), parameters_to_vector(slopes).numpy()
 
     options = {"maxfun": 40, "ftol": 1e-5, "gtol": 3e-3}
-    first = parameters_to_vector(map((near or kernel).get_parameter, learnt)).detach() - start
-    best = scipy.optimize.minimize(loss, first.numpy(), jac=True, bounds=limits, options=options)
+    best = scipy.optimize.minimize(
+        loss, 0 * start.numpy(), jac=True, bounds=limits, options=options
+    )
     vector_to_parameters(start + torch.from_numpy(best.x), learnt.values())
     for each in learnt.values():
         each.data = each.data.clone()  # no longer views of one vector
@@ -98,9 +94,9 @@ def choose_kernel(
 ) -> gpytorch.kernels.Kernel:
     """Smoother while that clearly gains, and then stretched if that does."""
 
-    def attempt(shape: Shape, near: Any = None) -> tuple[float, Shape, Any]:
+    def attempt(shape: Shape) -> tuple[float, Shape, Any]:
         with progress.share(0.3):
-            kernel = learn_kernel(sites, shape, learning, anomalies, near)
+            kernel = learn_kernel(sites, shape, learning, anomalies)
         errors = hidden.kriged(kernel, sites.locations, anomalies).errors
         return errors.square().mean().item(), shape, kernel
 
@@ -110,6 +106,6 @@ def choose_kernel(
             break
         best = trial
     if sites.points.shape[1] > 1 and len(sites.points) >= _LEAST_TO_STRETCH:
-        trial = attempt(best[1]._replace(stretched=True), best[2])
+        trial = attempt(best[1]._replace(stretched=True))
         best = trial if trial[0] < hidden.clear_gain * best[0] else best
     return best[2]
