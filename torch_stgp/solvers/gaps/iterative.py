@@ -58,7 +58,8 @@ class IterativeGaps:
             variance_error=None,
             largest_variance_error=None,
         )
-        self._by_station, self._stale = StationBlocks(cells), self._warm.preconditioner is not None
+        self._by_station = StationBlocks(cells, shorten=not self._learning)
+        self._stale = self._warm.preconditioner is not None
         self._by_time = self._warm.preconditioner or self._new_preconditioner()
 
     def _new_preconditioner(self) -> Preconditioner:

@@ -54,7 +54,8 @@ def _alike(lengths: Tensor, most: int) -> list[Tensor]:
 
 
 class StationBlocks:
-    def __init__(self, cells: Cells) -> None:
+    def __init__(self, cells: Cells, shorten: bool = True) -> None:
+        """To `shorten` overstates slow components, which a loose solve does not fully mend."""
         self._panel = panel = cells.panel
         stations, column = cells.stations.unique(return_inverse=True)
         # δ is matched where the spectrum of Kt is ten times its mean: at slow components.
@@ -67,7 +68,7 @@ class StationBlocks:
             weights = shares @ system.weights.detach() / shares.sum(1)[:, None]
         self._scale, self._effective = 1 / loadings.sum(1)[column], effective[column]
 
-        rows, lengths = _shortened(cells.missing[:, stations], system.toeplitz)
+        rows, lengths = _shortened(cells.missing[:, stations], shorten and system.toeplitz)
         rows, self._groups = rows[cells.times, column].long(), list[_Group]()
         # Gains that cannot all be kept are found anew, so then all series should pass together.
         kept = 8 * (len(h) + 2) * lengths.sum().item() <= KEPT_GAINS / 2
