@@ -84,7 +84,7 @@ def run(arguments: list[Any], package: Path = ROOT, **environment: str) -> Row:
 
 
 def saved(panel: Panel, values: numpy.ndarray, path: Path) -> Path:
-    writers.dataset(panel, panel.times, {"value": values}, panel.units).to_netcdf(path)
+    writers.write(path, panel, panel.times, {"value": values}, panel.units)
     return path
 
 
@@ -113,10 +113,7 @@ def fills(public: Path, folder: Path) -> dict[str, list[Any]]:
 def jobs(public: Path, folder: Path, earlier: Path, skip: list[str]) -> Iterator[tuple[str, Row]]:
     """Each job first compiles into an empty cache, and is then timed beside the earlier commit."""
     commands = fills(public, folder)
-    for name in (
-        "rain",
-        "irish_wind",
-    ):  # these two make the earlier commit compile all that it needs
+    for name in ("rain", "irish_wind"):  # so that the earlier commit compiles
         run(commands[name], earlier)
     for name, command in commands.items():
         if name in skip:

@@ -46,3 +46,9 @@ def _converted(array: Any, name: str) -> Tensor:
     if isinstance(array, torch.masked.MaskedTensor):
         return array.get_data().masked_fill(~array.get_mask(), torch.nan)
     return array
+
+
+def lower_inverse(factors: Tensor) -> Tensor:
+    """Of lower triangular matrices (..., n, n)."""
+    identity = torch.eye(factors.shape[-1], dtype=factors.dtype, device=factors.device)
+    return torch.linalg.solve_triangular(factors, identity, upper=False)

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torch_stgp.kernels.spatial import matrix_of
 from torch_stgp.solvers.autograd import with_gradient
+from torch_stgp.support.tensors import lower_inverse
 
 _STATIONS = 72  # of a block, at most
 _ROWS = 24
@@ -101,6 +102,5 @@ class Snapshots:
 
 def _inverse(factors: Tensor) -> Tensor:
     """As `torch.cholesky_inverse`, which is slower on a batch of small matrices."""
-    identity = torch.eye(factors.shape[-1], dtype=factors.dtype)
-    whitening = torch.linalg.solve_triangular(factors, identity, upper=False)
+    whitening = lower_inverse(factors)
     return whitening.mT @ whitening

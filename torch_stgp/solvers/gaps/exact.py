@@ -8,6 +8,7 @@ from torch import Tensor
 from torch_stgp.solvers.gaps.cells import Cells, cholesky
 from torch_stgp.solvers.gaps.settings import Report
 from torch_stgp.support import progress
+from torch_stgp.support.tensors import lower_inverse
 
 
 class ExactGaps:
@@ -44,8 +45,7 @@ class ExactGaps:
     @cached_property
     def directions(self) -> Tensor:
         """X (m, m) with Xᵀ X = Q_mm⁻¹."""
-        identity = torch.diag(torch.ones_like(self.factor[0]))
-        return torch.linalg.solve_triangular(self.factor, identity, upper=False)
+        return lower_inverse(self.factor)
 
     def trace_pairs(self) -> tuple[Tensor, Tensor]:
         """U and V with Uᵀ V = Q_mm⁻¹."""

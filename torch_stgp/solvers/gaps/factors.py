@@ -7,11 +7,7 @@ from torch import Tensor
 
 from torch_stgp.solvers.gaps.cells import cholesky
 from torch_stgp.solvers.gaps.groups import Batch, Run
-
-
-def _inverse_factor(blocks: Tensor) -> Tensor:
-    identity = torch.eye(blocks.shape[-1], dtype=blocks.dtype, device=blocks.device)
-    return torch.linalg.solve_triangular(cholesky(blocks), identity, upper=False)
+from torch_stgp.support.tensors import lower_inverse
 
 
 def _coloured(inverse: Tensor, white: Tensor) -> Tensor:
@@ -30,7 +26,7 @@ class Apart(NamedTuple):
     @classmethod
     def of(cls, blocks: Tensor, padding: Tensor) -> Self:
         blocks.diagonal(dim1=1, dim2=2).add_(padding)
-        return cls(_inverse_factor(blocks))
+        return cls(lower_inverse(cholesky(blocks)))
 
     def compact(self) -> "Apart":
         return Apart(self.inverse.float().contiguous())
@@ -63,7 +59,7 @@ class Together(NamedTuple):
         """`matrix` is the block of all the run's stations."""
         size, others = run.slots.shape[1] - run.others.shape[1], run.others
         matrix = torch.nn.functional.pad(matrix, (0, 1, 0, 1))
-        core = _inverse_factor(matrix[:size, :size])
+        core = lower_inverse(cholesky(matrix[:size, :size]))
         whitened = matrix[size:, :size] @ core.mT
         left = matrix[size:, size:] - whitened @ whitened.mT
         rest = Apart.of(left[others[:, :, None], others[:, None]], others == len(left) - 1)

@@ -49,12 +49,6 @@ class TimeBlocks:
             blocks = (loadings * group.rows(self.precisions)) @ loadings.mT
             yield group, loadings, factorised(group, blocks, len(self.cells))
 
-    @cached_property
-    def squares(self) -> Tensor:
-        """W², entry by entry."""
-        every = torch.arange(self.precisions.shape[1], device=self.precisions.device)
-        return self.cells.panel.basis.rows(every) ** 2
-
 
 class Preconditioner:
     """P = L Lᵀ: the time blocks, or their diagonal if they need more than `memory` bytes.
@@ -66,11 +60,13 @@ class Preconditioner:
     def __init__(self, blocks: TimeBlocks, memory: float) -> None:
         cells, groups = blocks.cells, blocks.groups()
         self._factors: list[tuple[Tensor, Apart | Together]] = []
+        every = torch.arange(cells.panel.shape[1], device=cells.times.device)
+        squares = cells.panel.basis.rows(every) ** 2
         if 4 * sum(map(numbers_in, groups)) > memory:
-            diagonal = (blocks.precisions @ blocks.squares.mT)[cells.times, cells.stations]
+            diagonal = (blocks.precisions @ squares.mT)[cells.times, cells.stations]
             self._scale = diagonal.rsqrt()
         else:
-            scale = (blocks.squares @ blocks.precisions.mean(0)).rsqrt()  # keeps float32 in range
+            scale = (squares @ blocks.precisions.mean(0)).rsqrt()  # keeps float32 in range
             self._scale = scale[cells.stations]
             self._factors = [(g.slots, f.compact()) for g, _, f in blocks.factors(groups, scale)]
 
