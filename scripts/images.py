@@ -34,7 +34,7 @@ def filled(truth: xarray.DataArray, test: numpy.ndarray, folder: Path, peer: str
     truth.where(~test).to_netcdf(source)
     test = test & truth.notnull().values
     row = whole_jobs.run(["fill", source, "--out", target])
-    if "compiling" in row["stages"]:
+    if row["stages"].get("compiling", 0) > 0.03 * row["seconds"]:
         row = whole_jobs.run(["fill", source, "--out", target])
     row["scores"] = scores(truth, test, target)
     tries = []
