@@ -13,7 +13,8 @@ import pandas
 import xarray
 
 from torch_stgp import data, evaluation, pipeline
-from torch_stgp.data.panel import Panel, Places
+from torch_stgp.data.panel import Panel
+from torch_stgp.data.places import Places
 
 Row = dict[str, str]
 

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy
 import pandas
 
-from torch_stgp.data import Panel, writers
+from torch_stgp.data import Panel, output
 
 
 def read_archive(path: Path, least: float) -> Panel:
@@ -41,9 +41,9 @@ def main() -> None:
     )
     options = parser.parse_args()
     options.out.parent.mkdir(parents=True, exist_ok=True)
-    writers.check_output(options.out, [options.archive], [".nc"])
+    output.check_output(options.out, [options.archive], [".nc"])
     panel = read_archive(options.archive, options.least)
-    writers.write(options.out, panel, panel.times, {panel.name: panel.values}, panel.units)
+    output.write(options.out, panel, panel.times, {panel.name: panel.values}, panel.quantity)
     print(f"Wrote {options.out}: {panel.describe()}.")
 
 

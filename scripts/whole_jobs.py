@@ -20,8 +20,7 @@ import numpy
 import xarray
 
 from torch_stgp import data
-from torch_stgp.data import writers
-from torch_stgp.data.panel import Panel
+from torch_stgp.data import Panel, output
 
 ROOT = Path(__file__).parents[1]
 STAGES = (
@@ -84,7 +83,7 @@ def run(arguments: list[Any], package: Path = ROOT, **environment: str) -> Row:
 
 
 def saved(panel: Panel, values: numpy.ndarray, path: Path) -> Path:
-    writers.write(path, panel, panel.times, {"value": values}, panel.units)
+    output.write(path, panel, panel.times, {"value": values}, panel.quantity)
     return path
 
 
@@ -141,7 +140,7 @@ def more_rows(public: Path, folder: Path) -> Iterator[tuple[str, Row]]:
     for turn, copies in enumerate((1, 1, 10)):
         values = without_a_tenth(numpy.tile(wind.values, (copies, 1)))
         times = xarray.date_range(wind.times[0], periods=len(values), freq="D")
-        writers.write(path := folder / "rows.nc", wind, times, {"value": values}, wind.units)
+        output.write(path := folder / "rows.nc", wind, times, {"value": values}, wind.quantity)
         row = run(["fill", path, "--out", folder / "out.nc"])
         if turn:  # the first may have compiled
             yield f"{len(values):,} rows", row

@@ -74,9 +74,8 @@ def test_imports_point_down():
 
 
 def test_no_files_import_each_other_in_a_circle():
-    outside = {name for name in INNER if name.split(".")[1] != "data"}
-    graph = {name: set(imports(INNER[name])) & outside for name in outside}
-    assert set(TopologicalSorter(graph).static_order()) == outside
+    graph = {name: set(imports(tree)) & set(INNER) for name, tree in INNER.items()}
+    assert set(TopologicalSorter(graph).static_order()) == set(INNER)
 
 
 def private_names(tree):

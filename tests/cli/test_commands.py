@@ -76,6 +76,35 @@ def test_bounds_and_elevations_get_notes(stgp):
     assert with_flags("`bounds=(None, None)`") == "--bounds none none"
 
 
+def test_a_map_from_stations(stgp):
+    stgp("fit rain.csv --out model.pt")
+    for _ in range(2):  # the second run replaces the first one's plot
+        stgp("fill rain.csv --model model.pt --grid 0.25 --out map.nc")
+    stgp("fill rain.csv --model model.pt --at places.csv --out at.csv --plot at.png")
+    with xarray.open_dataset("map.nc") as drawn:
+        assert dict(drawn.sizes) == {"time": 30, "latitude": 12, "longitude": 11}
+        ford = drawn["mean"].sel(longitude=-105, latitude=39)
+        assert_allclose(ford, table("at.csv").query("station == 'ford'")["mean"], 1e-8)
+    assert Path("map.png").read_bytes().startswith(b"\x89PNG")
+    stgp(
+        "forecast rain.csv --model model.pt --steps 2 --grid 1 --region -106 -104 38 41 --out a.nc"
+    )
+    assert xarray.load_dataset("a.nc").sd.shape == (2, 4, 3)
+    Path("photo.png").write_text("mine")
+    assert "would replace photo.png" in stgp("fill rain.csv --grid 1 --out photo.nc", code=1).err
+
+
+def test_amounts_stay_amounts(stgp):
+    days = numpy.array([0, 0, 8, 0, 0, 4, 0, 0, 6, 0])[:, None] * [1.1, 1, 1.2, 0.9, 1, 0.8]
+    days[6, 4], days[2, 1], days[0, 0] = numpy.nan, numpy.nan, -0.1
+    places = pandas.DataFrame({"lon": [0, 0.2, 0, 0.2, 0.1, 0.4], "lat": [0, 0, 0.1, 0.1, 0.05, 0]})
+    rows = pandas.DataFrame({"date": pandas.date_range("2020", periods=10)}).merge(places, "cross")
+    rows.assign(rain=days.ravel()).to_csv("days.csv", index=False)
+    assert "just below the bound" in stgp("fill days.csv --transform sqrt --out a.csv").out
+    assert table("a.csv").lower.min() == 0
+    assert table("a.csv").query("time == '2020-01-07'")["median"].max() == 0
+
+
 def test_evaluate_with_a_config(stgp):
     Path("run.yaml").write_text(
         "input: rain.csv\nhold_steps: 9\nregion: [-107, -103, 30, 45]\nout: a/report\n"
@@ -137,6 +166,11 @@ def test_the_colorado_samples_long_and_wide(stgp):
         ("fill wide.csv --out a.csv", "with --stations FILE", 1),
         ("fill rain.csv --out a.csv --learn-last 1", "--learn-last must be", 1),
         ("fill rain.csv --out a.csv --timezone Mars/Base", "--timezone Mars/Base is not", 1),
+        ("fill rain.csv --out a.nc --grid 0", "--grid must be a step above zero", 1),
+        ("fill rain.csv --out a.nc --grid 1e-5", "Choose another step", 1),
+        ("fill rain.csv --out a.nc --grid 1 --at places.csv", "Leave one out", 1),
+        ("fill *.csv --out wide.csv", "it is an input", 1),
+        ("fill rain.csv --out a.csv --sheet 1", "--sheet is not for text tables", 1),
         ("fill rain.csv", "needs --out", 2),
         ("fill rain.csv --out a.csv --transform cube", "invalid choice", 2),
     ],
@@ -169,7 +203,7 @@ def test_a_failed_write_leaves_the_old_output(stgp, monkeypatch):
 
     Path("out.csv").write_text("old")
     before = set(Path().iterdir())
-    monkeypatch.setattr("torch_stgp.data.writers.write_text", full)
+    monkeypatch.setattr("torch_stgp.data.output.write_text", full)
     assert "No space left" in stgp("fill rain.csv --out out.csv --quiet", code=1).err
     assert (Path("out.csv").read_text(), set(Path().iterdir())) == ("old", before)
 

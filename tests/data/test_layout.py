@@ -9,7 +9,8 @@ from tests.pictures import images
 from torch_stgp import data
 from torch_stgp.data import layout as layouts
 from torch_stgp.data.layout import layout_of
-from torch_stgp.data.panel import Panel, Places
+from torch_stgp.data.panel import Panel
+from torch_stgp.data.places import Places
 
 
 def places(x, y, kept=slice(None), geographic=True):

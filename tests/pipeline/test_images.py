@@ -13,7 +13,7 @@ from torch_stgp import data, evaluation, kernels, pipeline
 from torch_stgp.cli import main
 from torch_stgp.data import layout
 from torch_stgp.data.panel import Panel
-from torch_stgp.pipeline import plan
+from torch_stgp.pipeline import panel_model, plan
 from torch_stgp.pipeline.images import error_bars, stack
 from torch_stgp.pipeline.images.patterns import Patterns
 from torch_stgp.pipeline.learning.hiding import clouds
@@ -52,6 +52,24 @@ def test_one_image_is_filled():
     error, coverage = scored(truth, hidden, result)
     assert error < 0.5 * truth.std()
     assert coverage > 0.85
+
+
+@pytest.mark.parametrize("slant", [-1, 1])
+def test_streaks_along_a_diagonal_are_followed(slant, monkeypatch):
+    truth, hidden = images(1, (36, 50))
+    rows, columns = numpy.indices((36, 50))
+    streaks = field(numpy.random.default_rng(1), (400, 400), 30.0)[:, ::4]
+    truth[0] = 280 + streaks[rows, columns + slant * rows + 36 * (slant < 0)]
+    seen = truth.where(~hidden)
+    model = pipeline.fit(seen, progress=False)
+    assert model.choices["slant"] == -slant  # the lattice has its rows from south to north
+    result = pipeline.fill(seen, model=model, progress=False)
+    some = result.isel(time=0, lat=[3, 30], lon=[1, 45]).to_dataframe().reset_index()
+    at = pipeline.fill(seen, model=model, at=some[["lon", "lat"]], progress=False)
+    assert_close(torch.tensor(at["mean"].values[0]), torch.tensor(some["mean"].values), 1e-6)
+    monkeypatch.setattr(panel_model, "slant_of", lambda _: 0)
+    upright = pipeline.fill(seen, progress=False)
+    assert scored(truth, hidden, result)[0] < 0.8 * scored(truth, hidden, upright)[0]
 
 
 def test_a_table_and_a_flipped_grid_give_the_same(learnt):

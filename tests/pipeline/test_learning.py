@@ -13,7 +13,7 @@ from tests import rain, weather
 from tests.oracle import Dense, assert_close
 from tests.problems import learnable, model, problem, random
 from torch_stgp import kernels, pipeline
-from torch_stgp.data.panel import Places
+from torch_stgp.data.places import Places
 from torch_stgp.pipeline.learning.bands import Bands
 from torch_stgp.pipeline.learning.completion import Completion
 from torch_stgp.pipeline.learning.dynamics import Dynamics, Power

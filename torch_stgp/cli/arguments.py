@@ -16,6 +16,7 @@ def bound(text: str) -> float | None:
 _COMMANDS = {
     "fill": "fill the gaps of a panel, or estimate it at other places",
     "forecast": "forecast the next steps",
+    "describe": "say what would be read from the input, without learning anything",
     "fit": "learn a model and save it",
     "evaluate": "test the model on held-out data, beside plain baselines",
     "train": "train a model of your own with Lightning, from a YAML file",
@@ -24,7 +25,7 @@ _COLUMN: Any = {"metavar": "NAME"}
 _SWITCH: Any = {"action": "store_true", "default": None}
 READING: dict[str, tuple[str, Any]] = {
     "stations": ("a table of station ids and coordinates", {"metavar": "FILE"}),
-    "time": ("the column of times", _COLUMN),
+    "time": ("the column of times, or several as date+hour", _COLUMN),
     "station": ("the column of station ids", _COLUMN),
     "value": ("the column of values, NetCDF variable or GHCN element", _COLUMN),
     "longitude": ("the column of longitudes", _COLUMN),
@@ -33,6 +34,10 @@ READING: dict[str, tuple[str, Any]] = {
     "y": ("the second column of planar coordinates", _COLUMN),
     "elevation": ("the column or NetCDF variable of elevations", _COLUMN),
     "element": ("keep the rows of this quantity, in a table of several", _COLUMN),
+    "level": (
+        "keep one level, as 850 or plev=850, or a table's rows by COLUMN=ENTRY; repeatable",
+        {"action": "append", "metavar": "[NAME=]VALUE"},
+    ),
     "sheet": ("the sheet of a workbook", _COLUMN),
     "encoding": ("of a text file, such as cp1250", _COLUMN),
     "decimal": ("the decimal mark, . or ,", {"choices": [".", ","], "metavar": "MARK"}),
@@ -44,7 +49,7 @@ READING: dict[str, tuple[str, Any]] = {
         {"action": "append", "metavar": "CODE"},
     ),
     "keep": (
-        "a number that looks like such a code but is real",
+        "a number that looks like such a code but is real; 'flagged' keeps flagged values",
         {"action": "append", "metavar": "CODE"},
     ),
     "duplicates": ("for two values of one cell (default: error)", {"choices": ["error", "mean"]}),
@@ -121,10 +126,18 @@ def _parser() -> _Parser:
             name,
             help=purpose,
             description=purpose,
-            usage="%(prog)s INPUT --out PATH [options]",
+            usage=f"%(prog)s INPUT [INPUT ...]{' --out PATH' * (name != 'describe')} [options]",
             allow_abbrev=False,
         )
-        command.add_argument("input", nargs="?", help="a table, a NetCDF file, or GHCN-Daily files")
+        command.add_argument(
+            "input",
+            nargs="*",
+            help="tables, NetCDF or GHCN-Daily files; folders, patterns, archives",
+        )
+        command.add_argument("--config", metavar="FILE", help="a YAML file of these options")
+        if name == "describe":
+            _add(command.add_argument_group("reading the input"), READING)
+            continue
         command.add_argument(
             "--out", metavar="PATH", help=_OUTPUTS.get(name, "a .csv, .nc or .parquet file")
         )
@@ -132,13 +145,18 @@ def _parser() -> _Parser:
             command.add_argument(
                 "--steps", type=int, metavar="N", help="how many times to forecast"
             )
-            command.add_argument("--plot", metavar="FILE", help="also draw a map and a band")
         if name in ("fill", "forecast"):
+            command.add_argument("--plot", metavar="FILE", help="also draw a map of the result")
+            command.add_argument(
+                "--grid",
+                type=float,
+                metavar="STEP",
+                help="estimate on a regular map with this step, in degrees or planar units",
+            )
             command.add_argument("--at", metavar="FILE", help="a table of places to estimate at")
             command.add_argument(
                 "--model", metavar="FILE", help="from 'stgp fit', instead of learning one"
             )
-        command.add_argument("--config", metavar="FILE", help="a YAML file of these options")
         command.add_argument("--quiet", help="print only warnings and errors", **_SWITCH)
         _add(command.add_argument_group("the model"), LEARNING)
         if name == "evaluate":
@@ -157,7 +175,8 @@ def _as_flags(path: str) -> list[str]:
         raise ValueError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from None
     if not isinstance(settings, dict):
         raise ValueError(f"{path} must hold lines of the form 'option: value'.")
-    flags = [str(settings.pop("input"))] if "input" in settings else []
+    inputs = settings.pop("input", [])
+    flags = list(map(str, inputs if isinstance(inputs, list) else [inputs]))
     for name, value in settings.items():
         flag, items = f"--{name.replace('_', '-')}", value if isinstance(value, list) else [value]
         if name in ("quiet", "fill_empty", "all_times"):
@@ -178,16 +197,23 @@ def parse(arguments: Sequence[str]) -> tuple[str, dict[str, Any]]:
     command, config = layers[0].command, layers[0].config
     if config:
         saved, unknown = parser.parse_known_args([command, *_as_flags(config)])
-        if unknown:
+        if unknown and command != "describe":  # which checks the config of any job
             raise ValueError(
                 f"{config} sets {unknown[0].split('=')[0][2:]}, which '{command}' does not take."
             )
         layers.insert(0, saved)
     options = {
-        name: value for layer in layers for name, value in vars(layer).items() if value is not None
+        name: value
+        for layer in layers
+        for name, value in vars(layer).items()
+        if value not in (None, [])
     }
     required = {"input": "an input file", "out": "--out", "steps": "--steps"}
-    for name in ["input"] + ["out"] * (command != "evaluate") + ["steps"] * (command == "forecast"):
+    for name in (
+        ["input"]
+        + ["out"] * (command not in ("evaluate", "describe"))
+        + ["steps"] * (command == "forecast")
+    ):
         if name not in options:
             parser.exit(
                 2, f"stgp: {command} needs {required[name]}. See 'stgp {command} --help'.\n"

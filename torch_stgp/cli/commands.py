@@ -8,9 +8,13 @@ from typing import Any
 from torch_stgp import data
 from torch_stgp.cli.arguments import LEARNING, READING
 from torch_stgp.cli.wording import with_flags
-from torch_stgp.data import writers
+from torch_stgp.data import output, reading
+from torch_stgp.data.files import sources
+from torch_stgp.data.maps import regular_grid
 from torch_stgp.data.options import ReadOptions
-from torch_stgp.data.stations import read_places
+from torch_stgp.data.panel import panel_of
+from torch_stgp.data.summary import summary_of
+from torch_stgp.data.tables.station_lists import read_places
 from torch_stgp.support import progress
 
 Options = dict[str, Any]
@@ -23,14 +27,29 @@ def run(command: str, options: Options) -> None:
             encoding = sys.stdout.encoding or "utf-8"
             print(text.encode(encoding, "replace").decode(encoding), flush=True)
 
+    if command == "describe":
+        _describe(options, say)
+        return
     _check_outputs(command, options)
     with progress.job(not options.get("quiet")):
         _work(command, options, say)
 
 
-def _work(command: str, options: Options, say: Say) -> None:
+def _read(options: Options) -> data.Panel:
+    settings = ReadOptions(**_among(READING, options))
     with progress.stage("Reading", delay=2.0):
-        panel = data.read(options["input"], **_among(READING, options))
+        return panel_of(reading.from_files(options["input"], settings, "at" in options))
+
+
+def _describe(options: Options, say: Say) -> None:
+    with progress.job(True):
+        panel = _read(options)
+    lines = [*summary_of(panel).items(), *(("Note", with_flags(note)) for note in panel.notes)]
+    say("\n".join(f"{topic + ':':<16}{text}" for topic, text in lines))
+
+
+def _work(command: str, options: Options, say: Say) -> None:
+    panel = _read(options)
     say(
         "\n".join([f"Read {panel.describe()}.", *(f"  {with_flags(note)}" for note in panel.notes)])
     )
@@ -44,11 +63,13 @@ def _among(names: Iterable[str], options: Options) -> Options:
 
 
 def _check_outputs(command: str, options: Options) -> None:
-    inputs = [options.get(name) for name in ("input", "stations", "model", "at", "config")]
-    if Path(options["input"]).is_dir():
-        inputs += list(Path(options["input"]).iterdir())
+    inputs = [options.get(name) for name in ("stations", "model", "at", "config")]
+    paths = [each for each in options["input"] if not each.startswith("dataset:")]
+    inputs += [path for path, _ in sources.listed(paths)] if paths else []
+    if "at" in options and "grid" in options:
+        raise ValueError("--at and --grid both say where to estimate. Leave one out.")
     if command != "evaluate":
-        writers.check_output(options["out"], inputs, () if command == "fit" else writers.SUFFIXES)
+        output.check_output(options["out"], inputs, () if command == "fit" else output.SUFFIXES)
     elif "out" in options:
         from torch_stgp.evaluation.evaluate import FILES
 
@@ -57,11 +78,23 @@ def _check_outputs(command: str, options: Options) -> None:
         if not existing.is_dir():
             raise ValueError(f"Cannot write into {folder}: {existing} is a file, not a folder.")
         for name in FILES:
-            writers.check_output(existing / name, inputs if existing == folder else ())
+            output.check_output(existing / name, inputs if existing == folder else ())
+    if "grid" in options and "plot" not in options:
+        options["plot"] = _plot_beside(Path(options["out"]))
     if "plot" in options:
         from torch_stgp.evaluation.plots import SUFFIXES
 
-        writers.check_output(options["plot"], inputs, SUFFIXES)
+        output.check_output(options["plot"], inputs, SUFFIXES)
+
+
+def _plot_beside(out: Path) -> Path:
+    """It may replace an earlier plot, but no other picture."""
+    from torch_stgp.evaluation.plots import SIGNATURE
+
+    plot = out.with_name(sources.stem_of(out.name) + ".png")
+    if plot.is_file() and SIGNATURE.encode() not in plot.read_bytes()[:200]:
+        raise ValueError(f"The plot would replace {plot}. Name another file with --plot.")
+    return plot
 
 
 def _say_model(model: Any, say: Say) -> None:
@@ -106,6 +139,8 @@ def _estimate(panel: data.Panel, options: Options, learning: Any, say: Say) -> N
     notes: list[str] = []
     if "at" in options:
         shared["at"] = read_places(options["at"], ReadOptions(**_among(READING, options)), notes)
+    if "grid" in options:
+        shared["at"] = regular_grid(panel, options["grid"], options.get("region"))
     if "steps" in options:
         estimates = pipeline.forecast(panel, options["steps"], **shared)
     else:
@@ -119,7 +154,8 @@ def _estimate(panel: data.Panel, options: Options, learning: Any, say: Say) -> N
     if "plot" in options:
         from torch_stgp.evaluation import plots
 
-        plots.save(plots.forecast(panel, estimates), options["plot"])
+        draw = plots.forecast if "steps" in options else plots.filled
+        plots.save(draw(panel, estimates), options["plot"])
         say(f"Wrote {options['plot']}.")
 
 

@@ -7,7 +7,7 @@ import re
 
 from torch_stgp.cli.arguments import LEARNING, READING
 
-_NAMES = "|".join([*READING, *LEARNING, "steps", "origins", "at", "model"])
+_NAMES = "|".join([*READING, *LEARNING, "steps", "origins", "at", "grid", "model"])
 _ARGUMENT = re.compile(rf"`({_NAMES})(?:=([^`]*))?`")
 
 
@@ -20,9 +20,11 @@ def _as_flag(match: re.Match[str]) -> str:
     flag = f"--{name.replace('_', '-')}"
     if value in (None, "True"):
         return flag
+    if value.startswith("["):  # a flag that is repeated
+        return " ".join(with_flags(f"`{name}={each}`") for each in value[1:-1].split(", "))
     if name in ("missing", "keep"):  # after a space, -9999 could be taken for a flag
         return f"{flag}={value}"
     if name == "bounds":
         return f"{flag} {re.sub('[(),]', '', value.lower())}"
-    bare = re.fullmatch(r"'([\w.,:/-]+)'", value)
+    bare = re.fullmatch(r"'([\w.,:/=+-]+)'", value)
     return f"{flag} {bare[1] if bare else value}"

@@ -6,9 +6,11 @@ from pathlib import Path
 import numpy
 import pandas
 
+from torch_stgp.data.assembly.records import Block
+from torch_stgp.data.assembly.zones import localise
 from torch_stgp.data.options import ReadOptions
-from torch_stgp.data.panel import Panel
-from torch_stgp.data.records import within_region, within_span
+from torch_stgp.data.places import Places
+from torch_stgp.data.readings import Quantity
 
 _COLORADO_URL = (
     "https://raw.githubusercontent.com/MarcoTodescato/Efficient-GP-Regression-via-Kalman-Filtering/"
@@ -17,7 +19,7 @@ _COLORADO_URL = (
 _COLORADO_SHA256 = "ff127cc8828c7b4b3fe3c62c94a5650111141a685b41419b30dddc162d116490"
 
 
-def colorado(options: ReadOptions) -> Panel:
+def colorado(options: ReadOptions) -> Block:
     """Monthly precipitation at 367 stations, 1895 to 1997: NCAR's, as prepared by Todescato et al.
 
     It is downloaded once, into the folder named by STGP_DATA or else the user's cache.
@@ -33,30 +35,27 @@ def colorado(options: ReadOptions) -> Panel:
             f"Could not download {_COLORADO_URL} ({type(error).__name__}). Put it into {cache}."
         ) from None
     content = scipy.io.loadmat(path)
-    panel = Panel(
-        times=pandas.date_range(
-            "1895-01-01", periods=content["measurementsPpt"].shape[1], freq="MS"
-        ),
-        stations=numpy.array(content["stationsId"].item().split()),
-        coordinates=content["stationsLocations"],
-        values=numpy.ascontiguousarray(content["measurementsPpt"].T),
-        name="precipitation",
-        units="mm",
-    )
-    return panel.select(
-        within_span(panel.times, options), within_region(panel.coordinates, True, options)
-    )
+    values = content["measurementsPpt"].T
+    times: pandas.Index = pandas.date_range("1895-01-01", periods=len(values), freq="MS")
+    if options.timezone:
+        rows = numpy.arange(len(times))
+        times = localise(times, rows, rows, options.timezone)[0]
+    ids = numpy.array(content["stationsId"].item().split())
+    places = Places(stations=ids, coordinates=content["stationsLocations"])
+    return Block(times, places, values, Quantity("precipitation", "mm"))
 
 
-def ostia(options: ReadOptions) -> Panel:
-    """Monthly sea-surface temperature along the equator: Met Office, Open Government Licence."""
-    from torch_stgp.data.netcdf import read_netcdf
+def path_of(name: str) -> str | Path:
+    """Any path as it is, or that of "dataset:ostia".
 
+    That is monthly sea-surface temperature along the equator: Met Office, Open Government Licence.
+    """
+    if not name.startswith("dataset:"):
+        return name
+    if name != "dataset:ostia":
+        raise ValueError(f"There is no {name}, only dataset:colorado and dataset:ostia.")
     try:
         import iris_sample_data
     except ImportError:
         raise ValueError("dataset:ostia needs its package: pip install iris-sample-data") from None
-    return read_netcdf(Path(iris_sample_data.path, "ostia_monthly.nc"), options)
-
-
-DATASETS = {"dataset:colorado": colorado, "dataset:ostia": ostia}
+    return Path(iris_sample_data.path, "ostia_monthly.nc")

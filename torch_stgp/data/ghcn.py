@@ -3,9 +3,7 @@
 Files are read a piece at a time, and only the element asked for is kept.
 """
 
-import gzip
 import re
-import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import islice, takewhile
@@ -15,11 +13,16 @@ from typing import TextIO
 import numpy
 import pandas
 
+from torch_stgp.data.assembly.codes import without_codes
+from torch_stgp.data.assembly.records import NotHeldError, Records
+from torch_stgp.data.assembly.selection import dates_by_station
+from torch_stgp.data.assembly.zones import localise
+from torch_stgp.data.files.content import DAMAGE, encoding_of, head_of, open_unpacked
 from torch_stgp.data.options import ReadOptions
-from torch_stgp.data.panel import Panel
-from torch_stgp.data.records import Records, assemble
-from torch_stgp.data.sheets import encoding_of, head_of, open_unpacked
-from torch_stgp.data.stations import locate
+from torch_stgp.data.readings import Kind, Origin, Quantity
+from torch_stgp.data.tables.publishers import GHCN_ELEMENTS
+from torch_stgp.data.tables.station_lists import StationList
+from torch_stgp.data.tables.values import stored_as, without_failed
 
 _DLY = re.compile(r"[A-Z]{2}[\w-]{9}\d{6}[A-Z][A-Z\d]{3}[ \d-]{4}\d")
 _CSV = re.compile(
@@ -30,15 +33,6 @@ _ALTERED = re.compile(r"\W*[A-Z]{2}[\w-]{5}\d{4}\W.*\d\W+[A-Z][A-Z\d]{3}\W+\d")
 _FIELDS = ["station", "date", "element", "value", "measurement", "quality", "source", "hour"]
 _DAY = numpy.dtype([("value", "S5"), ("measurement", "S1"), ("quality", "S1"), ("source", "S1")])
 _MONTH = numpy.dtype([("station", "S11"), ("month", "S6"), ("element", "S4"), ("days", _DAY, 31)])
-
-# For each pattern of elements: the unit, and how many stored counts make one.
-_UNITS = {
-    r"TAVG|TMAX|TMIN|TOBS|TAXN|ADPT|AWBT|MDTN|MDTX|MNPN|MXPN|S[NX]\d\d": ("°C", 10),
-    r"PRCP|EVAP|MDEV|MDPR|THIC|WESD|WESF": ("mm", 10),
-    r"SNOW|SNWD|MDSF": ("mm", 1),
-    r"AWND|WSF[125GIM]": ("m/s", 10),
-    r"ASLP|ASTP": ("hPa", 10),
-}
 
 
 def _top(path: Path) -> str:
@@ -122,60 +116,58 @@ def _dly_pieces(file: TextIO, element: str | None, seen: set[str]) -> Iterator[p
         )
 
 
-def read_ghcn(paths: Sequence[Path], options: ReadOptions) -> Panel:
+def read_ghcn(
+    paths: Sequence[Path], listed: StationList | None, options: ReadOptions, notes: list[str]
+) -> Records:
     element = (options.value or options.element or "").upper() or None
     seen: set[str] = set()
     stations: dict[str, int] = {}
-    parts, failed = [], 0
+    parts = []
     for path in paths:
         try:
             for piece in _pieces(path, element, seen):
                 piece = piece[piece.value != -9999]
-                failed += int(piece.failed.sum())
                 codes, ids = pandas.factorize(piece.station)
                 columns = numpy.array(
                     [stations.setdefault(each, len(stations)) for each in ids], "int32"
                 )
-                values = piece.value.mask(piece.failed).to_numpy("float32")  # whole numbers
-                parts.append((piece.date.to_numpy("int32"), columns[codes], values))
-        except (
-            ValueError,
-            TypeError,
-            OverflowError,
-            EOFError,
-            zlib.error,
-            gzip.BadGzipFile,
-        ) as error:
+                counts, failed = piece.value.to_numpy("float32"), piece.failed.to_numpy(bool)
+                parts.append((piece.date.to_numpy("int32"), columns[codes], counts, failed))
+        except (ValueError, TypeError, OverflowError, *DAMAGE) as error:
             raise ValueError(f"{path} is not a valid GHCN-Daily file: {error}.") from None
-        if element is None:
+        if element is None and len(seen) > 1:
             break
     if element is None and len(seen) == 1:
-        return read_ghcn(paths, replace(options, value=seen.pop()))
+        return read_ghcn(paths, listed, replace(options, value=seen.pop()), notes)
     if not stations:
-        raise ValueError(
+        raise (NotHeldError if element else ValueError)(
             f"The data hold the elements {', '.join(sorted(seen))}. Choose one with `value`."
         )
-    if options.stations is None:
+    if listed is None:
         raise ValueError(
-            "GHCN-Daily files hold no coordinates. Pass `stations` ghcnd-stations.txt."
+            "GHCN-Daily files hold no coordinates. Pass `stations='ghcnd-stations.txt'`."
         )
 
-    dates, columns, values = (numpy.concatenate(field) for field in zip(*parts, strict=True))
+    dates, columns, counts, failed = (numpy.concatenate(each) for each in zip(*parts, strict=True))
     del parts
     rows, days = pandas.factorize(dates)
-    times = pandas.to_datetime(days.astype(str), format="%Y%m%d", errors="coerce")
+    times: pandas.Index = pandas.to_datetime(days.astype(str), format="%Y%m%d", errors="coerce")
     if times.isna().any():
         raise ValueError(f"There is a value for {days[times.isna()][0]}, which is no date.")
-    notes = [f"{failed:,} values that failed a quality check are taken as missing."] * bool(failed)
-    known = (found for pattern, found in _UNITS.items() if re.fullmatch(pattern, str(element)))
-    units, counts = next(known, ("as stored", 1))
-    records = Records(
-        times, rows, locate(list(stations), options, notes), columns, values.astype(float) / counts
+    stored = stored_as(GHCN_ELEMENTS, str(element))
+    values = without_codes(counts.astype(float), options) / stored.counts
+    values = without_failed(values, failed, options, notes)
+    places = listed.locate(
+        list(stations), notes, dates_by_station(times, rows, columns, values, options)
     )
-    return assemble(records, options, notes, name=str(element), units=units)
+    if options.timezone:
+        times, rows = localise(times, rows, columns, options.timezone)
+    origin = Origin({"Format": "GHCN-Daily", "Positions from": listed.table.source})
+    quantity = Quantity(str(element), stored.units or "as stored", origin)
+    return Records(times, rows, places, columns, values, quantity)
 
 
-def select_stations(panel: Panel, count: int = 4000, limit: float = 80.0) -> Panel:
+def select_stations(panel: Kind, count: int = 4000, limit: float = 80.0) -> Kind:
     """As Zhang et al. do: the `count` fullest records, less those with a value beyond ±`limit`."""
     gaps = numpy.isnan(panel.values).sum(0)
     fullest = numpy.sort(gaps.argsort(kind="stable")[:count])

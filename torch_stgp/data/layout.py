@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy
 
-from torch_stgp.data.panel import Places
+from torch_stgp.data.places import Places
 
 LARGE = 3000  # cells, beyond which a grid is modelled as a lattice
 _SPARSEST_GRID, _SPARSEST_TABLE = 50, 5  # nodes for each place

@@ -1,6 +1,6 @@
 """What a user can tell a reader. Each field is also a flag of the command line."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +11,7 @@ class ReadOptions:
 
     Attributes:
         stations: A table (or a GHCN station list) of coordinates. It overrides any in the data.
-        time: The column of times.
+        time: The column of times, or several joined by "+", such as "date+hour".
         station: The column of station ids.
         value: The column of values, the NetCDF variable, or the GHCN element.
         longitude: The column of longitudes, in degrees.
@@ -20,6 +20,8 @@ class ReadOptions:
         y: The second column of planar coordinates.
         elevation: The column, or the NetCDF variable, of elevations.
         element: Keep the rows with this name in a column such as "parameter" or "element".
+        level: Keep one level of a NetCDF variable, or the rows with one entry in a column: 850,
+            "plev=850", {"plev": 850}, or a list of those.
         sheet: The sheet of a workbook.
         encoding: Of a text file.
         decimal: The decimal mark, "." or ",".
@@ -27,7 +29,8 @@ class ReadOptions:
         date_format: A `strptime` format, for any other spelling.
         timezone: The zone of times that carry none, such as "Europe/Berlin".
         missing: More spellings of "missing", such as -9999.
-        keep: Numbers that look like codes for "missing" but are data.
+        keep: Numbers that look like codes for "missing" but are data. "flagged" keeps the values
+            that their publisher marks as bad.
         duplicates: "mean" averages different values for one cell; "error" refuses them.
         region: West, east, south, north: keep the stations within.
         start: The first time to keep.
@@ -46,6 +49,7 @@ class ReadOptions:
     y: str | None = None
     elevation: str | None = None
     element: str | None = None
+    level: Any = None
     sheet: str | None = None
     encoding: str | None = None
     decimal: str | None = None
@@ -75,3 +79,16 @@ class ReadOptions:
                 object.__setattr__(self, name, (given,))
         if self.region is not None and (len(self.region) != 4 or self.region[2] > self.region[3]):
             raise ValueError(f"region must be west, east, south, north, got {self.region}.")
+
+    def levels(self) -> list[tuple[str, str]]:
+        """Each with the name of its dimension or column, which may be empty."""
+        given = [] if self.level is None else self.level
+        if isinstance(given, Mapping):
+            return [(str(name), str(entry)) for name, entry in given.items()]
+        each = given if isinstance(given, list | tuple) else [given]
+        parts = (str(one).rpartition("=") for one in each)
+        return [(name.strip(), entry.strip()) for name, _, entry in parts]
+
+    @property
+    def keeps_flagged(self) -> bool:
+        return "flagged" in self.keep

@@ -10,12 +10,15 @@ from matplotlib.figure import Figure
 
 from torch_stgp.data.calendar import label
 from torch_stgp.data.layout import Layout
-from torch_stgp.data.panel import Panel, Places
+from torch_stgp.data.maps import together
+from torch_stgp.data.panel import Panel
+from torch_stgp.data.places import Places
 from torch_stgp.pipeline.estimates import Estimates
 from torch_stgp.pipeline.transforms import Summary
 from torch_stgp.support.atomic import replacing
 
 SUFFIXES = (".png", ".pdf", ".svg", ".jpg")
+SIGNATURE = "torch_stgp"  # in the head of each PNG file
 _MODEL, _HIDDEN = "tab:blue", "tab:red"
 
 Masks = dict[str, numpy.ndarray]
@@ -23,7 +26,8 @@ Masks = dict[str, numpy.ndarray]
 
 def save(figure: Figure, path: str | os.PathLike[str]) -> None:
     with replacing(path) as temporary:
-        figure.savefig(temporary, dpi=110)
+        marks = {"Software": SIGNATURE} if temporary.suffix.lower() == ".png" else None
+        figure.savefig(temporary, dpi=110, metadata=marks)
 
 
 def _quantity(panel: Panel) -> str:
@@ -76,8 +80,7 @@ def _map(
 ) -> None:
     x = places.coordinates[:, 0]
     y = places.coordinates[:, 1] if len(places.axes) > 1 else 0 * x
-    if places.geographic:  # the form of longitude that keeps the places together
-        x = min([x, x % 360, (x + 180) % 360 - 180], key=lambda each: round(numpy.ptp(each), 6))
+    x = together(x) if places.geographic else x
     columns, rows = numpy.unique(x), numpy.unique(y)
     if (
         places.grid is not None
@@ -133,6 +136,31 @@ def _central(places: Places, candidates: numpy.ndarray) -> int:
     return int(numpy.where(candidates, offsets, numpy.inf).argmin())
 
 
+def _fullest(mask: numpy.ndarray) -> int:
+    """The last of the rows in which most is marked."""
+    return len(mask) - 1 - int(mask.sum(1)[::-1].argmax())
+
+
+def filled(panel: Panel, estimates: Estimates) -> Figure:
+    """The mean and the deviation at the last time with the most readings, and those as dots."""
+    row = _fullest(seen := ~numpy.isnan(panel.values))
+    figure, when = Figure((12, 4.4), layout="constrained"), label(panel.times[row])
+    (left, right), places, fields = figure.subplots(1, 2), estimates.places, estimates.fields
+    _map(left, places, fields["mean"][row], f"Mean, {when}", _quantity(panel))
+    title = f"Standard deviation, {when}"
+    _map(right, places, fields["sd"][row], title, _quantity(panel), colours="cividis")
+    if places is not panel and panel.grid is None and len(panel.axes) > 1:
+        x, y = panel.coordinates[seen[row], :2].T
+        if panel.geographic:  # within half a turn of the map's middle
+            x = x - 360 * ((x - numpy.mean(left.get_xlim())) / 360).round()
+        colours: Any = {"c": panel.values[row, seen[row]], "norm": left.collections[0].norm}
+        left.scatter(
+            x, y, s=numpy.clip(3000 / len(x), 4, 40), edgecolors="white", linewidths=0.6, **colours
+        )
+        right.scatter(x, y, s=4, color="white")
+    return figure
+
+
 def forecast(panel: Panel, estimates: Estimates) -> Figure:
     summary = Summary(*(estimates.fields[name] for name in Summary._fields))
     own = pandas.Index(panel.stations).get_indexer(pandas.Index(estimates.places.stations))
@@ -180,7 +208,7 @@ def held_out_series(panel: Panel, estimates: Summary, masks: Masks) -> Figure:
 def held_out_maps(panel: Panel, estimates: Summary, masks: Masks) -> Figure:
     """The mean and the deviation at the last time with the most hidden stations or gaps."""
     mask = next(masks[name] for name in ("stations", "gaps", "forecast") if name in masks)
-    row = len(mask) - 1 - int(mask.sum(1)[::-1].argmax())
+    row = _fullest(mask)
     figure, when = Figure((12, 4.4), layout="constrained"), label(panel.times[row])
     left, right = figure.subplots(1, 2)
     _map(
@@ -204,8 +232,7 @@ def held_out_maps(panel: Panel, estimates: Summary, masks: Masks) -> Figure:
 
 def before_and_after(panel: Panel, estimates: Summary, masks: Masks, layout: Layout) -> Figure:
     """The image of a grid with the most hidden values: as seen, as filled, and its errors."""
-    mask = next(masks[name] for name in ("gaps", "stations", "forecast") if name in masks)
-    row = len(mask) - 1 - int(mask.sum(1)[::-1].argmax())
+    row = _fullest(next(masks[name] for name in ("gaps", "stations", "forecast") if name in masks))
     truth, hidden = panel.values[row], masks["all"][row]
     before = numpy.where(hidden, numpy.nan, truth)
     after = numpy.where(numpy.isnan(before), estimates.mean[row], before)

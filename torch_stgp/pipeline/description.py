@@ -111,6 +111,8 @@ def describe_choices(choices: dict[str, Any], widths: Sequence[float]) -> Iterat
     if "patterns" in choices:
         use = "is learnt freely" if choices["patterns"] else "follows from the time between them"
         yield f"chosen on hidden cells: the covariance of the images {use}"
+    if "slant" in choices:
+        yield "chosen: each row is shifted by a cell, to follow streaks along a diagonal"
     if "window" in choices:
         yield "learnt from {:,} by {:,} by {:,} cells, about a plane".format(*choices["window"])
         yield "variances in gaps are then pooled over similar cells, and follow the local contrast"

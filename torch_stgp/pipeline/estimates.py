@@ -1,14 +1,16 @@
 """What filling and forecasting return."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy
 import pandas
 
-from torch_stgp.data import writers
-from torch_stgp.data.panel import Places
+from torch_stgp.data import output
+from torch_stgp.data.places import Places
+from torch_stgp.data.readings import Quantity
+from torch_stgp.data.tables.writer import long_table
 from torch_stgp.pipeline.panel_model import PanelModel
 from torch_stgp.solvers.gaps.settings import Report
 
@@ -29,21 +31,22 @@ class Estimates:
     model: PanelModel
     report: Report
     notes: tuple[str, ...] = ()
+    quantity: Quantity = field(default=Quantity(), repr=False)
 
     @property
-    def _remarks(self) -> dict[Any, str]:
-        return {"comment": " ".join(self.notes)} if self.notes else {}
+    def _labels(self) -> tuple[Quantity, str]:
+        return self.quantity._replace(units=self.units), " ".join(self.notes)
 
     def to_pandas(self) -> pandas.DataFrame:
-        table = writers.long_table(self.places, self.times, self.fields)
-        table.attrs |= self._remarks
+        table = long_table(self.places, self.times, self.fields)
+        table.attrs |= {"comment": " ".join(self.notes)} if self.notes else {}
         return table
 
     def to_xarray(self) -> Any:
-        return writers.dataset(self.places, self.times, self.fields, self.units).assign_attrs(
-            self._remarks
-        )
+        from torch_stgp.data.netcdf.labels import dataset
+
+        return dataset(self.places, self.times, self.fields, *self._labels)
 
     def write(self, path: str | os.PathLike[str]) -> None:
         """As CSV, TSV, NetCDF or Parquet, by the extension."""
-        writers.write(path, self.places, self.times, self.fields, self.units)
+        output.write(path, self.places, self.times, self.fields, *self._labels)

@@ -9,10 +9,12 @@ import numpy
 import pandas
 
 from torch_stgp.data import read
+from torch_stgp.data.assembly.absent import with_absent_rows
+from torch_stgp.data.maps import regular_grid
 from torch_stgp.data.options import ReadOptions
-from torch_stgp.data.panel import Panel, Places
-from torch_stgp.data.records import with_absent_rows
-from torch_stgp.data.stations import read_places
+from torch_stgp.data.panel import Panel
+from torch_stgp.data.places import Places
+from torch_stgp.data.tables.station_lists import read_places
 from torch_stgp.pipeline import terrain
 from torch_stgp.pipeline.bounds import Bounds
 from torch_stgp.pipeline.estimates import Estimates
@@ -59,10 +61,11 @@ def _read(data: Any, stations: Any) -> Panel:
         return Panel.from_pandas(data, stations=stations)
     if _is_xarray(data):
         return Panel.from_xarray(data, stations=stations)
-    if isinstance(data, str | os.PathLike):
+    paths = data if isinstance(data, list | tuple) else [data]
+    if all(isinstance(each, str | os.PathLike) for each in paths):
         return read(data, stations=stations)
     raise ValueError(
-        f"data must be a Panel, a DataFrame, xarray or a path, got {type(data).__name__}."
+        f"data must be a Panel, a DataFrame, xarray or paths, got {type(data).__name__}."
     )
 
 
@@ -78,6 +81,7 @@ def fill(
     *,
     model: Model = None,
     at: Any = None,
+    grid: float | None = None,
     stations: Any = None,
     **learning: Unpack[Learning],
 ) -> Any:
@@ -88,9 +92,11 @@ def fill(
     Args:
         model: A `PanelModel` or its file. Without one, the default model is learnt from `data`.
         at: A table, or its file, of ids and coordinates.
+        grid: Instead of `at`, the step of a regular map around the stations, in their coordinates.
         stations: The coordinates of the stations of a wide table.
     """
-    return _like(data, _estimate(as_panel(data, stations), 0, model, at, learning))
+    panel = as_panel(data, stations)
+    return _like(data, _estimate(panel, 0, model, _wanted(panel, at, grid), learning))
 
 
 def forecast(
@@ -99,6 +105,7 @@ def forecast(
     *,
     model: Model = None,
     at: Any = None,
+    grid: float | None = None,
     stations: Any = None,
     **learning: Unpack[Learning],
 ) -> Any:
@@ -108,7 +115,13 @@ def forecast(
     panel = as_panel(data, stations)
     if len(panel.times) < 2:
         raise ValueError("A forecast needs at least two times, to know the step.")
-    return _like(data, _estimate(panel, steps, model, at, learning))
+    return _like(data, _estimate(panel, steps, model, _wanted(panel, at, grid), learning))
+
+
+def _wanted(panel: Panel, at: Any, grid: float | None) -> Any:
+    if at is not None and grid is not None:
+        raise ValueError("`at` and `grid` both say where to estimate. Leave one out.")
+    return at if grid is None else regular_grid(panel, grid)
 
 
 def _like(data: Any, estimates: Estimates) -> Any:
@@ -157,7 +170,13 @@ def notes_on(
         )
     if model.terrain is not None:
         notes += terrain.notes_on(panel, "stations")
-        notes += [] if places is None else terrain.notes_on(places, "places in `at`")
+        notes += (
+            []
+            if places is None
+            else terrain.notes_on(
+                places, "places in `at`" if places.grid is None else "cells of the map"
+            )
+        )
     elif panel.elevations is not None and model.basis == "lattice":
         notes.append("Elevations are not used on a lattice.")
     elif panel.elevations is not None:
@@ -198,4 +217,8 @@ def _estimate(panel: Panel, steps: int, model: Model, at: Any, learning: Learnin
         fields["filled"] = numpy.where(numpy.isnan(observed), fields["mean"], observed)
     fields["median"] = transform.quantile(mean, variance, 0.0)
     notes += notes_on(fitted, transform, panel, None if at is None else places)
-    return Estimates(places, times, fields, panel.units, fitted, report, tuple(notes))
+    quantity = panel.quantity
+    if at is not None:  # the bounds of cells are not those of other places
+        kept = {n: each for n, each in panel.origin.companions.items() if not each.ndim}
+        quantity = quantity._replace(origin=replace(panel.origin, companions=kept))
+    return Estimates(places, times, fields, panel.units, fitted, report, tuple(notes), quantity)

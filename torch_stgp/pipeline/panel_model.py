@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from torch_stgp import kernels
-from torch_stgp.data.panel import Panel, Places
+from torch_stgp.data.panel import Panel
+from torch_stgp.data.places import Places
 from torch_stgp.inference.posterior import posterior_of
 from torch_stgp.model import SpatialTemporalGP, prior_of
 from torch_stgp.pipeline import description
@@ -18,6 +19,7 @@ from torch_stgp.pipeline.bounds import Bounds
 from torch_stgp.pipeline.effort import estimating_settings, lattice_settings
 from torch_stgp.pipeline.images import learner as image_learner
 from torch_stgp.pipeline.images.estimate import Estimator, on_lattice
+from torch_stgp.pipeline.images.slant import shifted, slant_of, slanted
 from torch_stgp.pipeline.images.stack import Stack
 from torch_stgp.pipeline.learning.recipe import Job, learn
 from torch_stgp.pipeline.learning.scale import candidates
@@ -66,7 +68,7 @@ class PanelModel:
         widths: The factors on standard deviations: within the record, and in forecasts.
         terrain: If elevation is used, the stations' points with it as their last column.
         spacing: How far stations that share a position are moved apart, to be told apart.
-        choices: What learning chose, for `describe`.
+        choices: What learning chose.
     """
 
     gp: SpatialTemporalGP
@@ -118,8 +120,10 @@ class PanelModel:
         terrain, spacing = None, 0.0
         with job(progress):
             if plan.layout:
-                stack = Stack.of(plan.layout, times, rows.values)
+                slant = slant_of(Stack.of(plan.layout, times, rows.values))
+                stack = Stack.of(slanted(plan.layout, slant), times, rows.values)
                 learnt = image_learner.learn(stack, options, periods, where, seed)
+                learnt.choices.update({"slant": slant} if slant else {})
             else:
                 terrain = terrain_of(rows) if is_instructive(rows.select(stations=used)) else None
                 spacing = 1e-9 * (locations_of(rows).abs().max().item() or 1.0)
@@ -186,11 +190,13 @@ class PanelModel:
             )
         settings, width = self.gp.gaps or settings, self.widths[int(query[0] > times[-1])]
         if layout := Plan.of(panel, self.basis).layout:
-            estimator = Estimator(
-                self.gp, Stack.of(layout, times, values), self.choices or {}, settings
-            )
+            slant = (choices := self.choices or {}).get("slant", 0)
+            stack = Stack.of(slanted(layout, slant), times, values)
             points = None if places is None else on_lattice(layout, panel, places)
-            mean, spread, report = estimator.estimate(points, query)
+            points = None if points is None else shifted(points, layout, slant)
+            mean, spread, report = Estimator(self.gp, stack, choices, settings).estimate(
+                points, query
+            )
             return mean, spread * width**2, report
         prior = prior_of(self.gp, settings)
         stations, locations = self._points(panel, places)

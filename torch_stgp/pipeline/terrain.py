@@ -6,7 +6,7 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from torch_stgp.data.panel import Places
+from torch_stgp.data.places import Places
 from torch_stgp.kernels.spatial import earth_centred
 
 _LEAST_KNOWN = 6  # stations, to learn what elevation does

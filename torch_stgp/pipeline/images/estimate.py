@@ -10,7 +10,8 @@ import torch
 
 from torch_stgp import kernels
 from torch_stgp.data.layout import Layout
-from torch_stgp.data.panel import Panel, Places
+from torch_stgp.data.panel import Panel
+from torch_stgp.data.places import Places
 from torch_stgp.inference.posterior import posterior_of
 from torch_stgp.model import SpatialTemporalGP, prior_of
 from torch_stgp.pipeline.images import error_bars

@@ -1,5 +1,6 @@
 """Learn the default model of images: a spectrum for each temporal term, and the aspect."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -27,6 +28,7 @@ from torch_stgp.support.gaussian import Z95
 
 _ROUNDS = 2  # of a model, before it is judged
 _CLEAR_GAIN = 0.95  # of the squared error, for which a free covariance is used
+_USUAL_WIDTH, _CHANCE = 1.1, 0.15  # of real images, whose tails are heavy; its error from one cloud
 
 
 class _Stationary:
@@ -155,4 +157,7 @@ def _widths(
     twin = (done.twins[0] + done.errors[0]).numpy().reshape(hidden.shape)
     both = ratios, ratios / error_bars.contrast(visible, twin)[hidden]
     factors = (max(numpy.quantile(each, 0.95) ** 0.5 / Z95, 1e-3) for each in both)
-    return [float(factor ** (len(misses) / (len(misses) + 300))) for factor in factors]
+    plain, local = (float(factor ** (len(misses) / (len(misses) + 300))) for factor in factors)
+    # The errors under one cloud hang together, so its factor is off by chance, however large it is.
+    chance = _CHANCE / hidden.any((1, 2)).sum() ** 0.5
+    return [plain, local * math.exp(numpy.clip(math.log(_USUAL_WIDTH / local), -chance, chance))]

@@ -1,0 +1,1 @@
+"""The steps that all formats share, from what a file holds to checked readings."""

@@ -1,0 +1,51 @@
+"""Put in the times of a regular step, and the points of a grid, that the files lack."""
+
+from dataclasses import replace
+
+import numpy
+
+from torch_stgp.data.assembly import limits
+from torch_stgp.data.layout import large_layout_of, layout_of
+from torch_stgp.data.places import ids_from
+from torch_stgp.data.readings import Kind
+
+
+def with_absent_cells(panel: Kind, asked: bool) -> Kind:
+    """Of a table whose points form a grid. Unless `asked`, only if the grid is large."""
+    if (layout := layout_of(panel) if asked else large_layout_of(panel)) is None:
+        if asked:
+            raise ValueError("`fill_empty` is for grids, but these places form none. Use `at`.")
+        return panel
+    if not len(absent := numpy.setdiff1d(numpy.arange(layout.size), layout.cells)):
+        return panel
+    x, y, (row, column) = layout.x.copy(), layout.y.copy(), divmod(layout.cells, len(layout.x))
+    if panel.geographic:  # as the table writes its longitudes
+        x = x % 360 if panel.coordinates[:, 0].min() >= 0 else (x + 180) % 360 - 180
+    x[column], y[row] = panel.coordinates.T
+    points = numpy.stack([x[absent % len(x)], y[absent // len(x)]], 1)
+    heights, blank = panel.elevations, numpy.full(len(absent), numpy.nan)
+    return replace(
+        panel,
+        stations=numpy.append(panel.stations, ids_from(points, panel.geographic)),
+        coordinates=numpy.vstack([panel.coordinates, points]),
+        elevations=None if heights is None else numpy.append(heights, blank),
+        values=numpy.hstack([panel.values, numpy.tile(blank, (len(panel.times), 1))]),
+        notes=(*panel.notes, f"{len(absent):,} points of the grid are absent, and are added."),
+    )
+
+
+def with_absent_rows(panel: Kind, always: bool = False) -> Kind:
+    rows = panel.calendar.rows
+    if not (absent := int(rows[-1]) + 1 - len(rows)):
+        return panel
+    if absent > len(rows) and not always and large_layout_of(panel):
+        note = (
+            f"{absent:,} absent times on the regular step outnumber the others, and are left out. "
+            "Pass `all_times=True` to estimate them too."
+        )
+        return panel if note in panel.notes else replace(panel, notes=(*panel.notes, note))
+    limits.require_table_fits(len(rows) + absent, len(panel.stations), panel.values.size)
+    values = numpy.full((len(rows) + absent, len(panel.stations)), numpy.nan)
+    values[rows] = panel.values
+    notes = (*panel.notes, f"{absent:,} absent times on the regular step are taken as gaps.")
+    return replace(panel, times=panel.calendar.with_absent_rows(), values=values, notes=notes)

@@ -1,0 +1,75 @@
+"""The times and places that the options keep."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy
+import pandas
+
+from torch_stgp.data.calendar import as_index, is_calendar, label
+from torch_stgp.data.options import ReadOptions
+
+
+def within_span(times: pandas.Index, options: ReadOptions, required: bool = True) -> numpy.ndarray:
+    keep = numpy.ones(len(times), bool)
+    if options.start is None and options.end is None:
+        return keep
+    distinct = as_index(times.unique().sort_values())
+    convert: Any = str if is_calendar(times) else float
+    try:
+        start, end = (
+            None if each is None else convert(each) for each in (options.start, options.end)
+        )
+        keep = times.isin(distinct[distinct.slice_indexer(start, end)])
+    except (ValueError, TypeError, KeyError):
+        raise ValueError(
+            f"`start` and `end` must be times like {label(distinct[0])}, got {options.start} and "
+            f"{options.end}."
+        ) from None
+    if required and not keep.any():
+        raise ValueError(
+            f"No time lies between `start` and `end`: the data run from {label(distinct[0])} to "
+            f"{label(distinct[-1])}."
+        )
+    return keep
+
+
+def within_region(
+    coordinates: numpy.ndarray, geographic: bool, options: ReadOptions
+) -> numpy.ndarray:
+    if options.region is None:
+        return numpy.ones(len(coordinates), bool)
+    (west, east, south, north), (x, y) = options.region, coordinates.T[:2]
+    if geographic:  # eastwards from the west edge, across the date line if need be
+        across = (east - west >= 360) | ((x - west) % 360 <= (east - west) % 360)
+    else:
+        across = (west <= x) & (x <= east)
+    if not (keep := across & (south <= y) & (y <= north)).any():
+        raise ValueError(
+            f"No location lies in `region` (west east south north). The data span "
+            f"{x.min():g} {x.max():g} {y.min():g} {y.max():g}."
+        )
+    return keep
+
+
+def dates_by_station(
+    times: pandas.Index,
+    rows: numpy.ndarray,
+    columns: numpy.ndarray,
+    values: numpy.ndarray,
+    options: ReadOptions,
+) -> Callable[[int], pandas.Index]:
+    """For a station, the times of its readings that are kept. Nothing is computed until asked."""
+
+    @cache
+    def grouped() -> tuple[numpy.ndarray, numpy.ndarray]:
+        kept = within_span(times, options, required=False)[rows] & ~numpy.isnan(values)
+        order = columns[kept].argsort(kind="stable")
+        return columns[kept][order], rows[kept][order]
+
+    def dates(station: int) -> pandas.Index:
+        stations, when = grouped()
+        return times[when[slice(*stations.searchsorted([station, station + 1]))]]
+
+    return dates

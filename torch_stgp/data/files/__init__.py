@@ -1,0 +1,1 @@
+"""From paths, patterns, folders and archives to single files and their bytes."""

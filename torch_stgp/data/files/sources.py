@@ -1,0 +1,147 @@
+"""Which files paths, patterns, folders and archives stand for."""
+
+import datetime
+import errno
+import glob
+import os
+import re
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from itertools import islice
+from pathlib import Path
+
+from torch_stgp.data.files import archives, limits
+
+Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
+
+_DATA = re.compile(
+    r"(?i)(\.(csv|tsv|txt|dat|tab|psv|dly|xls[xm]?|parquet|pq|nc[34]?|cdf|netcdf|h5|hdf5|zip|tar"
+    r"|tgz|gz|bz2|xz)|^wrfout_.*)$"
+)
+_ABOUT = re.compile(  # what publishers put beside their data
+    r"(?i)readme|licen[cs]e|citation|metadaten_(?!geographie)|(sources|elements|metadata)\.txt"
+    r"|date_timestamp|ghcnd-(inventory|countries|states|version)"
+)
+_DATE = re.compile(
+    r"(?<!\d)((?:1[6-9]|2[0-2])\d\d)([-_.]?)(\d\d)"
+    r"(?:\2(\d\d)(?:[T_]?(\d\d):?(\d\d)?(?:00)?)?)?(?!\d)"
+)
+_HIDDEN = (".", "~$", "__MACOSX")
+
+
+def as_list(paths: Paths) -> list[str]:
+    each = [paths] if isinstance(paths, str | os.PathLike) else paths
+    if not each:
+        raise ValueError("There is no file to read: the list of paths is empty.")
+    return [os.fspath(path) for path in each]
+
+
+def is_zarr(path: Path) -> bool:
+    return any((path / name).is_file() for name in ("zarr.json", ".zgroup", ".zmetadata"))
+
+
+def stem_of(name: str) -> str:
+    """Without its suffixes of format and compression."""
+    return re.sub(r"(?i)(\.[a-z][a-z\d]{1,6})?(\.gz|\.bz2|\.xz)?$", "", name, count=1)
+
+
+def date_in(name: str) -> str | None:
+    """The one day or month that a file's name holds, perhaps with a time, in ISO 8601."""
+    dates = set()
+    for year, _, month, day, hour, minute in _DATE.findall(name):
+        with suppress(ValueError):
+            parts = (year, month, day or 1, hour or 0, minute or 0)
+            dates.add(datetime.datetime(*map(int, parts)).isoformat(" "))  # type: ignore[arg-type]
+    return dates.pop() if len(dates) == 1 else None
+
+
+def _is_data(path: Path) -> bool:
+    return bool(is_zarr(path) or (_DATA.search(path.name) and not _ABOUT.match(path.name)))
+
+
+def _bounded(paths: Iterator[str] | Iterator[Path], where: object) -> list[Path]:
+    found = list(islice(paths, limits.FILES + 1))
+    if len(found) > limits.FILES:
+        raise ValueError(
+            f"{where} holds more than {limits.FILES:,} files, which is the limit. Name the files "
+            "to read by a pattern."
+        )
+    return sorted(map(Path, found))  # type: ignore[arg-type]
+
+
+def _within(folder: Path, whole: bool) -> Iterator[Path]:
+    """Its files. Beside data of its own, its folders are only named, unless it counts `whole`."""
+    entries = [e for e in _bounded(folder.iterdir(), folder) if not e.name.startswith(_HIDDEN)]
+    lists = re.compile(r"(?i)stations?\b|sites?\b")
+    own = not whole and any(_is_data(each) and not lists.search(each.name) for each in entries)
+    for each in entries:
+        enter = not own and each.is_dir() and not each.is_symlink() and not is_zarr(each)
+        yield from _within(each, whole) if enter else [each]
+
+
+def listed(paths: Paths, whole: bool = False) -> Iterator[tuple[Path, bool]]:
+    """Each file, and whether it was named itself."""
+    for text in as_list(paths):
+        matches = [Path(text)]
+        if not (named := os.path.lexists(text)):
+            matches = _bounded(glob.iglob(os.path.expanduser(text), recursive=True), text)
+            if not matches:
+                raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), text)
+        for path in matches:
+            if path.is_dir() and not is_zarr(path):
+                yield from ((each, False) for each in _bounded(_within(path, whole), path))
+            else:
+                yield path, named or _is_data(path) or len(matches) == 1
+
+
+@dataclass
+class Found:
+    scratch: Path
+    files: list[Path] = field(default_factory=list)
+    left_out: list[Path] = field(default_factory=list)
+    _budget: limits.Budget = field(default_factory=limits.Budget)
+    _seen: set[Path] = field(default_factory=set)
+
+    def add(self, paths: Paths, depth: int = 0) -> None:
+        for path, named in list(listed(paths, whole=depth > 0)):
+            if path.resolve() in self._seen:
+                continue
+            self._seen.add(path.resolve())
+            if not (named or _is_data(path)) or (path.is_dir() and not is_zarr(path)):
+                self.left_out.append(path)
+            elif path.is_dir():
+                self.files.append(path)
+            else:
+                self._unpack(path, depth)
+
+    def _unpack(self, path: Path, depth: int) -> None:
+        if archives.is_compressed_binary(path):
+            archives.decompress(path, plain := self._place_for(path), self._budget)
+            path = plain
+        if not archives.is_archive(path):
+            self.files.append(path)
+            return
+        if depth == limits.DEPTH:
+            raise ValueError(f"{path} lies within {depth} other archives, which is the limit.")
+        archives.extract(path, folder := self._place_for(path), self._budget)
+        self.add(folder, depth + 1)
+
+    def _place_for(self, path: Path) -> Path:
+        return Path(tempfile.mkdtemp(dir=self.scratch), path.name)
+
+
+@contextmanager
+def unpacked(paths: Paths) -> Iterator[Found]:
+    """Archives are unpacked into a temporary folder, of which no message speaks."""
+    with tempfile.TemporaryDirectory(prefix="stgp") as scratch:
+        try:
+            (found := Found(Path(scratch))).add(paths)
+            yield found
+        except ValueError as error:
+            hidden = re.escape(scratch) + r"[/\\]\w+[/\\]"
+            error.args = tuple(
+                re.sub(hidden, "", a) if isinstance(a, str) else a for a in error.args
+            )
+            raise

@@ -1,0 +1,1 @@
+"""CF data in NetCDF files, Zarr stores and xarray: reading and writing."""

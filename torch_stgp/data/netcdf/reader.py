@@ -1,0 +1,80 @@
+"""Interpret a CF data set as readings: a grid, or stations in any of the discrete layouts."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy
+import xarray
+from xarray import Dataset
+
+from torch_stgp.data.assembly.records import Part
+from torch_stgp.data.files.sources import date_in
+from torch_stgp.data.netcdf import levels, variables
+from torch_stgp.data.netcdf.blocks import block_of
+from torch_stgp.data.netcdf.contents import Contents
+from torch_stgp.data.netcdf.samples import records_of
+from torch_stgp.data.netcdf.variables import Roles
+from torch_stgp.data.options import ReadOptions
+from torch_stgp.data.tables.station_lists import StationList
+
+_UNAPPLIED = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
+
+
+def from_dataset(
+    data: Any, listed: StationList | None, options: ReadOptions, notes: list[str], file: str = ""
+) -> Part:
+    """If it has no time, the name of its `file` may give one."""
+    if isinstance(data, xarray.DataArray):
+        options = replace(options, value=str(data.name or "value"))
+        data = data.to_dataset(name=options.value)
+    if any(_UNAPPLIED & (set(v.attrs) - set(v.encoding)) for v in data.variables.values()):
+        data = xarray.decode_cf(data, decode_times=False, decode_timedelta=False)
+    roles = variables.roles_in(data, options, listed is not None)
+    if not roles.axes and not (listed and roles.ids):
+        raise ValueError(
+            f"There are no coordinates of {roles.value} among {list(data.variables)}. Name them "
+            "with `longitude` and `latitude`, or `x` and `y`, or list the stations in `stations`."
+        )
+    if listed and not roles.ids:
+        raise ValueError(
+            "`stations` is for stations with ids. Name those with `station`, or leave it out."
+        )
+    if options.encoding and not (listed or (roles.ids and data[roles.ids].dtype.kind in "SO")):
+        raise ValueError("`encoding` is for the ids of stations, if they are bytes. Leave it out.")
+    data = levels.one_level(data, roles, options)
+    if roles.time is None:
+        data, roles = _at_one_time(data, roles, file, notes)
+    data = _with_fixed_grid(data, roles)
+    levels.require_one_level(data, roles)
+    spare = [dim for dim in levels.spare_dimensions(data, roles) if dim != levels.MERGED]
+    contents = Contents(data.isel(dict.fromkeys(spare, 0)), roles, listed, options, notes)
+    return block_of(contents) if contents.is_orthogonal() else records_of(contents)
+
+
+def _at_one_time(data: Dataset, roles: Roles, file: str, notes: list[str]) -> tuple[Dataset, Roles]:
+    stamp: Any = file and (date_in(file) or date_in(str(data.attrs.get("time_coverage_start"))))
+    plane = {dim for name in roles.axes for dim in data[name].dims}
+    if stamp:
+        notes.append("Times are taken from the names of the files, or from their attributes.")
+    elif len(plane) == 2 and all(data.sizes[d] == 1 for d in levels.spare_dimensions(data, roles)):
+        notes.append("There is no time, so this is one image, at time 0.")
+    else:
+        raise ValueError(
+            f"There is no axis of time among {list(data.variables)}. Name it with `time`, or for "
+            "a single image choose one with `level`."
+        )
+    data = data.assign_coords(time=numpy.datetime64(stamp) if stamp else 0)
+    return data, roles._replace(time="time")
+
+
+def _with_fixed_grid(data: Dataset, roles: Roles) -> Dataset:
+    """Coordinates that are written again for each time, as WRF does, are taken once."""
+    over_time = data[roles.time].dims
+    for name in roles.axes if len(over_time) == 1 else []:
+        if (axis := data.variables[name]).ndim > 1 and over_time[0] in axis.dims:
+            first = axis.isel({over_time[0]: 0})
+            if first.broadcast_equals(axis):
+                data = data.assign_coords({name: first})
+            elif axis.ndim > 2:
+                raise ValueError(f"{name} changes with time. A grid that moves forms no panel.")
+    return data

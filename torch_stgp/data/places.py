@@ -1,0 +1,141 @@
+"""Locations, with their ids."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from functools import reduce
+from operator import add
+from typing import Any
+
+import numpy
+import pandas
+
+from torch_stgp.support.arrays import as_array
+
+_SAME_SITE = 0.01  # degrees, by which one station's positions may differ
+
+
+def as_floats(numbers: Any, name: str) -> numpy.ndarray:
+    """NaN where masked. A plain array of floats is not copied, and one of text is parsed."""
+    plain = type(numbers) is numpy.ndarray
+    return numpy.asarray(numbers if plain else as_array(numbers, name), dtype=float)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Places:
+    """M locations with their ids.
+
+    Attributes:
+        stations: (M,) distinct ids, as text.
+        coordinates: (M, D): longitude and latitude in degrees, or planar coordinates.
+        geographic: Which of the two.
+        elevations: (M,) in any unit, NaN where unknown. None if none is known.
+        grid: For cells of a grid, an `xarray.DataArray` of each cell's index here, or -1.
+    """
+
+    stations: numpy.ndarray
+    coordinates: numpy.ndarray
+    geographic: bool = True
+    elevations: numpy.ndarray | None = None
+    grid: Any = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        stations = numpy.array([str(each) for each in self.stations], dtype=object)
+        coordinates = as_floats(self.coordinates, "coordinates")
+        object.__setattr__(self, "stations", stations)
+        object.__setattr__(self, "coordinates", coordinates)
+        widths = (2,) if self.geographic else (1, 2, 3)
+        if coordinates.shape not in [(len(stations), width) for width in widths]:
+            raise ValueError(
+                f"coordinates has shape {coordinates.shape}, expected ({len(stations)}, 2)."
+            )
+        if self.elevations is not None:
+            heights = as_floats(self.elevations, "elevations")
+            if heights.shape != stations.shape or numpy.isinf(heights).any():
+                raise ValueError(
+                    f"elevations must be {len(stations)} numbers or NaN, got shape {heights.shape}."
+                )
+            object.__setattr__(self, "elevations", heights)
+        if (again := pandas.Index(stations).duplicated()).any():
+            raise ValueError(f"Station {stations[again][0]} is listed twice.")
+        if (unknown := ~numpy.isfinite(coordinates).all(1)).any():
+            raise ValueError(
+                f"Station {stations[unknown][0]} has no position. Give it one in `stations=FILE`."
+            )
+        if self.geographic and (beyond := abs(coordinates) > [360, 90]).any():
+            station, axis = numpy.argwhere(beyond)[0]
+            raise ValueError(
+                f"Station {stations[station]} has {self.axes[axis]} "
+                f"{coordinates[station, axis]:g}, beyond ±{(360, 90)[axis]}. If the columns are "
+                "swapped, name them with `longitude` and `latitude`; "
+                "if they are planar, with `x` and `y`."
+            )
+
+    @property
+    def axes(self) -> list[str]:
+        return (
+            ["longitude", "latitude"]
+            if self.geographic
+            else ["x", "y", "z"][: self.coordinates.shape[1]]
+        )
+
+    def columns(self, kept: Any) -> dict[str, Any]:
+        """The fields that have an entry for each place, at the positions `kept`."""
+        return {
+            "stations": self.stations[kept],
+            "coordinates": self.coordinates[kept],
+            "elevations": None if self.elevations is None else self.elevations[kept],
+        }
+
+
+def ids_from(coordinates: numpy.ndarray, geographic: bool) -> numpy.ndarray:
+    """Names such as 105.25W_39.5N, with as few digits as keep them distinct."""
+
+    def names(axis: int, digits: int) -> numpy.ndarray:
+        numbers, index = numpy.unique(coordinates[:, axis], return_inverse=True)
+        spelled = [
+            f"{abs(n):.{digits}g}{('EW', 'NS')[axis][n < 0]}"
+            if geographic
+            else f"{'xyz'[axis]}{n:.{digits}g}"
+            for n in numbers.tolist()
+        ]
+        return numpy.array(["_" * bool(axis) + each for each in spelled], dtype=object)[index]
+
+    for digits in (6, 9, 17):
+        ids = reduce(add, (names(axis, digits) for axis in range(coordinates.shape[1])))
+        if len(set(ids)) == len(ids):
+            return ids
+    return numpy.array([f"{each}_{k}" for k, each in enumerate(ids)], dtype=object)
+
+
+def one_position_each(
+    ids: numpy.ndarray,
+    stations: numpy.ndarray,
+    axes: Iterable[tuple[str, numpy.ndarray]],
+    geographic: bool,
+    notes: list[str],
+    where: Callable[[int], str],
+) -> numpy.ndarray:
+    """(M, D), from rows that each give one of the `stations` and a number on each named axis."""
+    columns, wandering = [], numpy.zeros(len(ids), bool)
+    for name, values in axes:
+        position, blank = numpy.full(len(ids), numpy.nan), numpy.isnan(values)
+        given: Any = ~blank if blank.any() else slice(None)
+        position[stations[given]] = values[given]
+        if (differs := (position[stations] != values) & ~blank).any():
+            moves = abs((position[stations] - values + 180) % 360 - 180)
+            if (moved := moves > _SAME_SITE if geographic else differs).any():
+                row = int(moved.argmax())
+                raise ValueError(
+                    f"{where(row)}: station {ids[stations[row]]} has two positions, with {name} "
+                    f"{values[row]:.10g} and {position[stations[row]]:.10g}. Give each site its "
+                    "own id, or list one position for each in `stations=FILE`."
+                )
+            middle = pandas.Series(values).groupby(stations).quantile(0.5, "lower")
+            position[middle.index], wandering[stations[differs]] = middle, True
+        columns.append(position)
+    if wandering.any():
+        notes.append(
+            f"{wandering.sum():,} stations have positions that differ by up to {_SAME_SITE}°. "
+            "The median of each is used."
+        )
+    return numpy.stack(columns, 1)

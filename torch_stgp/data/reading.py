@@ -1,0 +1,202 @@
+"""From files, or from data in memory, to checked readings: each by the reader of its format."""
+
+import os
+import re
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pandas
+
+from torch_stgp.data import datasets, ghcn, names
+from torch_stgp.data.assembly.assemble import assemble
+from torch_stgp.data.assembly.merging import Named, merged
+from torch_stgp.data.assembly.records import NotHeldError, Part
+from torch_stgp.data.files import sources
+from torch_stgp.data.files.archives import NETCDF
+from torch_stgp.data.files.content import head_of
+from torch_stgp.data.options import ReadOptions
+from torch_stgp.data.readings import Readings
+from torch_stgp.data.tables.cells import Table, stacked
+from torch_stgp.data.tables.reader import from_table
+from torch_stgp.data.tables.reshaping import with_position_from_above
+from torch_stgp.data.tables.sheets import open_table, without_blanks
+from torch_stgp.data.tables.station_lists import StationList, open_list
+from torch_stgp.support import progress
+
+_STARTS = {"NetCDF files": NETCDF, "Parquet files": (b"PAR1",), "workbooks": (b"PK\x03\x04",)}
+_UNREAD = {b"GRIB": "GRIB", b"\x0e\x03\x13\x01": "HDF4", b"II*\0": "TIFF", b"MM\0*": "TIFF"}
+_COLUMNS = {"station", "longitude", "latitude", "x", "y"}
+_OF_PLACES = {*_COLUMNS, "encoding", "decimal", "date_order", "date_format"}  # apply to lists too
+_NO_USE = {  # the options that mean nothing for a format
+    "text tables": {"sheet"},
+    "workbooks": {"encoding"},
+    "Parquet files": {"sheet", "encoding"},
+    "data frames": {"sheet", "encoding"},
+    "NetCDF files": {"sheet", "decimal"},
+    "GHCN-Daily files": {"sheet", "time", "level", *_OF_PLACES},
+    "dataset:colorado": {"sheet", "time", "level", "value", "element", "stations", *_OF_PLACES},
+}
+_LIST = re.compile(r"(?i)station|sites?\b|locations|geographie|inventory|isd-history")
+
+
+def _refuse_useless(formats: Iterable[str], options: ReadOptions, more_places: bool) -> None:
+    useless = set.intersection(*(_NO_USE[name] for name in formats))
+    if more_places or options.stations is not None:
+        useless -= _OF_PLACES
+    if given := sorted(name for name in useless if getattr(options, name) is not None):
+        raise ValueError(f"`{given[0]}` is not for {' or '.join(formats)}. Leave it out.")
+
+
+def _listed(options: ReadOptions) -> StationList | None:
+    return None if options.stations is None else StationList(options.stations, options)
+
+
+def from_pandas(frame: pandas.DataFrame, options: ReadOptions) -> Readings:
+    _refuse_useless(["data frames"], options, False)
+    table, notes = without_blanks(Table.of(frame)), list[str]()
+    return assemble(from_table(table, _listed(options), options, notes), options, notes)
+
+
+def from_xarray(data: Any, options: ReadOptions) -> Readings:
+    from torch_stgp.data.netcdf.reader import from_dataset
+
+    _refuse_useless(["NetCDF files"], options, False)
+    notes: list[str] = []
+    return assemble(from_dataset(data, _listed(options), options, notes), options, notes)
+
+
+def from_files(paths: sources.Paths, options: ReadOptions, more_places: bool = False) -> Readings:
+    """With `more_places`, the options also serve a table of places that is read elsewhere."""
+    notes: list[str] = []
+    if sources.as_list(paths) == ["dataset:colorado"]:
+        _refuse_useless(["dataset:colorado"], options, more_places)
+        return assemble(datasets.colorado(options), options, notes)
+    with sources.unpacked([datasets.path_of(each) for each in sources.as_list(paths)]) as found:
+        files, left_out = found.files, found.left_out
+        formats = {path: _format_of(path) for path in files}
+        lists = [
+            path for path in files if len(files) > 1 and _is_list(path, formats[path], options)
+        ]
+        if "GHCN-Daily files" in formats.values():
+            left_out += [
+                path
+                for path in files
+                if formats[path] != "GHCN-Daily files"
+                and path not in (*lists, *map(Path, sources.as_list(paths)))
+                and not path.name.endswith((".csv", ".gz", ".dly"))
+            ]
+        formats = {p: formats[p] for p in sorted(set(files) - {*lists, *left_out}, key=str)}
+        if not formats:
+            raise ValueError(
+                f"There is no file of data in {', '.join(sources.as_list(paths))}. Those in a "
+                "folder or an archive need a name that ends in .csv, .nc or the like."
+            )
+        if lists and options.stations is None:
+            notes.append(f"Positions are taken from {_some(lists)}.")
+            options = replace(options, stations=lists)
+        else:
+            left_out += [path for path in lists if not _is_given(path, options)]
+        if left_out:
+            notes.append(f"These are not taken for data, and are not read: {_some(left_out)}.")
+        _refuse_useless(sorted(set(formats.values())), options, more_places)
+        part = merged(_parts(formats, options, notes), notes)
+        readings = assemble(part, options, _summed(notes))
+    roles = {"Files": _some(list(formats))} | readings.origin.roles
+    return replace(readings, origin=replace(readings.origin, roles=roles))
+
+
+def _some(paths: list[Path] | list[str]) -> str:
+    more = f" and {len(paths) - 5:,} more" * (len(paths) > 5)
+    return ", ".join(os.path.basename(path) for path in paths[:5]) + more
+
+
+def _format_of(path: Path) -> str:
+    if path.is_dir():
+        return "NetCDF files"
+    if not (head := head_of(path, 8)):
+        raise ValueError(f"{path} is empty.")
+    if head[:4] in _UNREAD:
+        raise ValueError(f"{path} is a {_UNREAD[head[:4]]} file. Convert it to NetCDF.")
+    known = (name for name, starts in _STARTS.items() if head.startswith(starts))
+    return next(known, None) or ("GHCN-Daily files" if ghcn.is_ghcn(path) else "text tables")
+
+
+def _is_given(path: Path, options: ReadOptions) -> bool:
+    return isinstance(options.stations, str | os.PathLike) and path.samefile(options.stations)
+
+
+def _is_list(path: Path, format: str, options: ReadOptions) -> bool:
+    """Whether it lists stations: by its name, if it has coordinates and no times."""
+    if format in ("NetCDF files", "GHCN-Daily files"):
+        return False
+    if _is_given(path, options) or not _LIST.search(path.name):
+        return _is_given(path, options)
+    table = open_list(path, options)
+    timed = (
+        table.named(names.DATE) or table.called(options.time or "") or sources.date_in(path.name)
+    )
+    return bool(table.named(names.LATITUDE + names.Y) and not timed)
+
+
+def _parts(formats: dict[Path, str], options: ReadOptions, notes: list[str]) -> Named:
+    """Files that lack the quantity are passed over, unless all do."""
+    parts, lacking = [], []
+    for name, reader in _readers(formats, options, notes):
+        try:
+            parts.append((name, reader()))
+        except NotHeldError as error:
+            lacking.append((name, error))
+    if not parts:
+        raise lacking[0][1]
+    if lacking:
+        notes.append(f"These lack what was asked for: {_some([name for name, _ in lacking])}.")
+    return parts
+
+
+def _readers(
+    formats: dict[Path, str], options: ReadOptions, notes: list[str]
+) -> Iterator[tuple[str, Callable[[], Part]]]:
+    """Tables with one header are read as one, so that all their dates and numbers are evidence."""
+    listed, many = _listed(options), len(formats) > 1
+    groups: dict[tuple[str, ...], list[Table]] = defaultdict(list)
+    daily = [path for path, format in formats.items() if format == "GHCN-Daily files"]
+    for path in progress.each([path for path in formats if formats[path] != "GHCN-Daily files"]):
+        if formats[path] == "NetCDF files":
+            yield path.name, partial(_netcdf, path, listed, options, notes, many)
+            continue
+        table = open_table(path, options, notes)
+        table = table if listed else with_position_from_above(table, notes)
+        groups[tuple(column.name for column in table.columns)].append(table)
+    while groups:
+        table = stacked(groups.pop(next(iter(groups))))
+        yield table.source, partial(from_table, table, listed, options, notes, many)
+    if daily:
+        yield daily[0].name, partial(ghcn.read_ghcn, daily, listed, options, notes)
+
+
+def _netcdf(
+    path: Path, listed: StationList | None, options: ReadOptions, notes: list[str], many: bool
+) -> Part:
+    from torch_stgp.data.netcdf.files import opened
+    from torch_stgp.data.netcdf.reader import from_dataset
+
+    with opened(path) as data:
+        try:
+            return from_dataset(data, listed, options, notes, path.name * many)
+        except ValueError as error:
+            error.args = (f"{path.name}: {error}",) if many else error.args
+            raise
+
+
+def _summed(notes: list[str]) -> list[str]:
+    """What many files say, once, with the sum of the counts that it starts with."""
+    counts: dict[str, int] = defaultdict(int)
+    for note in notes:
+        count, _, text = note.partition(" ")
+        counted = re.fullmatch(r"[\d,]+", count)
+        counts[text if counted else note] += int(count.replace(",", "")) if counted else 0
+    return [f"{count:,} {text}" if count else text for text, count in counts.items()]

@@ -1,0 +1,100 @@
+"""One quantity at M places over N times, as the readers of all formats build it."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Self, TypeVar
+
+import numpy
+import pandas
+
+from torch_stgp.data.calendar import Calendar, as_index, is_calendar, label
+from torch_stgp.data.places import Places, as_floats
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """What files say beside their readings, for `stgp describe` and for NetCDF output."""
+
+    roles: dict[str, str] = field(default_factory=dict)  # such as "Times", and its columns
+    attributes: dict[str, Any] = field(default_factory=dict)  # of the quantity, in CF's terms
+    time_bounds: dict[Any, tuple[Any, Any]] = field(default_factory=dict)
+    companions: dict[str, Any] = field(default_factory=dict)  # projection, cell bounds, level
+
+
+class Quantity(NamedTuple):
+    name: str = "value"
+    units: str = ""
+    origin: Origin = Origin()
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Readings(Places):
+    """`Places`, with values over time.
+
+    Attributes:
+        times: (N,) sorted and distinct: a pandas index of dates, of cftime dates, or of numbers.
+        values: (N, M) float64, NaN where missing.
+        name: Of the quantity.
+        units: Of the values, if known.
+        notes: What a reader decided or left out.
+        origin: What else the files said.
+    """
+
+    times: pandas.Index
+    values: numpy.ndarray
+    name: str = "value"
+    units: str = ""
+    notes: tuple[str, ...] = ()
+    origin: Origin = field(default=Origin(), repr=False)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if numpy.ma.is_masked(self.times):
+            raise ValueError("times must have none missing, but some are masked.")
+        times = as_index(self.times)
+        object.__setattr__(self, "times", times)
+        object.__setattr__(self, "values", as_floats(self.values, "values"))
+        if not is_calendar(times) and times.dtype.kind not in "iuf":
+            raise ValueError(f"times must be dates or numbers, got {times.dtype}.")
+        if not (len(times) and times.is_monotonic_increasing and times.is_unique):
+            raise ValueError("times must be sorted and distinct, with none missing.")
+        if self.values.shape != (expected := (len(times), len(self.stations))):
+            raise ValueError(
+                f"values has shape {self.values.shape}, expected (times, stations) = {expected}."
+            )
+
+    @cached_property
+    def calendar(self) -> Calendar:
+        return Calendar.of(self.times)
+
+    @property
+    def quantity(self) -> Quantity:
+        return Quantity(self.name, self.units, self.origin)
+
+    def select(self, times: Any = slice(None), stations: Any = slice(None)) -> Self:
+        """Some rows and columns, each by a slice, a mask or positions."""
+        kept, grid = numpy.arange(len(self.stations))[stations], self.grid
+        if grid is not None:
+            position = numpy.full(len(self.stations) + 1, -1)
+            position[kept] = numpy.arange(len(kept))
+            grid = grid.copy(data=position[grid.values])
+        return replace(
+            self,
+            times=self.times[times],
+            values=self.values[times][:, stations],
+            grid=grid,
+            **self.columns(kept),
+        )
+
+    def describe(self) -> str:
+        units = f" ({self.units})" if self.units else ""
+        places = f"{len(self.stations):,} {'station' if self.grid is None else 'grid cell'}"
+        return (
+            f"{self.name}{units} at {places}{'s' * (len(self.stations) != 1)}"
+            f"{' with elevations' * (self.elevations is not None)}, "
+            f"{label(self.times[0])} to {label(self.times[-1])} ({len(self.times):,} times, "
+            f"{self.calendar.describe()}), {numpy.isnan(self.values).mean():.1%} missing"
+        )
+
+
+Kind = TypeVar("Kind", bound=Readings)  # as `Panel` is

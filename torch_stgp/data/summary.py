@@ -1,0 +1,32 @@
+"""What was read, in a few lines that a user can check before a long job."""
+
+import numpy
+
+from torch_stgp.data.calendar import label
+from torch_stgp.data.readings import Readings
+
+
+def summary_of(readings: Readings) -> dict[str, str]:
+    missing, (times, count) = numpy.isnan(readings.values), readings.values.shape
+    low, middle, high = numpy.quantile(readings.values[~missing], [0, 0.5, 1])
+    spans = [*zip(readings.axes, readings.coordinates.T, strict=True)]
+    if readings.elevations is not None and not numpy.isnan(readings.elevations).all():
+        spans.append(("elevation", readings.elevations))
+    if readings.grid is None:
+        places = {
+            "Stations": f"{count:,}: {', '.join(readings.stations[:5])}{', ...' * (count > 5)}"
+        }
+    else:
+        places = {"Cells": f"{count:,} of {' x '.join(map(str, readings.grid.shape))}"}
+    return {
+        **readings.origin.roles,
+        "Quantity": readings.name,
+        "Units": readings.units or "not given",
+        "Times": f"{times:,}, {label(readings.times[0])} to {label(readings.times[-1])}, "
+        + readings.calendar.describe(),
+        **places,
+        "Extent": ", ".join(f"{n} {numpy.nanmin(v):g} to {numpy.nanmax(v):g}" for n, v in spans),
+        "Gaps": f"{missing.sum():,} of {missing.size:,} ({missing.mean():.1%}); with no value: "
+        f"{missing.all(1).sum():,} times, {missing.all(0).sum():,} places",
+        "Range": f"{low:g} to {high:g}, median {middle:g}",
+    }

@@ -1,0 +1,1 @@
+"""Delimited text, workbooks, Parquet files and data frames: reading and writing."""

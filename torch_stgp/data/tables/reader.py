@@ -1,0 +1,108 @@
+"""Interpret a long or a wide table as readings."""
+
+import re
+from dataclasses import replace
+from functools import partial
+
+import numpy
+
+from torch_stgp.data import names
+from torch_stgp.data.assembly.records import Records
+from torch_stgp.data.assembly.selection import dates_by_station
+from torch_stgp.data.assembly.zones import localise
+from torch_stgp.data.options import ReadOptions
+from torch_stgp.data.readings import Origin, Quantity
+from torch_stgp.data.tables import times
+from torch_stgp.data.tables.cells import Column, Table, variety
+from torch_stgp.data.tables.dates import parse_times
+from torch_stgp.data.tables.elevations import elevations_in
+from torch_stgp.data.tables.numbers import parse_numbers
+from torch_stgp.data.tables.reshaping import melted
+from torch_stgp.data.tables.roles import Roles, roles_in
+from torch_stgp.data.tables.rows import one_element, one_level, without_remarks
+from torch_stgp.data.tables.station_lists import StationList
+from torch_stgp.data.tables.stations import places_in, station_ids
+from torch_stgp.data.tables.values import readings_in, units_in
+
+
+def from_table(
+    table: Table,
+    listed: StationList | None,
+    options: ReadOptions,
+    notes: list[str],
+    many: bool = False,
+) -> Records:
+    table = melted(without_remarks(table, options, notes), options)
+    table, element = one_element(one_level(table, options), options)
+    roles = roles_in(table, listed, options, notes, many)
+    time = times.joined(roles.time)
+    stamps, rows = parse_times(table, time, options, notes), time.codes
+    if times.zone_of(time) == "local" and (
+        utc := [c for c in table.named(names.DATE) if times.zone_of(c) == "utc"]
+    ):
+        notes.append(f"Times are local. Across time zones, pass `time={utc[0].name!r}`.")
+
+    if listed and not roles.owners:
+        parsed = [parse_numbers(table, c, options, roles.values)[c.codes] for c in roles.values]
+        values, ids = numpy.concatenate(parsed), numpy.array([c.name for c in roles.values], object)
+        rows, columns = numpy.tile(rows, len(ids)), numpy.arange(len(ids)).repeat(len(rows))
+        places = listed.locate(ids, notes, dates_by_station(stamps, rows, columns, values, options))
+        name, units = options.value or "value", ""
+    else:
+        (value,), station = roles.values, roles.station
+        values, units = readings_in(table, value, roles.publisher, list(roles.axes), options, notes)
+        if listed and station:
+            ids, columns = station_ids(table, station)
+            dates = dates_by_station(stamps, rows, columns, values, options)
+            if (places := listed.locate(ids, notes, dates)).elevations is None:
+                heights = elevations_in(table, columns, options, [value], notes)
+                places = replace(places, elevations=heights)
+        else:
+            places, columns = places_in(table.without([value]), station, options, [value], notes)
+        name, units = value.name or "value", units or units_in(table, values)
+        if labelled := re.fullmatch(r"(.+?)\s*[(\[](.*)[)\]]", name):
+            name, units = labelled.groups()
+    if options.timezone:
+        stamps, rows = localise(stamps, rows, columns, options.timezone)
+    origin = Origin(_described(roles, time.name, listed), {"long_name": element or name})
+    difference = partial(_difference, table, roles, time.name)
+    return Records(stamps, rows, places, columns, values, Quantity(name, units, origin), difference)
+
+
+def _described(roles: Roles, time: str, listed: StationList | None) -> dict[str, str]:
+    wide = f"a column for each of {len(roles.values):,} stations"
+    described = {
+        "Format": f"a {'long' if roles.owners else 'wide'} table"
+        + (f", as in {roles.publisher.name}" if roles.publisher else ""),
+        "Values from": roles.values[0].name if roles.owners else wide,
+        "Times from": time,
+        "Stations from": roles.station.name if roles.station else "",
+        "Positions from": listed.table.source if listed else ", ".join(c.name for c in roles.axes),
+        "Not read": ", ".join(column.name for column in roles.spare if column.name),
+    }
+    return {role: text for role, text in described.items() if text}
+
+
+def _difference(
+    table: Table, roles: Roles, time: str, one: int, other: int
+) -> tuple[str, str] | None:
+    """The spare column that tells two readings apart as a label does: always, by few entries."""
+    one, other = one % len(table.lines), other % len(table.lines)
+    cell = [*roles.owners, *roles.time.values()]
+    cells, labels = variety(cell), list[tuple[int, int, int, Column]]()
+    for column in roles.spare:
+        if column.codes[one] != column.codes[other] and column.name:
+            told, kinds = variety([*cell, column]), variety([column])
+            if kinds <= max(4, 3 * told / cells) and told - cells >= (len(table.lines) - cells) / 2:
+                labels.append((-told, kinds, len(labels), column))
+    if not labels:
+        return None
+    column = min(labels)[-1]
+    entry, ways = column.text()[column.codes[one]], []
+    if times.holds(column, "packed clock") or times.holds(column, "clock"):
+        ways.append(f"If it is a part of the time, pass `time='{time}+{column.name}'`.")
+    if not roles.station and roles.owners:
+        ways.append(f"If it names stations, pass `station={column.name!r}`.")
+    ways.append(f"To keep one kind, pass `level='{column.name}={entry}'`.")
+    ways.append("Only if they measure the same, average them with `duplicates='mean'`.")
+    return column.name, f"The column {column.name!r} tells them apart. {' '.join(ways)}"

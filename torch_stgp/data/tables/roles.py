@@ -1,0 +1,224 @@
+"""What each column of a table is. Its content and the list of stations outrank its name."""
+
+import re
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy
+import pandas
+
+from torch_stgp.data import names
+from torch_stgp.data.assembly.records import NotHeldError
+from torch_stgp.data.files.sources import stem_of
+from torch_stgp.data.names import key
+from torch_stgp.data.options import ReadOptions
+from torch_stgp.data.tables import times
+from torch_stgp.data.tables.cells import Column, Table, variety
+from torch_stgp.data.tables.numbers import share_numeric
+from torch_stgp.data.tables.publishers import Publisher
+from torch_stgp.data.tables.reshaping import dates_from_files, file_names
+from torch_stgp.data.tables.station_lists import StationList
+from torch_stgp.data.tables.stations import coordinate_columns, id_columns, station_column
+from torch_stgp.data.tables.values import flags_of, publisher_of, stored_as
+
+_FLAGS = r"(?i).*(_attributes|flag|_qc)|qc|quality|qualifier"
+_HEAD = slice(50_000)  # the rows by which a column is judged
+
+
+class Roles(NamedTuple):
+    time: times.Parts
+    values: list[Column]  # one, or one for each station of a wide table
+    spare: list[Column]
+    station: Column | None = None
+    axes: tuple[Column, ...] = ()
+    publisher: Publisher | None = None
+
+    @property
+    def owners(self) -> list[Column]:
+        """Those that tell whose reading a row is. A wide table has none."""
+        return [self.station] if self.station else list(self.axes)
+
+
+def roles_in(
+    table: Table, listed: StationList | None, options: ReadOptions, notes: list[str], many: bool
+) -> Roles:
+    """Among `many` files, the name of one may give its date."""
+    chosen = table.called(options.value) if options.value else []
+    free, station = table.without(chosen), None
+    if listed:
+        numeric = [column for column in table.columns if not share_numeric(column) <= 0.5]
+        own = [
+            c for c, yes in zip(numeric, listed.has([c.name for c in numeric]), strict=True) if yes
+        ]
+        station = _listed_column(free.without(own if len(own) > 1 else []), listed, options)
+        if own and not station:
+            return _wide(table, own, options, notes)
+        if not (station := station or _listed_files(table, listed)):
+            station = station_column(free, [], options)
+        if not station and coordinate_columns(free, ReadOptions())[0]:
+            raise ValueError(
+                f"`stations` lists ids, but no column of {table.source} has them: {table.names()}. "
+                "Name one with `station`, or leave out `stations`."
+            )
+        if not station:
+            return _wide(table, [], options, notes)
+        axes = free.named(names.LONGITUDE + names.LATITUDE)
+    else:
+        axes = coordinate_columns(free, options)[0]
+        station = station_column(free, axes, options)
+        if not axes:
+            raise ValueError(
+                f"{table.source} has no coordinates among {table.names()}. Give those of its "
+                "stations with `stations=FILE`, whether rows, columns or files are named after "
+                "them. Or name the columns with `longitude` and `latitude`, or `x` and `y`."
+            )
+    roles = Roles({}, [], [], station, tuple(axes), publisher_of(table, station))
+    parts = times.time_parts(free.without([station, *axes]), roles.owners, options)
+    if not parts and many and (dates := dates_from_files(table)):
+        notes.append("Times are taken from the names of the files.")
+        parts = {"date": dates}
+    roles = roles._replace(time=_required(parts, table))
+    if not station and not (options.x or options.y) and key(axes[0].name) in names.X:
+        _require_fixed_places(table, roles)
+    return _with_value(table, roles, options, notes)
+
+
+def _required(parts: times.Parts, table: Table) -> times.Parts:
+    if not parts:
+        raise ValueError(
+            f"{table.source} has no column of times among {table.names()}. Name it with `time`."
+        )
+    return parts
+
+
+def _listed_column(table: Table, listed: StationList, options: ReadOptions) -> Column | None:
+    if options.station and (
+        table.called(options.station) or not listed.table.called(options.station)
+    ):
+        return table.find([], options.station, "station")
+    text = [c for c in table.columns if c.is_text and share_numeric(c) < 0.5]
+    for column in id_columns(table) + text:
+        if listed.has(column.rows(_HEAD).text()[:200]).mean() >= 0.5:
+            return column
+    return None
+
+
+def _listed_files(table: Table, listed: StationList) -> Column | None:
+    """The ids in the names of the files, as a whole or as one of their words."""
+    files, ids = file_names(table), []
+    for name in map(stem_of, files.text()):
+        words = [name] if listed.has([name])[0] else re.split(r"[-_ .]+", name)
+        if len(found := {word for word in words if word and listed.has([word])[0]}) != 1:
+            return None
+        ids.append(found.pop())
+    return Column.of_text("file", pandas.Series(ids), files.codes)
+
+
+def _wide(table: Table, own: list[Column], options: ReadOptions, notes: list[str]) -> Roles:
+    """A column that has a station's name is a part of the time only if the time needs it."""
+    parts = times.time_parts(table if options.time else table.without(own), [], options)
+    if not options.time and variety(list(parts.values())) < max(len(table.lines), 2 * (not parts)):
+        fuller = times.time_parts(table, [], options)
+        if fuller and (not parts or variety(list(fuller.values())) > variety(list(parts.values()))):
+            parts = fuller
+            for column in set(own) & set(parts.values()):
+                notes.append(f"The column {column.name!r} is read as a time, and not as a station.")
+    rest = table.without(_required(parts, table).values()).columns
+    values = [c for c in rest if c in own or (_is_unknown(c) and not times.is_a_part(c))]
+    if not values:
+        raise ValueError(f"{table.source} has no column of values beside its times.")
+    spare = [column for column in rest if column not in values]
+    if unread := [
+        c for c in spare if _may_hold_readings(c, []) and not re.fullmatch(_FLAGS, c.name)
+    ]:
+        notes.append(
+            f"These columns are not in `stations`, and are not read: {table.names(unread)}."
+        )
+    return Roles(parts, values, spare)
+
+
+def _require_fixed_places(table: Table, roles: Roles) -> None:
+    rows, places = len(table.lines), variety(roles.axes)
+    if variety(list(roles.time.values())) == rows and places > max(2, rows / 2):
+        raise ValueError(
+            f"The rows of {table.source} form no panel if {table.names(list(roles.axes))} are "
+            "coordinates: each has its own time and place. If each column is a station, give "
+            "`stations=FILE`. If they are coordinates, name them with `x` and `y`."
+        )
+
+
+def _is_unknown(column: Column) -> bool:
+    """Whether its name says nothing against its holding readings."""
+    usual = (*names.KNOWN, *names.DESCRIPTIVE, *names.COUNTER, *names.ELEMENT)
+    if key(column.name) in usual and len(column.name) > 1:
+        return False
+    return bool(column.name) and not re.fullmatch(f"{_FLAGS}|unnamed: .*", column.name)
+
+
+def _may_hold_readings(column: Column, owners: list[Column]) -> bool:
+    """Whether it has numbers that change at one station, and neither counts rows nor tells time."""
+    if key(column.name) in ("", *names.COUNTER) or not share_numeric(column) > 0.5:
+        return False
+    head, others = column.rows(_HEAD), [owner.rows(_HEAD) for owner in owners]
+    return variety([*others, head]) > variety(others) and not times.is_a_part(column)
+
+
+def _with_value(table: Table, roles: Roles, options: ReadOptions, notes: list[str]) -> Roles:
+    publisher = roles.publisher
+    spare = table.without([roles.station, *roles.axes, *roles.time.values()]).columns
+    ids = roles.station.name.split("+") if roles.station else []
+    spare = [column for column in spare if column.name not in ids]
+    if publisher:
+        spare = [c for c in spare if not re.fullmatch(publisher.others, key(c.name))]
+    if options.value and not table.called(options.value):
+        raise NotHeldError(
+            f"{table.source} has no column {options.value!r} for `value`, only {table.names()}."
+        )
+    value = table.find(names.VALUE, options.value, "value") or _only_value(
+        table, roles, spare, options
+    )
+    spare = [c for c in spare if c not in (value, flags_of(table, value, publisher))]
+    flags = [c for c in spare if re.fullmatch(_FLAGS, c.name)]
+    numbers = [] if options.value else replace(table, columns=spare).without(flags).columns
+    numbers = [c for c in numbers if key(c.name) not in names.ELEVATION]  # which get their own note
+    if unread := [column for column in numbers if _may_hold_readings(column, roles.owners)]:
+        notes.append(
+            f"These columns also hold numbers, and are not read: {table.names(unread)}. To read "
+            "one, name it with `value`."
+        )
+    for column in flags if not publisher else []:
+        own = key(value.name) in key(column.name) or key(column.name) in (
+            "flag",
+            "qc",
+            "quality",
+            "qualifier",
+        )
+        if own and len(entries := numpy.unique(column.rows(_HEAD).text())) > 1:
+            notes.append(
+                f"The flags in {column.name!r} are not interpreted, so all rows count. To keep "
+                f"only some, pass `level='{column.name}={entries[0]}'` or the like."
+            )
+    return roles._replace(values=[value], spare=spare)
+
+
+def _only_value(table: Table, roles: Roles, spare: list[Column], options: ReadOptions) -> Column:
+    heights = names.ELEVATION if options.elevation is None else [key(options.elevation)]
+    unknown = [c for c in spare if _is_unknown(c) and not times.is_a_part(c)]
+    others = [column for column in unknown if key(column.name) not in heights]
+    elements = roles.publisher.elements if roles.publisher else ()
+    found = (
+        [c for c in others if share_numeric(c) > 0.5 or stored_as(elements, c.name).packed]
+        or [
+            c
+            for c in spare
+            if _may_hold_readings(c, roles.owners) and not re.fullmatch(_FLAGS, c.name)
+        ]
+        or others
+        or unknown
+    )
+    if len(found) != 1:
+        what = (
+            f"several columns of values: {table.names(found)}" if found else "no column of values"
+        )
+        raise ValueError(f"{table.source} has {what}. Choose one with `value`.")
+    return found[0]
