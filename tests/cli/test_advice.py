@@ -32,6 +32,7 @@ CASES = {
         "30, 2001-01-01 to 2003-06",
     ),
     "a decimal mark": ('t,x,y,v\n1,0,0,"1,234"\n2,0,0,"2,500"\n', "1.234 to 2.5"),
+    "a code after a comma": ('t,lon,lat,v\n1,0.5,0,"5,1"\n2,0.5,0,"4,1"\n', "4.1 to 5.1"),
     "an unknown hour": (HOURS, "3, 2020-01-01 to 2020-01-01 02:00"),
     "two kinds": (DEPTHS, "Range: +13 to 23"),
     "two units": (exports.OPENAQ.replace("o3", "pm25"), "Units: +µg/m³"),

@@ -26,5 +26,5 @@ def _as_flag(match: re.Match[str]) -> str:
         return f"{flag}={value}"
     if name == "bounds":
         return f"{flag} {re.sub('[(),]', '', value.lower())}"
-    bare = re.fullmatch(r"'([\w.,:/=+-]+)'", value)
+    bare = re.fullmatch(r"'([\w.,:/=%+-]+)'", value)
     return f"{flag} {bare[1] if bare else value}"

@@ -27,6 +27,7 @@ _OWNER, _FORM = "- site station stn geo geogr gps decimal dec", "- deg degrees d
 DATE = """
     datetime timestamp date datum fecha validtime time dateutc datetimeutc timeutc datelocal
     datetimelocal localdate dategmt utcdate messdatum messdatumbeginn obsdate observationdate
+    yyyymmdd yyyymm utc local
     yearmonth period month day year week t step dates times zeit index
 """.split()
 CLOCK = "time timeofday timelocal timeutc hour uhrzeit".split()
@@ -34,8 +35,9 @@ OTHER_CLOCK = "timegmt localtime hr hh hhmm hrmn hours hourlocal hourutc stunde 
 MINUTE = "minute minutes min mi mn mm".split()
 YEAR = "year yr yyyy yy jahr annee ano anno".split()
 MONTH = "month mon mo mm monat mois mes".split()
-DAY = "day dy dd da tag jour dia".split()
+DAY = "day dayofmonth dy dd da tag jour dia".split()
 DAY_OF_YEAR = "doy dayofyear yday yearday jday julianday".split()
+WEEK = "week isoweek kw".split()
 VALID_FROM = ["vondatum", *_spellings("- valid date", "from start begin von", "- date")]
 VALID_TO = ["bisdatum", *_spellings("- valid date", "to until end stop bis", "- date")]
 

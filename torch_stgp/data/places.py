@@ -116,12 +116,14 @@ def one_position_each(
     where: Callable[[int], str],
 ) -> numpy.ndarray:
     """(M, D), from rows that each give one of the `stations` and a number on each named axis."""
+    stations = stations.astype(numpy.intp)  # or NumPy would do so at each use
     columns, wandering = [], numpy.zeros(len(ids), bool)
     for name, values in axes:
         position, blank = numpy.full(len(ids), numpy.nan), numpy.isnan(values)
         given: Any = ~blank if blank.any() else slice(None)
         position[stations[given]] = values[given]
-        if (differs := (position[stations] != values) & ~blank).any():
+        if (position[stations[given]] != values[given]).any():
+            differs = (position[stations] != values) & ~blank
             moves = abs((position[stations] - values + 180) % 360 - 180)
             if (moved := moves > _SAME_SITE if geographic else differs).any():
                 row = int(moved.argmax())

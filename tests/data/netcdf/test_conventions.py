@@ -54,6 +54,19 @@ def test_a_range_in_the_units_of_unpacked_values(grid):
     assert numpy.isnan(read(grid(v=(CUBE, spoilt("i2", 400), attrs))).values).sum() == 1
 
 
+@pytest.mark.parametrize(
+    "attrs",
+    [
+        {"missing_value": "254"},
+        {"valid_range": "0, 100"},
+        {"flag_values": [254.0], "flag_meanings": "land"},
+    ],
+)
+def test_attributes_as_text_and_flags_among_values(attrs, grid):
+    panel = read(grid(v=(CUBE, spoilt("f8", 254), attrs)))
+    assert_array_equal(panel.values, spoilt("f8", numpy.nan).reshape(6, 4))
+
+
 def test_a_range_that_arithmetic_has_outdated(grid):
     data = xarray.load_dataset(grid(v=(CUBE, VALUES + 273, {"valid_min": 150.0})))
     assert_array_equal(Panel.from_xarray((data.v - 273).assign_attrs(data.v.attrs)).values, TABLE)
@@ -111,6 +124,9 @@ STEPS = numpy.arange(6.0)
             "2020-02-30",
         ),
         (20200701 + 100 * STEPS.astype(int), {}, "2020-07-01", "2020-12-01"),
+        (20200225 + STEPS, {"calendar": "360_day"}, "2020-02-25", "2020-02-30"),
+        (2000 + STEPS, {"units": "year"}, "2000-01-01", "2005-01-01"),
+        (STEPS / 2, {"units": "months since 2021-02-01"}, "2021-02-01", "2021-04-16"),
         (202001 + STEPS, {"units": "YYYYMM"}, "2020-01-01", "2020-06-01"),
         ([f"2020-01-0{k}" for k in range(1, 7)], {}, "2020-01-01", "2020-01-06"),
     ],
@@ -163,6 +179,10 @@ LAYOUTS = {
         "time": None,
         "ocean": ("ocean", STEPS, DAYS),
         "v": ("ocean lat lon", VALUES, {}),
+    },
+    "gathered": {
+        "land": ("land", range(4), {"compress": "lat lon"}),
+        "v": ("time land", TABLE, {}),
     },
     "a quantity called t": {"v": None, "t": (CUBE, VALUES, {})},
     "expver": {

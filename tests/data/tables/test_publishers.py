@@ -28,6 +28,7 @@ CASES = {
     "GSOD": (exports.GSOD, {"value": "TEMP"}, "2021-05-01", [42.1, nan, 44], "°F"),
     "GSOD, pressure": (exports.GSOD, {"value": "STP"}, "2021-05-01", [1007.5, nan, 995.5], "hPa"),
     "GSOD, rain": (exports.GSOD, {"value": "PRCP"}, "2021-05-01", [0.25, nan, nan], "inches"),
+    "older orders": (exports.OLDER, {"value": "TMAX"}, "2010-01-01", [21.1, nan], "°C"),
     "monthly": (exports.MONTHLY, {"value": "TAVG"}, "2021-01", [-4.5, -2.5, 3.5], ""),
     "monthly snow": (exports.MONTHLY, {"value": "SNOW"}, "2021-01", [210, 0, nan], ""),
     "monthly extremes": (exports.MONTHLY, {"value": "EMXT"}, "2021-01", [6.1, 7.2, 15.5], ""),

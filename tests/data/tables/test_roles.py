@@ -71,6 +71,7 @@ def test_no_column_of_readings_vanishes_without_a_word(read_text):
         ("Day,Time", "2020-06-01,23:00", "2020-06-01,24:00", ["2020-06-01 23:00", "2020-06-02"]),
         ("Datum,when", "NAD83,2020-06-01", "NAD83,2020-06-02", ["2020-06-01", "2020-06-02"]),
         ("index,when", "0,2020-06-01", "1,2020-06-02", ["2020-06-01", "2020-06-02"]),
+        ("year,week", "2020,53", "2021,1", ["2020-12-28", "2021-01-04"]),
         ("day", "20200229", "20200301", ["2020-02-29", "2020-03-01"]),
         ("MESS_DATUM", "2020060109:00", "2020060110:00", ["2020-06-01 09:00", "2020-06-01 10:00"]),
     ],
@@ -91,6 +92,25 @@ def test_readings_named_like_a_time_or_a_station(read_text):
     assert (panel.name, panel.values[0].tolist(), panel.calendar.unit) == ("T", [3, 7], "day")
     humid = read_text("date,lon,lat,HR\n2020-01-01,1,2,80\n2020-01-02,1,2,12\n")
     assert humid.values.tolist() == [[80], [12]]
+
+
+def test_columns_that_repeat_the_time_are_no_readings(read_text):
+    rows = "".join(f"2020-01-0{d},2020,{d},1,2,{10 * d}\n" for d in (1, 2))
+    panel = read_text("LOCAL_DATE,LOCAL_YEAR,LOCAL_DAY,lon,lat,DD\n" + rows)
+    assert (panel.name, panel.notes) == ("DD", ())
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("date,KS,MO\n2020-01-01,1,T\n2020-01-02,2,T", "'T' in column 'MO'.*is no gap"),
+        ("year,month,KS\n2020,1,3\n2020,13,4", "'2020-13'.*not a valid date"),
+        ("year,doy,KS\n2019,365,3\n2019,366,4", "not a valid date"),
+    ],
+)
+def test_a_mistake_does_not_change_a_role(text, message, read_text):
+    with pytest.raises(ValueError, match=message):
+        read_text(text, stations=listing("KS", "MO"))
 
 
 def test_a_column_for_each_date(read_text):

@@ -45,6 +45,11 @@ def test_a_place_to_estimate_at_is_where_it_was_last(put):
     assert read_places("list.txt").coordinates.tolist() == [[4.2, 50.2]]
 
 
+def test_a_short_stay_elsewhere(put):
+    put(DATA | {"list.txt": "id,lat,lon,start,end\n1,50,4,1950,2025\n1,51,4,1990,1995\n"})
+    assert read("data.csv", stations="list.txt").coordinates.tolist() == [[4, 50]]
+
+
 def test_two_positions_without_dates(put):
     put(DATA | {"list.txt": "id,lat,lon\n1,50.1,4\n1,50.2,4\n"})
     with pytest.raises(ValueError, match=r"list\.txt, line 2: station 1 has two positions"):

@@ -44,8 +44,22 @@ def without_codes(values: Array, options: ReadOptions) -> Array:
     return numpy.where(_equal_any(values, codes), numpy.nan, values)
 
 
+def _tallied(values: Array) -> tuple[Array, Array]:
+    """The distinct values and their counts. Far from all suspects, a run of them is one."""
+    ordered = numpy.sort(values, None)
+    ordered = ordered[: ordered.searchsorted(numpy.nan)]
+    starts = numpy.append(0, numpy.flatnonzero(ordered[1:] != ordered[:-1]) + 1)
+    codes = numpy.array([*_USUAL, -_HUGE, _HUGE])
+    marks = starts.searchsorted(ordered.searchsorted([codes, codes.astype(numpy.float32)]))
+    kept, reach = numpy.zeros(len(starts), bool), len(ordered) // 1000 + 2 * len(codes)
+    kept[: marks[0, -2] + reach] = kept[max(0, marks[0, -1] - reach) :] = True
+    for mark in marks.ravel():
+        kept[max(0, mark - _NEIGHBOURS) : mark + _NEIGHBOURS + 2] = True
+    return ordered[starts[kept]], numpy.diff(starts[kept], append=len(ordered))
+
+
 def refuse_likely_codes(values: Array, name: str, options: ReadOptions, notes: list[str]) -> None:
-    distinct, counts = numpy.unique(values[~numpy.isnan(values)], return_counts=True)
+    distinct, counts = _tallied(values)
     if len(infinite := distinct[numpy.isinf(distinct)]):
         raise ValueError(f"{name} holds an infinite value. Mark it with `missing='{infinite[0]}'`.")
     real = _equal_any(distinct, _numbers_in(options.keep))

@@ -1,6 +1,5 @@
-"""Open a NetCDF file or a Zarr store, lazily, with its times still as numbers."""
+"""Open a NetCDF file or a Zarr store, lazily, with its values and times as they are stored."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from importlib.util import find_spec
@@ -14,12 +13,12 @@ import xarray
 def opened(path: Path) -> Iterator[xarray.Dataset]:
     """The variables of its groups are those of one data set, as far as their sizes agree."""
     options: Any = {"engine": "netcdf4", "decode_times": False, "decode_timedelta": False}
+    options["mask_and_scale"] = False
     if path.is_dir():
         if not find_spec("zarr"):
             raise ValueError(f"{path} is a Zarr store, which needs its package: pip install zarr")
         options |= {"engine": "zarr", "chunks": None, "consolidated": False}
-    with ExitStack() as stack, warnings.catch_warnings():
-        warnings.simplefilter("ignore", xarray.SerializationWarning)  # of two codes for "missing"
+    with ExitStack() as stack:
         try:
             try:
                 groups = xarray.open_groups(path, **options)

@@ -24,7 +24,11 @@ _MEANINGS = {
 }
 _SPREAD = ("sd", "lower", "upper")
 _UDUNITS = {  # publishers' words for what CF spells otherwise
-    "as stored": "",
+    "as stored|~|n/a": "",
+    r"\(0 - 1\)|none|unitless|dimensionless|fraction": "1",
+    "m of water equivalent|gpm": "m",
+    "psu": "1e-3",
+    "oktas?": "0.125",
     "parts per million": "ppm",
     "parts per billion": "ppb",
     r"micrograms/cubic meter.*|[uµμ]g/m3 (lc|sc)": "ug/m3",
@@ -80,8 +84,12 @@ def _grid_coordinates(places: Places, projected: bool) -> dict[Any, Variable]:
     for name, coord in grid.coords.items():
         marks = {"long_name": str(name)}
         if name in axes:
-            marks |= _axis_marks(places, axes.index(name), projected)
-            marks |= {"axis": "XY"[axes.index(name)]} if name in grid.dims else {}
+            marks |= _axis_marks(
+                places, axes.index(name), projected or coord.attrs.get("units") in ("m", "km")
+            )
+            marks |= (
+                {"axis": "XY"[axes.index(name)]} if name in grid.dims and "units" in marks else {}
+            )
         coords[name] = _copied(coord.variable, **marks)
         if name in axes and places.geographic:
             coords[name].attrs |= _axis_marks(places, axes.index(name), False)
@@ -136,6 +144,8 @@ def dataset(
 
     shared = {"long_name": quantity.name} | quantity.origin.attributes | _cf_units(quantity.units)
     shared.pop("grid_mapping", None)
+    if not re.fullmatch(r"(?!unknown)[a-z][a-z\d_]+( \w+)?", shared.get("standard_name", "")):
+        shared.pop("standard_name", None)
     shared |= {"grid_mapping": next(iter(mappings))} if mappings else {}
     axes = re.findall(r"(\w+):", re.sub(r"\(.*?\)", "", shared.get("cell_methods", "")))
     if not set(axes) <= {"area", *dims, *coords}:

@@ -13,11 +13,10 @@ from torch_stgp.data.netcdf import levels, variables
 from torch_stgp.data.netcdf.blocks import block_of
 from torch_stgp.data.netcdf.contents import Contents
 from torch_stgp.data.netcdf.samples import records_of
-from torch_stgp.data.netcdf.variables import Roles
+from torch_stgp.data.netcdf.values import unpacked
+from torch_stgp.data.netcdf.variables import Roles, attribute
 from torch_stgp.data.options import ReadOptions
 from torch_stgp.data.tables.station_lists import StationList
-
-_UNAPPLIED = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
 
 
 def from_dataset(
@@ -27,8 +26,7 @@ def from_dataset(
     if isinstance(data, xarray.DataArray):
         options = replace(options, value=str(data.name or "value"))
         data = data.to_dataset(name=options.value)
-    if any(_UNAPPLIED & (set(v.attrs) - set(v.encoding)) for v in data.variables.values()):
-        data = xarray.decode_cf(data, decode_times=False, decode_timedelta=False)
+    data = _ungathered(unpacked(data))
     roles = variables.roles_in(data, options, listed is not None)
     if not roles.axes and not (listed and roles.ids):
         raise ValueError(
@@ -39,6 +37,9 @@ def from_dataset(
         raise ValueError(
             "`stations` is for stations with ids. Name those with `station`, or leave it out."
         )
+    lengths = {attribute(data.variables[name], "units") for name in roles.axes}
+    if lengths == {"km", "m"}:
+        raise ValueError(f"One of {roles.axes} is in km and the other in m. Give both one unit.")
     if options.encoding and not (listed or (roles.ids and data[roles.ids].dtype.kind in "SO")):
         raise ValueError("`encoding` is for the ids of stations, if they are bytes. Leave it out.")
     data = levels.one_level(data, roles, options)
@@ -49,6 +50,17 @@ def from_dataset(
     spare = [dim for dim in levels.spare_dimensions(data, roles) if dim != levels.MERGED]
     contents = Contents(data.isel(dict.fromkeys(spare, 0)), roles, listed, options, notes)
     return block_of(contents) if contents.is_orthogonal() else records_of(contents)
+
+
+def _ungathered(data: Dataset) -> Dataset:
+    """Cells that CF's compression by gathering lists, such as those on land, get coordinates."""
+    for name, cells in list(data.variables.items()):
+        dims = attribute(cells, "compress").split()
+        if dims and cells.ndim == 1 and set(dims) <= set(data.dims):
+            indices = numpy.unravel_index(cells.values.astype(int), [data.sizes[d] for d in dims])
+            at = {dim: xarray.Variable(cells.dims, k) for dim, k in zip(dims, indices, strict=True)}
+            data = data.drop_vars([name]).isel(at)
+    return data
 
 
 def _at_one_time(data: Dataset, roles: Roles, file: str, notes: list[str]) -> tuple[Dataset, Roles]:

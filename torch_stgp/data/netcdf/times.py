@@ -53,8 +53,11 @@ def _counted(numbers: numpy.ndarray, step: str, start: str, calendar: str) -> pa
     if unit == "months":
         year, month = (*map(int, re.findall(r"\d+", start)[:2]), 1)[:2]
         months = numpy.floor(numbers * factor + 1e-6).astype(int) + 12 * year + month - 1
+        starts = (months - 12 * 1970).astype("datetime64[M]")
+        lengths = (starts + 1).astype("datetime64[s]") - starts
+        finer = len(set(months)) < len(months)  # than months, so that the fractions count
         return pandas.DatetimeIndex(
-            (months - 12 * 1970).astype("datetime64[M]").astype("datetime64[s]")
+            starts + lengths * (finer * ((numbers * factor + 1e-6) % 1 - 1e-6))
         )
     start = re.sub(r"(?i)(?<=\d)_(?=\d)", " ", re.sub(r"(?i) ?(utc|gmt)$", "", start))
     coded = ("row", numbers * factor, {"units": f"{unit} since {start}", "calendar": calendar})
@@ -68,6 +71,8 @@ def _counted(numbers: numpy.ndarray, step: str, start: str, calendar: str) -> pa
 def _decoded(numbers: numpy.ndarray, units: str, calendar: str) -> pandas.Index | None:
     if match := re.fullmatch(r"(?i)(\w+)\s+(?:since|after)\s+(.+)", units):
         return _counted(numbers, match[1].lower(), match[2], calendar)
+    if calendar not in _ORDINARY and 1e7 < numbers.min() < 3e7 and " as " not in units:
+        units = "day as %Y%m%d"
     if match := re.fullmatch(r"(?i)(day|month|year)s? as %Y.*", units):
         whole, unit = numbers.astype(numpy.int64), match[1].lower()
         packed = {"day": whole, "month": whole * 100 + 1, "year": whole * 10_000 + 101}[unit]
@@ -106,6 +111,14 @@ def times_of(
         present = entries != ""
     if not present.any():
         raise ValueError(f"{name} holds no time. Name another variable with `time`.")
+    if (
+        entries.dtype == numpy.float32
+        and " since " not in units.lower()
+        and entries[present].max() > 2**24
+    ):
+        raise ValueError(
+            f"{name} is stored as float32, which has lost the last digits of its times."
+        )
     codes = numpy.full(len(entries), -1)
     codes[present], entries = pandas.factorize(entries[present])
     times = None
@@ -125,7 +138,7 @@ def times_of(
             f"The times in {name} are dates. Leave out `date_order` and `date_format`."
         )
     if times is None:
-        column = Column.of(name, entries)
+        column = Column.of("year" if re.fullmatch("(?i)years?( AD)?", units) else name, entries)
         times = parse_times(
             Table(name, [column], numpy.arange(1, len(entries) + 1)), column, options, notes
         )[column.codes]

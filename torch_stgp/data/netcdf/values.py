@@ -1,10 +1,12 @@
 """A variable's readings, without what CF marks as none: invalid, never written, or flagged."""
 
 import re
+import warnings
 from typing import Any
 
 import netCDF4
 import numpy
+import xarray
 from xarray import Dataset, Variable
 
 from torch_stgp.data.assembly.codes import without_codes
@@ -16,7 +18,34 @@ _BAD = re.compile(
     r"(?<!no_)(?<!not_)(?<![a-z])(bad|fail|suspect|erroneous|invalid|missing|reject|questionable"
     r"|doubtful|worst|poor|unusable|no_data|not_(good|valid|usable)|do_not_use|out_of_range)"
 )
+_NUMERIC = set(
+    "_FillValue missing_value scale_factor add_offset valid_min valid_max valid_range".split()
+)
 _QUALITY = r"(?i)({}_?)?(qc|qa|quality|status)?_?(flags?|level|code)?"
+
+
+def unpacked(data: Dataset) -> Dataset:
+    """With fill values, scales and offsets applied, also where those were written as text."""
+    data = data.copy()
+    for name, variable in data.variables.items():
+        for label in _NUMERIC & set(variable.attrs) if variable.dtype.kind in "iuf" else ():
+            if isinstance(text := variable.attrs.pop(label), str):
+                try:
+                    numbers = [
+                        float(word.rstrip("fFsb")) for word in text.replace(",", " ").split()
+                    ]
+                except ValueError:
+                    raise ValueError(f"The {label} of {name} is no number: {text!r}.") from None
+                text = numpy.squeeze(numbers)[()]
+            if numpy.size(text) and label not in variable.encoding:
+                variable.attrs[label] = text
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", xarray.SerializationWarning)  # of two codes for "missing"
+        decoded = xarray.decode_cf(data, decode_times=False, decode_timedelta=False)
+    for name, variable in data.variables.items():  # a stored type marks values as untouched
+        if "dtype" not in variable.encoding and "scale_factor" not in variable.attrs:
+            decoded.variables[name].encoding.pop("dtype", None)
+    return decoded
 
 
 def as_floats(variable: Variable, name: str = "", notes: list[str] | None = None) -> numpy.ndarray:
@@ -55,7 +84,7 @@ def as_floats(variable: Variable, name: str = "", notes: list[str] | None = None
     elif count:
         notes.append(f"{count:,} values outside the valid range of {name} are taken as missing.")
         values[invalid] = numpy.nan
-    if "flag_values" in attrs and not is_flag(variable):
+    if "flag_values" in attrs:
         codes = numpy.ravel(attrs["flag_values"])
         if (
             codes.dtype.kind in "iuf"
@@ -101,7 +130,18 @@ def readings_of(data: Dataset, name: str, options: ReadOptions, notes: list[str]
     for label, flags in data.variables.items():
         usual = label not in others and re.fullmatch(_QUALITY.format(re.escape(name)), str(label))
         fits = label != name and set(flags.dims) <= set(variable.dims) and label not in data.dims
-        if not (fits and ((label in own and is_flag(flags)) or (usual and flags.ndim))):
+        if not (
+            fits
+            and (
+                (
+                    label in own
+                    and (
+                        is_flag(flags) or re.search("(?i)qc|flag|quality", f"{label} {flags.attrs}")
+                    )
+                )
+                or (usual and flags.ndim)
+            )
+        ):
             continue
         if (failed := _failed(flags)) is None:
             notes.append(f"The flags in {label} do not say what they mean, so all values count.")

@@ -11,7 +11,7 @@ from typing import Any
 import numpy
 import pandas
 import pyarrow
-from pyarrow.compute import ascii_lower, is_in
+from pyarrow import compute
 
 from torch_stgp.data.names import key
 
@@ -46,8 +46,8 @@ class Column:
 
     @classmethod
     def of_text(cls, name: str, text: pandas.Series, codes: numpy.ndarray) -> "Column":
-        text = text.astype("string[pyarrow]")
-        padded = any(entry.startswith("  ") for entry in text.array[:50].tolist() if entry.strip())
+        head = pyarrow.array(text.array[:50]).to_pylist()
+        padded = any(entry.startswith("  ") and not entry.isspace() for entry in head)
         return cls(name, trimmed(text), codes, padded)
 
     def rows(self, keep: numpy.ndarray | slice) -> "Column":
@@ -75,11 +75,15 @@ class Column:
 
     def absent(self, spellings: Iterable[str] = MISSING) -> numpy.ndarray:
         """For each entry, whether it says "missing"."""
-        if self.is_text:
-            known = pyarrow.array(list(spellings), pyarrow.string())
-            found = is_in(ascii_lower(pyarrow.array(self.entries)), ascii_lower(known))
-            return numpy.asarray(found)
-        return self.entries.isna().to_numpy(bool)
+        if not self.is_text:
+            return self.entries.isna().to_numpy(bool)
+        known, text = [each.lower() for each in spellings], _chunked(self.entries)
+        found = numpy.ones(len(text), bool)
+        if len(text) > 10_000 and not any(each[-1:].isdigit() for each in known):
+            found = numpy.concatenate([_ends_in_no_digit(chunk) for chunk in text.chunks])
+            text = text.filter(found)
+        found[found] = compute.is_in(compute.utf8_lower(text), pyarrow.array(known, text.type))
+        return found
 
     def text(self) -> numpy.ndarray:
         """The entries as ids."""
@@ -106,23 +110,36 @@ def variety(columns: Sequence[Column]) -> int:
     return len(combined(columns)[1]) if columns else 1
 
 
+def _bytes_of(text: pyarrow.Array) -> numpy.ndarray:
+    return numpy.frombuffer(text.buffers()[2] or b"", numpy.int8)
+
+
 def _is_bare(text: pyarrow.Array) -> bool:
     """Whether its bytes hold no space, quote or equals sign, and nothing beyond ASCII."""
-    codes = numpy.frombuffer(text.buffers()[2] or b"", numpy.int8)
-    return not ((codes <= ord("'")) | (codes == ord("="))).any()
+    codes = _bytes_of(text)
+    return not len(codes) or (codes.min() > ord("'") and not (codes == ord("=")).any())
+
+
+def _ends_in_no_digit(text: pyarrow.LargeStringArray) -> numpy.ndarray:
+    ends = numpy.frombuffer(text.buffers()[1], numpy.int64)[text.offset :][: len(text) + 1]
+    last = numpy.append(_bytes_of(text), numpy.int8(0))[ends[1:] - 1]
+    return (last < ord("0")) | (last > ord("9")) | (ends[1:] == ends[:-1])
+
+
+def _chunked(entries: pandas.Series) -> pyarrow.ChunkedArray:
+    return pyarrow.chunked_array(pyarrow.array(entries.array)).cast(pyarrow.large_string())
 
 
 def trimmed(entries: pandas.Series) -> pandas.Series:
     """Without outer spaces, and without the marks by which spreadsheets keep a cell text."""
-    text = entries.astype("string[pyarrow]")
-    if all(map(_is_bare, pyarrow.chunked_array(pyarrow.array(text)).chunks)):
-        return text
-    text = text.str.strip(" \t\r\n\x1a\u00a0\u202f\u200b\ufeff")
-    if text.str.contains("^[='\"]").any():
-        text = text.str.replace(r'^=?"(.*)"$', r"\1", regex=True)
-        text = text.str.replace(r"^'(.*)'$", r"\1", regex=True)
-        text = text.str.replace(r"^'([-+=@\d])", r"\1", regex=True)
-    return text
+    entries = entries.astype("string[pyarrow]")
+    if all(map(_is_bare, (text := _chunked(entries)).chunks)):
+        return entries
+    text = compute.utf8_trim(text, " \t\r\n\x1a\u00a0\u202f\u200b\ufeff")
+    if any(compute.any(compute.starts_with(text, mark)).as_py() for mark in "='\""):
+        for marked in (r'^=?"(.*)"$', r"^'(.*)'$", r"^'([-+=@\d])"):
+            text = compute.replace_substring_regex(text, marked, r"\1")
+    return pandas.Series(pandas.arrays.ArrowStringArray(text))
 
 
 @dataclass(frozen=True, eq=False)

@@ -24,6 +24,7 @@ _PACKED = {
     12: "%Y%m%d%H%M",
     14: "%Y%m%d%H%M%S",
 }
+_PLAIN = r"\d{4}-\d\d-\d\d([ T][\d:]{5,8})?"
 _YEAR_LAST = r"^(\d{1,2})([./-]) ?(\d{1,2})[./-] ?(\d{4}|\d{2})(\D.*)?$"
 _OFFSET = r"(?i)(:\d\d(?:\.\d+)?|T\d{4,6}) ?(?:Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)$"
 _MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
@@ -55,6 +56,8 @@ def parse_times(
     if entries.dtype == object:
         return as_index(entries.to_numpy())
     text = pandas.Series(column.text(), dtype=object)
+    if options.date_format == "%s":
+        return pandas.to_datetime(parse_numbers(table, column, options, []), unit="s", utc=True)
     if options.date_format:
         return _converted(text, options.date_format, refuse, utc="%z" in options.date_format)
     if share_numeric(column) == 1 and not text.str.contains(r"\..*\.|^\d\d?\.\d{4}$").all():
@@ -86,7 +89,7 @@ def _from_numbers(numbers: numpy.ndarray, name: str, notes: list[str]) -> pandas
         if plausible.mean() > 0.8 and width > 4 and not counted:
             raise ValueError(
                 f"{text[~plausible].iloc[0]!r} is not a date of the form {_PACKED[width]}, as the "
-                "others are."
+                "others are. Correct it."
             )
     if re.search("date|datum", name) and numbers.min() > 366 and numbers.max() < 80_000:
         notes.append("Dates are numbers, and were read as a spreadsheet's days since 1899-12-30.")
@@ -96,10 +99,16 @@ def _from_numbers(numbers: numpy.ndarray, name: str, notes: list[str]) -> pandas
         unit = "ms" if numbers.max() > 1e11 else "s"
         notes.append(f"Times are numbers, and were read as Unix time ({unit}).")
         return pandas.to_datetime(numbers, unit=unit, utc=True)
+    if numbers.min() > 3e8 and numbers.max() < 5e9:
+        notes.append(
+            "Times are read as plain numbers. If they are Unix time, pass `date_format='%s'`."
+        )
     return pandas.Index(numbers.astype(numpy.int64) if whole else numbers)
 
 
 def _from_text(text: pandas.Series, options: ReadOptions, refuse: Refusal) -> pandas.Index:
+    if text.astype("string[pyarrow]").str.fullmatch(_PLAIN).all():  # the usual case, at full speed
+        return _converted(text, None, refuse)
     text = text.str.replace(r"^(\d{4})[Mm/.](\d\d?)$", r"\1-\2", regex=True)
     text = text.str.replace(r"^(\d\d?)[/.-](\d{4})$", r"\2-\1", regex=True)
     text = text.str.replace(r"^(\d{4}-\d\d-\d\d)_", r"\1 ", regex=True)
@@ -147,8 +156,10 @@ def _from_text(text: pandas.Series, options: ReadOptions, refuse: Refusal) -> pa
 def _converted(
     text: pandas.Series, form: str | None, refuse: Refusal, utc: bool = False
 ) -> pandas.DatetimeIndex:
+    text = text.astype("string[pyarrow]")
     midnight = text.str.contains(r"[ T]24:00")  # the end of a day, as loggers write it
-    text = text.str.replace(r"([ T])24:00", r"\g<1>00:00", regex=True)
+    for mark in " T":
+        text = text.str.replace(f"{mark}24:00", f"{mark}00:00", regex=False)
     try:
         dates = pandas.to_datetime(text, format=form or "ISO8601", errors="coerce", utc=utc)
         if form is None and dates.isna().any():

@@ -36,12 +36,16 @@ def delimited(data: bytes, source: str, options: ReadOptions) -> Table:
         return [next(_split(line, delimiter), []) for line in top]
 
     @cache
+    def header_for(delimiter: str) -> int | None:
+        used = any(delimiter in line for line in top)
+        return header_row(parse(delimiter), options) if used else None
+
+    @cache
     def merit(delimiter: str) -> tuple[bool, int, int]:
         """How well a delimiter explains the file: a header with usual names, rows as wide."""
-        rows = parse(delimiter) if any(delimiter in line for line in top) else []
-        header = header_row(rows, options)
-        if header is None:
+        if (header := header_for(delimiter)) is None:
             return False, 0, 0
+        rows = parse(delimiter)
         named = {key(cell) for cell in rows[header]} & names.KNOWN
         return True, len(named), sum(len(row) == len(rows[header]) for row in rows[header:])
 
@@ -49,8 +53,7 @@ def delimited(data: bytes, source: str, options: ReadOptions) -> Table:
         delimiter = declared[1] if declared else max("\t;,|", key=merit)
         if merit(delimiter)[1:] < (1, 2) and merit(" ")[1:] > merit(delimiter)[1:]:
             delimiter = " "
-        rows = parse(delimiter)
-        header = header_row(rows, options)
+        rows, header = parse(delimiter), header_for(delimiter)
         if header is not None and delimiter != " " and f'{delimiter} "' not in "".join(top):
             try:
                 table = _by_arrow(data, source, delimiter, header, rows[header])

@@ -15,7 +15,7 @@ from torch_stgp.data.tables.cells import Column, Table, trimmed
 PREAMBLE = 200  # lines in which the header is sought
 
 
-def header_row(rows: Sequence[Sequence[Any]], options: ReadOptions) -> int | None:
+def header_row(rows: Sequence[Sequence[str]], options: ReadOptions) -> int | None:
     """The row with the most usual names. A row of ids counts too, if data follow it."""
     given = (
         options.time,
@@ -26,10 +26,10 @@ def header_row(rows: Sequence[Sequence[Any]], options: ReadOptions) -> int | Non
         options.y,
     )
     known = names.KNOWN | {key(name) for name in given if name}
-    filled = [sum(cell not in ("", None) for cell in row) for row in rows]
+    filled = [len(row) - row.count("") for row in rows]
     usual = sorted(filled)[len(filled) * 3 // 4] if rows else 0
     hits = [
-        len({key(cell) for cell in row} & known) * (n >= max(2, usual / 2))
+        len(known.intersection(map(key, row))) * (n >= max(2, usual / 2))
         for row, n in zip(rows, filled, strict=True)
     ]
     if any(hits):

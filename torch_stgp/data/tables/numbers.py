@@ -1,6 +1,7 @@
 """Numbers as people write them: either decimal mark, grouped thousands, words for "missing"."""
 
 import re
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy
@@ -78,25 +79,36 @@ def parse_numbers(
     minutes = None
     if degrees:
         text, minutes = _in_degrees(text)
-    elif options.decimal is None and text.str.fullmatch(_FLAGGED).any():
+    elif options.decimal is None and (flagged := _flagged(text, peers)).any():
         raise ValueError(
-            f"{table.where(column, int(text.str.fullmatch(_FLAGGED).argmax()))} is ambiguous: a "
-            "quality code may follow its comma. If so, split the column; if it is a decimal, pass "
-            "`decimal=','`."
+            f"{table.where(column, int(flagged.argmax()))} is ambiguous: a quality code may follow "
+            "its comma. If so, split the column; if it is a decimal, pass `decimal=','`."
         )
     text = text.str.replace("[ '\u2019\u00a0\u202f](\\d{3})", r"\1", regex=True)
     cleaned = Column(column.name, text, column.codes)
-    mark = options.decimal or _decimal_mark(table, cleaned, peers, degrees)
+    own = degrees and not text.str.contains(options.decimal or "", regex=False).any()
+    mark = (not own and options.decimal) or _decimal_mark(table, cleaned, peers, degrees)
     grouped = text.str.fullmatch(rf"[-+]?[1-9]\d{{0,2}}([{_OTHER[mark]}]\d{{3}})+([{mark}]\d*)?")
     stray = text.str.contains(_OTHER[mark], regex=False) & ~grouped
     text = text.str.replace(_OTHER[mark], "", regex=False).str.replace(mark, ".", regex=False)
     if (wrong := (stray | ~text.str.fullmatch(_NUMBER)).to_numpy(bool)).any():
         entry = int(wrong.argmax())
-        raise ValueError(f"{table.where(column, entry)} is not a number. {_advice(column, entry)}")
+        advice = _advice(str(column.entries.iloc[entry]), degrees)
+        raise ValueError(f"{table.where(column, entry)} is not a number. {advice}")
     numbers = _cast(text.str.removeprefix("+"))
     if minutes is not None:
         numbers = numbers + numpy.copysign(minutes / 60, numbers)
     return numpy.where(absent, numpy.nan, numbers)
+
+
+def _flagged(text: pandas.Series, peers: list[Column]) -> pandas.Series:
+    """With leading zeros, or mostly one digit after a comma where other columns have points."""
+    one_digit = text.str.fullmatch(r"[-+]?\d+,\d")
+    if one_digit.sum() > 1 and any(c.is_text and _proves_decimal(c.entries, ".") for c in peers):
+        shares = text[one_digit].str[-1].value_counts(normalize=True)
+        if shares.iloc[0] > 0.6 and shares.index[0] not in "05":
+            return one_digit
+    return text.str.fullmatch(_FLAGGED)
 
 
 def _in_degrees(text: pandas.Series) -> tuple[pandas.Series, numpy.ndarray]:
@@ -109,15 +121,19 @@ def _in_degrees(text: pandas.Series) -> tuple[pandas.Series, numpy.ndarray]:
     return parts[0].fillna(text), (minutes + seconds / 60).to_numpy()
 
 
-def _advice(column: Column, entry: int) -> str:
-    text = str(column.entries.iloc[entry])
+def _advice(text: str, degrees: bool) -> str:
+    if degrees and re.search(r"\d", text):
+        return "Write degrees as -4.25, 4.25 W or -4:15:00."
     if re.fullmatch(r"(?i)[<>≤≥].*\d|t|tr|trace|bdl|<?lo[dq]", text):
         return "It says that a reading lies beyond a limit, and is no gap. Put a number there."
-    if re.fullmatch(r"[-+]?[\d.]+[,; ]*[A-Za-z*#].*", text):
-        return "If a flag or a unit follows the number, move that into a column of its own."
+    if re.fullmatch(r"[-+]?[\d.]+[,; ]*[A-Za-z*#].*|\w+(,\w*){2,}", text):
+        return "If flags or a unit go with the number, move those into columns of their own."
     return f"Correct it, or if it means 'missing' pass `missing={text!r}`."
 
 
 def _cast(text: pandas.Series) -> numpy.ndarray:
     """Correctly rounded, so that a value is written back as it came."""
-    return numpy.asarray(pyarrow.array(text).cast(pyarrow.float64()))
+    chunks = pyarrow.chunked_array(pyarrow.array(text)).chunks
+    with ThreadPoolExecutor(pyarrow.cpu_count()) as pool:
+        each = (pool.map if len(chunks) > 1 else map)(lambda chunk: chunk.cast("float64"), chunks)
+        return numpy.asarray(pyarrow.chunked_array(list(each), pyarrow.float64()))

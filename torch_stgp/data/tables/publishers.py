@@ -35,6 +35,7 @@ GHCN_ELEMENTS = (
     (r"awnd|wsf[125gim]", Stored("m/s", 10)),
     (r"aslp|astp", Stored("hPa", 10)),
 )
+_GHCN_ID = r"(GHCND:)?[A-Z]{2}[\w-]{9}"
 _SIGNED = r"(?P<value>[-+]\d{4}),(?P<quality>\w)"
 
 PUBLISHERS = [
@@ -70,9 +71,20 @@ PUBLISHERS = [
         others="frshtt",
     ),
     Publisher(
+        "NOAA's older daily summaries",
+        headers=("qualityflag",),
+        ids=_GHCN_ID,
+        elements=GHCN_ELEMENTS,
+        missing=-9999,
+        flags="qualityflag",  # the first after each element
+        failed="[A-Z]",
+        others="timeofobservation",
+        whole=False,
+    ),
+    Publisher(
         "NOAA's daily and monthly summaries",
         headers=(),
-        ids=r"(GHCND:)?[A-Z]{2}[\w-]{9}",
+        ids=_GHCN_ID,
         elements=GHCN_ELEMENTS,
         missing=-9999,
         flags="{}attributes|attributes",

@@ -22,6 +22,7 @@ from torch_stgp.data.tables.roles import Roles, roles_in
 from torch_stgp.data.tables.rows import one_element, one_level, without_remarks
 from torch_stgp.data.tables.station_lists import StationList
 from torch_stgp.data.tables.stations import places_in, station_ids
+from torch_stgp.data.tables.value_columns import with_values
 from torch_stgp.data.tables.values import readings_in, units_in
 
 
@@ -37,6 +38,7 @@ def from_table(
     roles = roles_in(table, listed, options, notes, many)
     time = times.joined(roles.time)
     stamps, rows = parse_times(table, time, options, notes), time.codes
+    roles = with_values(table, roles, stamps, rows, options, notes)
     if times.zone_of(time) == "local" and (
         utc := [c for c in table.named(names.DATE) if times.zone_of(c) == "utc"]
     ):

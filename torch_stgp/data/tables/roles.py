@@ -1,14 +1,11 @@
 """What each column of a table is. Its content and the list of stations outrank its name."""
 
 import re
-from dataclasses import replace
 from typing import NamedTuple
 
-import numpy
 import pandas
 
 from torch_stgp.data import names
-from torch_stgp.data.assembly.records import NotHeldError
 from torch_stgp.data.files.sources import stem_of
 from torch_stgp.data.names import key
 from torch_stgp.data.options import ReadOptions
@@ -19,9 +16,8 @@ from torch_stgp.data.tables.publishers import Publisher
 from torch_stgp.data.tables.reshaping import dates_from_files, file_names
 from torch_stgp.data.tables.station_lists import StationList
 from torch_stgp.data.tables.stations import coordinate_columns, id_columns, station_column
-from torch_stgp.data.tables.values import flags_of, publisher_of, stored_as
+from torch_stgp.data.tables.values import publisher_of
 
-_FLAGS = r"(?i).*(_attributes|flag|_qc)|qc|quality|qualifier"
 _HEAD = slice(50_000)  # the rows by which a column is judged
 
 
@@ -42,16 +38,18 @@ class Roles(NamedTuple):
 def roles_in(
     table: Table, listed: StationList | None, options: ReadOptions, notes: list[str], many: bool
 ) -> Roles:
-    """Among `many` files, the name of one may give its date."""
+    """Among `many` files, the name of one may give its date. `with_values` completes them."""
     chosen = table.called(options.value) if options.value else []
     free, station = table.without(chosen), None
     if listed:
-        numeric = [column for column in table.columns if not share_numeric(column) <= 0.5]
+        named = listed.has([column.name for column in table.columns])
         own = [
-            c for c, yes in zip(numeric, listed.has([c.name for c in numeric]), strict=True) if yes
+            c for c, yes in zip(table.columns, named, strict=True) if yes and not times.is_dated(c)
         ]
-        station = _listed_column(free.without(own if len(own) > 1 else []), listed, options)
-        if own and not station:
+        numeric = [column for column in own if not share_numeric(column) <= 0.5]
+        ids_or_readings = len(numeric) == 1 and len(table.columns) > 2
+        station = _listed_column(free.without([] if ids_or_readings else numeric), listed, options)
+        if numeric and not station:
             return _wide(table, own, options, notes)
         if not (station := station or _listed_files(table, listed)):
             station = station_column(free, [], options)
@@ -61,8 +59,9 @@ def roles_in(
                 "Name one with `station`, or leave out `stations`."
             )
         if not station:
-            return _wide(table, [], options, notes)
-        axes = free.named(names.LONGITUDE + names.LATITUDE)
+            return _wide(table, own, options, notes)
+        planar = [c for c in free.named(names.X + names.Y) if not may_hold_readings(c, [station])]
+        axes = free.named(names.LONGITUDE + names.LATITUDE) + planar
     else:
         axes = coordinate_columns(free, options)[0]
         station = station_column(free, axes, options)
@@ -80,7 +79,7 @@ def roles_in(
     roles = roles._replace(time=_required(parts, table))
     if not station and not (options.x or options.y) and key(axes[0].name) in names.X:
         _require_fixed_places(table, roles)
-    return _with_value(table, roles, options, notes)
+    return roles
 
 
 def _required(parts: times.Parts, table: Table) -> times.Parts:
@@ -123,18 +122,7 @@ def _wide(table: Table, own: list[Column], options: ReadOptions, notes: list[str
             parts = fuller
             for column in set(own) & set(parts.values()):
                 notes.append(f"The column {column.name!r} is read as a time, and not as a station.")
-    rest = table.without(_required(parts, table).values()).columns
-    values = [c for c in rest if c in own or (_is_unknown(c) and not times.is_a_part(c))]
-    if not values:
-        raise ValueError(f"{table.source} has no column of values beside its times.")
-    spare = [column for column in rest if column not in values]
-    if unread := [
-        c for c in spare if _may_hold_readings(c, []) and not re.fullmatch(_FLAGS, c.name)
-    ]:
-        notes.append(
-            f"These columns are not in `stations`, and are not read: {table.names(unread)}."
-        )
-    return Roles(parts, values, spare)
+    return Roles(_required(parts, table), [c for c in own if c not in parts.values()], [])
 
 
 def _require_fixed_places(table: Table, roles: Roles) -> None:
@@ -147,78 +135,13 @@ def _require_fixed_places(table: Table, roles: Roles) -> None:
         )
 
 
-def _is_unknown(column: Column) -> bool:
-    """Whether its name says nothing against its holding readings."""
-    usual = (*names.KNOWN, *names.DESCRIPTIVE, *names.COUNTER, *names.ELEMENT)
-    if key(column.name) in usual and len(column.name) > 1:
-        return False
-    return bool(column.name) and not re.fullmatch(f"{_FLAGS}|unnamed: .*", column.name)
-
-
-def _may_hold_readings(column: Column, owners: list[Column]) -> bool:
-    """Whether it has numbers that change at one station, and neither counts rows nor tells time."""
-    if key(column.name) in ("", *names.COUNTER) or not share_numeric(column) > 0.5:
+def may_hold_readings(column: Column, owners: list[Column]) -> bool:
+    """Whether it has numbers that change at one station, and do more than count the rows."""
+    if not share_numeric(column) > 0.5:
         return False
     head, others = column.rows(_HEAD), [owner.rows(_HEAD) for owner in owners]
-    return variety([*others, head]) > variety(others) and not times.is_a_part(column)
-
-
-def _with_value(table: Table, roles: Roles, options: ReadOptions, notes: list[str]) -> Roles:
-    publisher = roles.publisher
-    spare = table.without([roles.station, *roles.axes, *roles.time.values()]).columns
-    ids = roles.station.name.split("+") if roles.station else []
-    spare = [column for column in spare if column.name not in ids]
-    if publisher:
-        spare = [c for c in spare if not re.fullmatch(publisher.others, key(c.name))]
-    if options.value and not table.called(options.value):
-        raise NotHeldError(
-            f"{table.source} has no column {options.value!r} for `value`, only {table.names()}."
-        )
-    value = table.find(names.VALUE, options.value, "value") or _only_value(
-        table, roles, spare, options
-    )
-    spare = [c for c in spare if c not in (value, flags_of(table, value, publisher))]
-    flags = [c for c in spare if re.fullmatch(_FLAGS, c.name)]
-    numbers = [] if options.value else replace(table, columns=spare).without(flags).columns
-    numbers = [c for c in numbers if key(c.name) not in names.ELEVATION]  # which get their own note
-    if unread := [column for column in numbers if _may_hold_readings(column, roles.owners)]:
-        notes.append(
-            f"These columns also hold numbers, and are not read: {table.names(unread)}. To read "
-            "one, name it with `value`."
-        )
-    for column in flags if not publisher else []:
-        own = key(value.name) in key(column.name) or key(column.name) in (
-            "flag",
-            "qc",
-            "quality",
-            "qualifier",
-        )
-        if own and len(entries := numpy.unique(column.rows(_HEAD).text())) > 1:
-            notes.append(
-                f"The flags in {column.name!r} are not interpreted, so all rows count. To keep "
-                f"only some, pass `level='{column.name}={entries[0]}'` or the like."
-            )
-    return roles._replace(values=[value], spare=spare)
-
-
-def _only_value(table: Table, roles: Roles, spare: list[Column], options: ReadOptions) -> Column:
-    heights = names.ELEVATION if options.elevation is None else [key(options.elevation)]
-    unknown = [c for c in spare if _is_unknown(c) and not times.is_a_part(c)]
-    others = [column for column in unknown if key(column.name) not in heights]
-    elements = roles.publisher.elements if roles.publisher else ()
-    found = (
-        [c for c in others if share_numeric(c) > 0.5 or stored_as(elements, c.name).packed]
-        or [
-            c
-            for c in spare
-            if _may_hold_readings(c, roles.owners) and not re.fullmatch(_FLAGS, c.name)
-        ]
-        or others
-        or unknown
-    )
-    if len(found) != 1:
-        what = (
-            f"several columns of values: {table.names(found)}" if found else "no column of values"
-        )
-        raise ValueError(f"{table.source} has {what}. Choose one with `value`.")
-    return found[0]
+    if key(column.name) in ("", *names.COUNTER) and head.matches(r"\d+").all():
+        counts = head.text().astype(float)
+        if len(counts) == len(head.codes) and counts.max() < 5 * len(column.codes):
+            return False
+    return variety([*others, head]) > variety(others)

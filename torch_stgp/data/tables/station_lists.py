@@ -196,13 +196,15 @@ def _one_row_each(
         rows = rows.to_numpy()[starts[rows].argsort(kind="stable")]
         times = dates(name) if dates else None
         days = _packed(times) if hasattr(times, "year") and len(times) else starts[rows[-1:]]  # type: ignore[arg-type]
-        chosen = (starts[rows].searchsorted(days, "right") - 1).clip(0)
+        begun = starts[rows, None] <= days
+        valid = begun if ends is None else begun & (days <= ends[rows, None])
+        chosen = (
+            (begun * 1 + valid) * len(rows) + numpy.arange(len(rows))[:, None] * begun
+        ).argmax(0)
         keep[rows[numpy.bincount(chosen).argmax()]] = True
         if len({tuple(site[row] for site in sites) for row in rows[numpy.unique(chosen)]}) > 1:
             straddling.append(name)
-        elif days.max() < starts[rows[0]] or (
-            ends is not None and (days > ends[rows[chosen]]).all()
-        ):
+        elif not valid.any():
             outside.append(name)
     for some, what in [
         (straddling, "moved during their record, and have the position of most of their readings"),

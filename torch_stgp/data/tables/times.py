@@ -19,6 +19,7 @@ _PARTS = {
     "month": r"0?[1-9]|1[0-2]|[A-Za-z]{3,9}",
     "day": r"0?[1-9]|[12]\d|3[01]",
     "day of year": r"0*([1-9]\d?|[12]\d\d|3[0-6]\d)",
+    "week": r"0?[1-9]|[1-4]\d|5[0-3]",
     "clock": r"([01]?\d|2[0-4])(:.*| ?[AaPp][Mm])?",
     "packed clock": r"\d?\d|([01]?\d|2[0-4])[0-5]\d",
     "minute": r"[0-5]?\d",
@@ -29,18 +30,32 @@ Parts = dict[str, Column]  # keyed by "date", or as above
 
 
 def holds(column: Column, part: str) -> bool:
-    head = column.rows(slice(100_000))
-    return head.share(head.matches(rf"({_PARTS[part]})(\.0)?")) > 0.9
+    """A column with the part's own name may have more mistakes, which are then refused by line."""
+    head, least = column.rows(slice(100_000)), 0.4 if key(column.name) == part else 0.9
+    return head.share(head.matches(rf"({_PARTS[part]})(\.0)?")) > least
 
 
-def is_a_part(column: Column) -> bool:
-    """Whether it is a year, a month or the like, by its name and by what it holds."""
-    usual = [names.YEAR, names.MONTH, names.DAY, names.DAY_OF_YEAR, names.CLOCK + names.OTHER_CLOCK]
-    pairs = zip(_PARTS, usual, strict=False)
-    return any(key(column.name) in each and holds(column, part) for part, each in pairs)
+def repeats_time(column: Column, times: pandas.Index, rows: numpy.ndarray) -> bool:
+    """Whether it is named like a part of the `times` of the `rows`, and agrees with one."""
+    usual = names.YEAR + names.MONTH + names.DAY + names.DAY_OF_YEAR + names.WEEK + names.MINUTE
+    name = key(column.name)
+    if name not in usual + names.OTHER_CLOCK and not re.search("year|month|day|hour|time", name):
+        return False
+    if not isinstance(times, pandas.DatetimeIndex):
+        return False
+    head, when = column.rows(slice(2000)), times[rows[:2000]]
+    numbers = pandas.to_numeric(pandas.Series(head.text()), errors="coerce").to_numpy()[head.codes]
+    parts = [when.year, when.month, when.day, when.dayofyear, when.hour, when.minute]
+    parts += [
+        when.isocalendar().week,
+        when.weekday,
+        when.weekday + 1,
+        100 * when.hour + when.minute,
+    ]
+    return any((numbers == numpy.asarray(part, float)).mean() > 0.9 for part in parts)
 
 
-def _is_dated(column: Column) -> bool:
+def is_dated(column: Column) -> bool:
     return holds_dates(column.rows(slice(2000)))
 
 
@@ -48,7 +63,7 @@ def likeliest(table: Table, options: ReadOptions) -> Column:
     """The column that a row needs to be a reading, before remarks are left out."""
     given = table.called(options.time) if options.time else []
     named = table.named(names.DATE)
-    dated = (column for column in [*named, table.columns[0]] if _is_dated(column))
+    dated = (column for column in [*named, table.columns[0]] if is_dated(column))
     numeric = (column for column in named if share_numeric(column) > 0.3)
     return next(iter(given), None) or next(dated, None) or next(numeric, table.columns[0])
 
@@ -60,7 +75,7 @@ def time_parts(table: Table, owners: list[Column], options: ReadOptions) -> Part
     if options.time:
         return _with_clock(table, {"date": table.find([], options.time, "time")}, owners)  # type: ignore[dict-item]
     named = table.named(names.DATE)
-    dated = table.only([column for column in named if _is_dated(column)], "time")
+    dated = table.only([column for column in named if is_dated(column)], "time")
     parts = {"date": dated} if dated else _calendar_parts(table) or _unnamed(table, named)
     parts = parts and _with_clock(table, parts, owners)
     numeric = [c for c in named if c not in parts.values() and share_numeric(c) > 0.5]
@@ -90,15 +105,20 @@ def _calendar_parts(table: Table) -> Parts:
     counted = _first(table, names.DAY_OF_YEAR, "day of year", year)
     if not counted and not month and not _first(table, names.DAY, "day", year):
         counted = _first(table, names.DAY, "day of year", year)
-    return year | (counted or month) if counted or month else {}
+    rest = counted or month or _first(table, names.WEEK, "week", year)
+    return year | rest if rest else {}
 
 
 def _unnamed(table: Table, named: list[Column]) -> Parts:
     """The one column of dates that has no usual name."""
     others = table.without([*named, *table.named(names.VALID_FROM + names.VALID_TO)]).columns
     for columns in (others, table.without(named).columns):
-        text = [c for c in columns if c.entries.dtype.kind not in "iuf" and share_numeric(c) < 0.5]
-        if len(dated := [column for column in text if _is_dated(column)]) == 1:
+        text = [
+            c
+            for c in columns
+            if share_numeric(c) < 0.5 or c.rows(slice(50)).matches(r"\d{8,}").all()
+        ]
+        if len(dated := [column for column in text if is_dated(column)]) == 1:
             return {"date": dated[0]}
     return {}
 
@@ -127,30 +147,31 @@ def _with_clock(table: Table, parts: Parts, owners: list[Column]) -> Parts:
         timed = head.matches(_TIMED) & ~head.matches(r".* 00:00:00")
         if timed.any() or not (holds_dates(head) or table.named(names.CLOCK)):
             return parts
-    if list(parts) == ["year", "month"]:
+    if list(parts) in (["year", "month"], ["year", "week"]):
         return parts
 
-    def needed(column: Column) -> bool:
-        known = [*owners, *parts.values()]
-        return variety([*known, column]) > variety(known)
+    def needed(more: Parts, beside: Parts) -> bool:
+        known = [*owners, *beside.values()]
+        return variety([*known, *more.values()]) > variety(known)
 
     zone = zone_of(date) if date else ""
     clocks = table.without(parts.values()).named(names.CLOCK + names.OTHER_CLOCK)
     clocks = [each for each in clocks if not zone or zone_of(each) in (zone, "")]
     for clock in sorted(clocks, key=lambda each: zone_of(each) != zone):
-        plain = holds(clock, "clock")
-        usual = key(clock.name) in names.CLOCK or clock.matches(r".*:.*").any()
-        if (plain and usual) or ((plain or holds(clock, "packed clock")) and needed(clock)):
-            parts = parts | {"clock" if plain else "packed clock": clock}
-            minute = _first(table, names.MINUTE, "minute", parts)
-            bare = plain and not clock.matches(r".*:.*").any()
-            if (
-                bare
-                and minute
-                and ("minute" in key(minute["minute"].name) or needed(minute["minute"]))
-            ):
-                return parts | minute
-            return parts
+        if not (kind := next((k for k in ("clock", "packed clock") if holds(clock, k)), None)):
+            continue
+        found, spelled = {kind: clock}, clock.matches(r".*:.*").any()
+        if (
+            kind == "clock"
+            and not spelled
+            and (minute := _first(table, names.MINUTE, "minute", parts))
+        ):
+            sure = "minute" in key(minute["minute"].name) or needed(minute, parts | found)
+            found |= minute if sure else {}
+        if (kind == "clock" and (spelled or key(clock.name) in names.CLOCK)) or needed(
+            found, parts
+        ):
+            return parts | found
     return parts
 
 
@@ -160,6 +181,7 @@ def _as_given(columns: list[Column]) -> Parts:
     if holds(columns[0], "year"):
         monthly = holds(columns[1], "month") and key(columns[1].name) not in names.DAY_OF_YEAR
         kinds = ["year", "month", "day"] if monthly else ["year", "day of year"]
+        kinds = ["year", "week"] if key(columns[1].name) in names.WEEK else kinds
     clock = columns[len(kinds) :][:1]
     kinds += ["clock", "minute"] if not clock or holds(clock[0], "clock") else ["packed clock"]
     if len(columns) > len(kinds):
@@ -187,6 +209,10 @@ def joined(parts: Parts) -> Column:
         dates = pandas.to_datetime(text, format="%Y/day %j", errors="coerce")
         valid = dates.dt.year.astype("Int64").astype(str) == fields["year"]
         text = dates.dt.strftime("%Y-%m-%d").where(valid, text).astype(object)
+    if "week" in fields:  # as ISO 8601 counts them, each by its Monday
+        text = text + "-W" + fields["week"].str.zfill(2)
+        dates = pandas.to_datetime(text + "-1", format="%G-W%V-%u", errors="coerce")
+        text = dates.dt.strftime("%Y-%m-%d").where(dates.notna(), text).astype(object)
     if "packed clock" in fields:
         digits = fields["packed clock"].str.zfill(4)
         text = text + " " + digits.str[:2] + ":" + digits.str[2:]

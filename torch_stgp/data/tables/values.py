@@ -45,7 +45,9 @@ def without_failed(
 
 def flags_of(table: Table, value: Column, publisher: Publisher | None) -> Column | None:
     pattern = publisher.flags.format(re.escape(key(value.name))) if publisher else ""
-    return next((c for c in table.columns if pattern and re.fullmatch(pattern, key(c.name))), None)
+    k = table.columns.index(value)
+    columns = table.columns[k + 1 :] + table.columns[:k]
+    return next((c for c in columns if pattern and re.fullmatch(pattern, key(c.name))), None)
 
 
 def readings_in(

@@ -1,0 +1,99 @@
+"""Which columns hold the readings. Any other that may hold some is named in a note."""
+
+import re
+
+import numpy
+import pandas
+
+from torch_stgp.data import names
+from torch_stgp.data.assembly.records import NotHeldError
+from torch_stgp.data.names import key
+from torch_stgp.data.options import ReadOptions
+from torch_stgp.data.tables.cells import Column, Table
+from torch_stgp.data.tables.numbers import share_numeric
+from torch_stgp.data.tables.roles import Roles, may_hold_readings
+from torch_stgp.data.tables.times import repeats_time
+from torch_stgp.data.tables.values import flags_of, stored_as
+
+_PLAIN_FLAGS = ("flag", "qc", "quality", "qualifier")
+_USUAL = {*names.KNOWN, *names.DESCRIPTIVE, *names.COUNTER, *names.ELEMENT}
+
+
+def _is_flag(column: Column) -> bool:
+    flagged = re.search(r"(?i)(_attributes|flag|_qc)$", column.name)
+    return bool(flagged) or key(column.name) in _PLAIN_FLAGS
+
+
+def _is_unknown(column: Column) -> bool:
+    """Whether its name says nothing against its holding readings."""
+    if key(column.name) in _USUAL and len(column.name) > 1:
+        return False
+    return bool(column.name) and not _is_flag(column) and not column.name.startswith("Unnamed: ")
+
+
+def with_values(
+    table: Table,
+    roles: Roles,
+    times: pandas.Index,
+    rows: numpy.ndarray,
+    options: ReadOptions,
+    notes: list[str],
+) -> Roles:
+    """`times[rows]` are those of the table's rows."""
+    ids = roles.station.name.split("+") if roles.station else []
+    spare = table.without([*roles.values, *roles.axes, *roles.time.values()]).columns
+    spare = [c for c in spare if c.name not in ids and not repeats_time(c, times, rows)]
+    if roles.publisher:
+        spare = [c for c in spare if not re.fullmatch(roles.publisher.others, key(c.name))]
+    if roles.owners:
+        values = [_value_column(table, roles, spare, options)]
+    elif not (values := roles.values + list(filter(_is_unknown, spare))):
+        raise ValueError(f"{table.source} has no column of values beside its times.")
+    spare = [c for c in spare if c not in (*values, flags_of(table, values[0], roles.publisher))]
+
+    unread = [c for c in spare if not _is_flag(c) and may_hold_readings(c, roles.owners)]
+    if not roles.owners and unread:
+        notes.append(
+            f"These columns are not in `stations`, and are not read: {table.names(unread)}."
+        )
+    # A column of heights that change gets a note of its own.
+    elif not options.value and (
+        unread := [c for c in unread if key(c.name) not in names.ELEVATION]
+    ):
+        notes.append(
+            f"These columns also hold numbers, and are not read: {table.names(unread)}. To read "
+            "one, name it with `value`."
+        )
+    for column in filter(_is_flag, spare if roles.owners and not roles.publisher else []):
+        own = key(column.name).startswith(key(values[0].name)) or key(column.name) in _PLAIN_FLAGS
+        if own and len(entries := column.rows(slice(50_000)).text()) > 1:
+            notes.append(
+                f"The flags in {column.name!r} are not interpreted, so all rows count. To keep "
+                f"only some, pass `level='{column.name}={entries[0]}'` or the like."
+            )
+    return roles._replace(values=values, spare=spare)
+
+
+def _value_column(table: Table, roles: Roles, spare: list[Column], options: ReadOptions) -> Column:
+    if options.value and not table.called(options.value):
+        raise NotHeldError(
+            f"{table.source} has no column {options.value!r} for `value`, only {table.names()}."
+        )
+    if named := table.find(names.VALUE, options.value, "value"):
+        return named
+    heights = names.ELEVATION if options.elevation is None else [key(options.elevation)]
+    unknown = list(filter(_is_unknown, spare))
+    others = [column for column in unknown if key(column.name) not in heights]
+    elements = roles.publisher.elements if roles.publisher else ()
+    found = (
+        [c for c in others if share_numeric(c) > 0.5 or stored_as(elements, c.name).packed]
+        or [c for c in spare if not _is_flag(c) and may_hold_readings(c, roles.owners)]
+        or others
+        or unknown
+    )
+    if len(found) != 1:
+        what = (
+            f"several columns of values: {table.names(found)}" if found else "no column of values"
+        )
+        raise ValueError(f"{table.source} has {what}. Choose one with `value`.")
+    return found[0]
