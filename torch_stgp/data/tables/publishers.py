@@ -38,6 +38,19 @@ GHCN_ELEMENTS = (
 _GHCN_ID = r"(GHCND:)?[A-Z]{2}[\w-]{9}"
 _SIGNED = r"(?P<value>[-+]\d{4}),(?P<quality>\w)"
 
+_SUMMARIES = Publisher(
+    "NOAA's daily and monthly summaries",
+    headers=(),
+    ids=_GHCN_ID,
+    elements=GHCN_ELEMENTS,
+    missing=-9999,
+    flags="{}attributes|attributes",
+    # Daily: measurement, quality, source, time. Monthly: days missing, then the first three.
+    # The other layouts of monthly and yearly summaries have no quality flag.
+    failed=r"[A-Z]? ?,[A-Z], ?\w?(,(\d{3,4})?)?|\d* ?,[A-Za-z]? ?,[A-Z],\w",
+    whole=False,  # an order may be in whole °F
+)
+
 PUBLISHERS = [
     Publisher(
         "NOAA's Integrated Surface Database",
@@ -81,18 +94,8 @@ PUBLISHERS = [
         others="timeofobservation",
         whole=False,
     ),
-    Publisher(
-        "NOAA's daily and monthly summaries",
-        headers=(),
-        ids=_GHCN_ID,
-        elements=GHCN_ELEMENTS,
-        missing=-9999,
-        flags="{}attributes|attributes",
-        # Daily: measurement, quality, source, time. Monthly: days missing, then the first three.
-        # The other layouts of monthly and yearly summaries have no quality flag.
-        failed=r"[A-Z]? ?,[A-Z], ?\w?(,(\d{3,4})?)?|\d* ?,[A-Za-z]? ?,[A-Z],\w",
-        whole=False,  # an order may be in whole °F
-    ),
+    _SUMMARIES,
+    _SUMMARIES._replace(headers=("(tmax|tmin|tavg|prcp|snow|snwd)attributes",), ids=".*"),
     Publisher(
         "ECA&D",
         headers=("staid|souid", "date", "q[a-z]{2}"),
@@ -141,7 +144,7 @@ FIXED_LISTS = [
     FixedList("GHCN's list", _GHCN, rf"{_GHCN}\s*(?P<elevation>{_DECIMAL}(?=\s))?"),
     FixedList(
         "the DWD's list",
-        r"(?i)stations_id von_datum bis_datum stationshoehe ",
+        r"(?i)stations_id\svon_datum\sbis_datum\sstationshoehe\s",
         r"(?P<id>\d+)\s+(?P<start>\d{8})\s+(?P<end>\d{8})\s+(?P<elevation>-?\d+)\s+"
         rf"(?P<lat>{_DECIMAL})\s+(?P<lon>{_DECIMAL})\s",
     ),

@@ -39,7 +39,7 @@ def without_remarks(table: Table, options: ReadOptions, notes: list[str]) -> Tab
                     column.codes
                 ]
             if column in (time, first):
-                summary |= text.str.fullmatch(names.SUMMARY).to_numpy(bool)[column.codes]
+                summary |= (column.matches(names.SUMMARY) & ~column.absent())[column.codes]
         dated = pandas.Series(time.text(), dtype=object).str.fullmatch(
             r"\w{0,9}[-,. ]*[-\d ]*\w{0,9}[-,. ]*\d{4}"
         )

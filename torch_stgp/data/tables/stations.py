@@ -153,6 +153,8 @@ def places_in(
             ]
         )
         coordinates = numpy.stack([entries[own[example]] for entries, own in numbers], 1)
+        if (blank := ~numpy.isfinite(coordinates).all(1)).any():
+            raise ValueError(f"{table.at(example[blank][0])} has neither a position nor an id.")
         ids = ids_from(coordinates, geographic)
     heights = elevations_in(table, codes, options, [*axes, *peers], notes)
     places = Places(

@@ -45,11 +45,11 @@ def repeats_time(column: Column, times: pandas.Index, rows: numpy.ndarray) -> bo
         return False
     head, when = column.rows(slice(2000)), times[rows[:2000]]
     numbers = pandas.to_numeric(pandas.Series(head.text()), errors="coerce").to_numpy()[head.codes]
-    parts = [when.year, when.month, when.day, when.dayofyear, when.hour, when.minute]
+    parts = [when.year, when.month, when.day, when.day_of_year, when.hour, when.minute]
     parts += [
         when.isocalendar().week,
-        when.weekday,
-        when.weekday + 1,
+        when.day_of_week,
+        when.day_of_week + 1,
         100 * when.hour + when.minute,
     ]
     return any((numbers == numpy.asarray(part, float)).mean() > 0.9 for part in parts)

@@ -19,10 +19,10 @@ _HOTTEST = 140  # °F
 
 def publisher_of(table: Table, station: Column | None) -> Publisher | None:
     headers = [key(column.name) for column in table.columns]
-    first = station.rows(slice(1)).text()[0] if station else ""
+    ids = station.rows(slice(1000)).text() if station else [""]
     for publisher in PUBLISHERS:
         marked = (any(re.fullmatch(mark, each) for each in headers) for mark in publisher.headers)
-        if all(marked) and re.fullmatch(publisher.ids, first):
+        if all(marked) and any(re.fullmatch(publisher.ids, each) for each in ids):
             return publisher
     return None
 
