@@ -38,11 +38,12 @@ def filled(truth: xarray.DataArray, test: numpy.ndarray, folder: Path, peer: str
         row = whole_jobs.run(["fill", source, "--out", target])
     row["scores"] = scores(truth, test, target)
     tries = []
-    for setting in {"gpboost": ["0.5"], "pydineof": ["0", "0.01"]}.get(peer, []):
+    for setting in {"gpboost": ["0.5", "1.5"], "pydineof": ["0", "0.01"]}.get(peer, []):
         started = time.perf_counter()
         command = [sys.executable, Path(__file__).with_name("image_peers.py"), peer, setting]
         subprocess.run([*command, source, target], check=True, capture_output=True)
         tries.append({"seconds": time.perf_counter() - started, **scores(truth, test, target)})
+        print(f"  {peer} with {setting}: {tries[-1]}", flush=True)
     return row | ({"peer": (peer, min(tries, key=lambda each: each["MAE"]))} if tries else {})
 
 
