@@ -38,26 +38,25 @@ def by_mode(kernel, t1, t2, shares):
 
 
 class Dense:
-    def __init__(self, gp, locations, times, values):
+    def __init__(self, gp, locations, times, values, extra_noise=0.0):
         self.gp, self.locations, self.times = gp, locations, times
         self.seen = ~values.isnan().flatten()
-        noise = gp.noise.expand(values.shape).flatten()
+        noise = (gp.noise.expand(values.shape) + extra_noise).flatten()
         whole = self.kernel(locations, times, locations, times) + torch.diag(noise)
         self.factor = torch.linalg.cholesky(whole[self.seen][:, self.seen])
         self.centred = (values - self.prior_mean(locations, times)).flatten()[self.seen]
         self.weights = torch.cholesky_solve(self.centred[:, None], self.factor)[:, 0]
 
-    def kernel(self, x1, t1, x2, t2):
+    def kernel(self, x1, t1, x2, t2, term=None):
+        time = term or self.gp.temporal_kernel
         spatial = self.gp.spatial_kernel(x1, x2).to_dense()
         if not any(isinstance(each, kernels.ByScale) for each in self.gp.modules()):
-            return torch.kron(self.gp.temporal_kernel(t1, t2).contiguous(), spatial.contiguous())
+            return torch.kron(time(t1, t2).contiguous(), spatial.contiguous())
         # Autograd through `eigh` is right where the eigenvalues are distinct.
         scale, space = self.gp.noise.expand(len(self.locations)).rsqrt(), self.gp.spatial_kernel
         d, vectors = torch.linalg.eigh(scale[:, None] * space(self.locations).to_dense() * scale)
         c1, c2 = ((vectors.mT * scale) @ space(self.locations, x).to_dense() for x in (x1, x2))
-        temporal = by_mode(
-            self.gp.temporal_kernel, t1, t2, torch.cat([d.new_zeros(1), d]) / d.sum()
-        )
+        temporal = by_mode(time, t1, t2, torch.cat([d.new_zeros(1), d]) / d.sum())
         excess = (temporal[1:] - temporal[0]) / d.clamp(min=1e-300)[:, None, None]
         added = torch.einsum("ist,ix,iy->sxty", excess, c1, c2).flatten(2).flatten(0, 1)
         return torch.kron(temporal[0].contiguous(), spatial.contiguous()) + added
@@ -69,17 +68,31 @@ class Dense:
         constant = len(self.centred) * math.log(2 * math.pi)
         return -(self.centred @ self.weights + constant) / 2 - self.factor.diagonal().log().sum()
 
-    def joint(self, locations=None, times=None):
+    def joint(self, locations=None, times=None, term=None):
         """The mean (N*, M*) and the covariance (N* M*, N* M*)."""
         x = self.locations if locations is None else locations
         t = self.times if times is None else times
-        cross = self.kernel(self.locations, self.times, x, t)[self.seen]
-        mean = (self.weights @ cross).view(len(t), len(x)) + self.prior_mean(x, t)
+        cross = self.kernel(self.locations, self.times, x, t, term)[self.seen]
+        mean = (self.weights @ cross).view(len(t), len(x)) + (0 if term else self.prior_mean(x, t))
         whitened = torch.linalg.solve_triangular(self.factor, cross, upper=False)
-        return mean, self.kernel(x, t, x, t) - whitened.mT @ whitened
+        return mean, self.kernel(x, t, x, t, term) - whitened.mT @ whitened
 
-    def predict(self, locations=None, times=None):
-        mean, covariance = self.joint(locations, times)
+    def total(self, weights, locations=None, times=None):
+        (mean, covariance), flat = self.joint(locations, times), weights.flatten(1)
+        return flat @ mean.flatten(), (flat @ covariance * flat).sum(1)
+
+    def left_out(self):
+        """Errors and variances of the observed cells, by conditioning on the others one by one."""
+        whole, results = self.factor @ self.factor.mT, []
+        for k in range(len(whole)):
+            others = torch.arange(len(whole)) != k
+            weights = torch.linalg.solve(whole[others][:, others], whole[others, k])
+            error = self.centred[k] - weights @ self.centred[others]
+            results.append(torch.stack([error, whole[k, k] - weights @ whole[others, k]]))
+        return torch.stack(results, 1)
+
+    def predict(self, locations=None, times=None, term=None):
+        mean, covariance = self.joint(locations, times, term)
         return mean, covariance.diagonal().view(mean.shape)
 
     def _residual_and_freedom(self):

@@ -14,8 +14,7 @@ from torch_stgp.inference.posterior import Posterior, posterior_of
 from torch_stgp.inference.prior import Prior
 from torch_stgp.inference.smoother import assemble, condition
 from torch_stgp.inference.space import Space
-from torch_stgp.kalman import BACKENDS, get_backend
-from torch_stgp.kalman.weighted import Weighted
+from torch_stgp.kalman import BACKENDS, backend_name
 from torch_stgp.kernels.base import TemporalKernel
 from torch_stgp.kernels.by_scale import varies_by_scale
 from torch_stgp.kernels.links import read, warn_of_spent_links
@@ -78,20 +77,24 @@ class SpatialTemporalGP(Parametrised):
         self.double()
 
     @not_compiled
-    def forward(self, locations: Any, times: Any, values: Any) -> Posterior:
-        """Condition on data."""
+    def forward(
+        self, locations: Any, times: Any, values: Any, *, extra_noise: Any = None
+    ) -> Posterior:
+        """Condition on data. `extra_noise` adds a known variance to the noise of each value."""
         prior = prior_of(self)
-        return posterior_of(prior, prior.admit(locations, times, values))
+        return posterior_of(prior, prior.admit(locations, times, values, extra_noise))
 
     @not_compiled
-    def log_prob(self, locations: Any, times: Any, values: Any) -> Tensor:
+    def log_prob(
+        self, locations: Any, times: Any, values: Any, *, extra_noise: Any = None
+    ) -> Tensor:
         """The log marginal likelihood (...) of the observed cells, not averaged.
 
         With more gaps than `GapSettings.exact_limit` it is a seeded estimate. Its error is in the
         report of `gp(locations, times, values)`, after that posterior's `log_prob()`.
         """
         prior = prior_of(self)
-        data = prior.admit(locations, times, values)
+        data = prior.admit(locations, times, values, extra_noise)
         groups = condition(prior, data)
         value = assemble([g.members for g in groups], [g.log_prob() for g in groups])
         if self.gaps is None and worst([g.observed.report for g in groups]).route == "iterative":
@@ -135,15 +138,15 @@ def prior_of(
     if device.type == "mps":
         raise ValueError("The model needs float64, which MPS lacks. Keep it on the CPU.")
     warn_of_spent_links(gp)
-    backend, by_scale = get_backend(gp.backend, device), varies_by_scale(gp.temporal_kernel)
+    backend_name(gp.backend, device)  # one that cannot run is reported now
     return Prior(
         Space(Part(gp.spatial_kernel)),
         Part(gp.temporal_kernel),
-        by_scale,
+        varies_by_scale(gp.temporal_kernel),
         None if gp.mean is None else Mean(Part(gp.mean)),
         read(gp.raw_noise).to(torch.float64, copy=True),
         gp.raw_noise_constraint,
-        Weighted(backend) if by_scale else backend,
+        gp.backend,
         settings or gp.gaps or GapSettings(),
         gp._decompose,
         warm_starts,

@@ -4,6 +4,7 @@ The members of a batch count as one data set. S is the squared norm of the smoot
 δ its degrees of freedom, and n the number of cells.
 """
 
+from functools import partial
 from typing import Any, Protocol
 
 import torch
@@ -23,9 +24,14 @@ class Objective(Protocol):
     ) -> Tensor: ...
 
 
-def mlm(gp: SpatialTemporalGP, locations: Any, times: Any, values: Any) -> Tensor:
+def mlm(
+    gp: SpatialTemporalGP, locations: Any, times: Any, values: Any, *, extra_noise: Any = None
+) -> Tensor:
     """The negative log marginal likelihood."""
-    return -gp.log_prob(locations, times, values).sum()
+    known = (
+        {} if extra_noise is None else {"extra_noise": extra_noise}
+    )  # a subclass may not take it
+    return -gp.log_prob(locations, times, values, **known).sum()
 
 
 def gcv(gp: SpatialTemporalGP, locations: Any, times: Any, values: Any) -> Tensor:
@@ -66,7 +72,13 @@ def _risk(name: str, gp: SpatialTemporalGP, locations: Any, times: Any, values: 
     return (residual + 2 * prior.noise * (cells - slack)).to(data.dtype)
 
 
-def by_name(name: str) -> Objective:
+def by_name(name: str, extra_noise: Any = None) -> Objective:
     if name not in __all__:
         raise ValueError(f"objective must be one of {__all__}, got {name!r}.")
+    if extra_noise is not None:
+        if name != "mlm":
+            raise ValueError(
+                f"{name} needs one noise variance for all values. With extra_noise, use 'mlm'."
+            )
+        return partial(mlm, extra_noise=extra_noise)
     return {"mlm": mlm, "gcv": gcv, "sure": sure}[name]

@@ -22,7 +22,7 @@ from torch_stgp import (
     objectives,
     save,
 )
-from torch_stgp.inference import posterior as posteriors
+from torch_stgp.inference import forecaster
 from torch_stgp.kernels.lattice import axes, sites
 from torch_stgp.lightning import GPModule
 
@@ -39,16 +39,16 @@ LATTICES = {
 class OnLattice(Dense):
     """`ByScale` weighs the modes of the whole lattice, each of which has its own eigenvalue."""
 
-    def kernel(self, x1, t1, x2, t2):
+    def kernel(self, x1, t1, x2, t2, term=None):
         lattice = self.gp.spatial_kernel
         if not any(isinstance(each, kernels.ByScale) for each in self.gp.modules()):
-            return super().kernel(x1, t1, x2, t2)
+            return super().kernel(x1, t1, x2, t2, term)
         # Repeated eigenvalues defeat autograd through `eigh`, so the vectors are held.
         matrix = lattice(lattice.locations).to_dense()
         vectors = torch.linalg.eigh(matrix.detach())[1]
         d = (vectors * (matrix @ vectors)).sum(0)
         c1, c2 = (vectors.mT @ lattice(lattice.locations, x).to_dense() for x in (x1, x2))
-        temporal = by_mode(self.gp.temporal_kernel, t1, t2, d / d.sum()) / d[:, None, None]
+        temporal = by_mode(term or self.gp.temporal_kernel, t1, t2, d / d.sum()) / d[:, None, None]
         return torch.einsum("ist,ix,iy->sxty", temporal, c1, c2).flatten(2).flatten(0, 1)
 
 
@@ -240,7 +240,7 @@ def test_a_stream_equals_dense(land):
 
 @torch.no_grad()
 def test_a_stream_with_too_many_gaps_needs_its_history(monkeypatch):
-    monkeypatch.setattr(posteriors, "_STREAMED_NUMBERS", 50)
+    monkeypatch.setattr(forecaster, "_STREAMED_NUMBERS", 50)
     gp, locations, times, values = case(land=True)
     start = gp(locations, times[:4], values[:4])
     with pytest.raises(ValueError, match="keep_history=True"):

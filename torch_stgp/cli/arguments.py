@@ -17,10 +17,12 @@ _COMMANDS = {
     "fill": "fill the gaps of a panel, or estimate it at other places",
     "forecast": "forecast the next steps",
     "describe": "say what would be read from the input, without learning anything",
+    "check": "list the readings that their neighbours make implausible, the worst first",
     "fit": "learn a model and save it",
     "evaluate": "test the model on held-out data, beside plain baselines",
     "train": "train a model of your own with Lightning, from a YAML file",
 }
+_PRINTING = ("describe", "check", "evaluate")  # which need no file for their result
 _COLUMN: Any = {"metavar": "NAME"}
 _SWITCH: Any = {"action": "store_true", "default": None}
 READING: dict[str, tuple[str, Any]] = {
@@ -33,6 +35,7 @@ READING: dict[str, tuple[str, Any]] = {
     "x": ("the first column of planar coordinates", _COLUMN),
     "y": ("the second column of planar coordinates", _COLUMN),
     "elevation": ("the column or NetCDF variable of elevations", _COLUMN),
+    "error": ("the column or NetCDF variable of known standard deviations", _COLUMN),
     "element": ("keep the rows of this quantity, in a table of several", _COLUMN),
     "level": (
         "keep one level, as 850 or plev=850, or a table's rows by COLUMN=ENTRY; repeatable",
@@ -96,7 +99,11 @@ HOLDOUT: dict[str, tuple[str, Any]] = {
     "hold_steps": ("the times to forecast (default: up to 12)", {"type": int, "metavar": "N"}),
     "origins": ("the forecasts to make (default: up to 60)", {"type": int, "metavar": "N"}),
 }
-_OUTPUTS = {"fit": "the model's file", "evaluate": "a folder for the scores and plots"}
+_OUTPUTS = {
+    "check": "a .csv or .parquet file for the whole list",
+    "fit": "the model's file",
+    "evaluate": "a folder for the scores and plots",
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -126,7 +133,7 @@ def _parser() -> _Parser:
             name,
             help=purpose,
             description=purpose,
-            usage=f"%(prog)s INPUT [INPUT ...]{' --out PATH' * (name != 'describe')} [options]",
+            usage=f"%(prog)s INPUT [INPUT ...]{' --out PATH' * (name not in _PRINTING)} [options]",
             allow_abbrev=False,
         )
         command.add_argument(
@@ -154,6 +161,11 @@ def _parser() -> _Parser:
                 help="estimate on a regular map with this step, in degrees or planar units",
             )
             command.add_argument("--at", metavar="FILE", help="a table of places to estimate at")
+        if name == "check":
+            command.add_argument(
+                "--threshold", type=float, metavar="Z", help="the least score to list (default: 4)"
+            )
+        if name in ("fill", "forecast", "check"):
             command.add_argument(
                 "--model", metavar="FILE", help="from 'stgp fit', instead of learning one"
             )
@@ -210,9 +222,7 @@ def parse(arguments: Sequence[str]) -> tuple[str, dict[str, Any]]:
     }
     required = {"input": "an input file", "out": "--out", "steps": "--steps"}
     for name in (
-        ["input"]
-        + ["out"] * (command not in ("evaluate", "describe"))
-        + ["steps"] * (command == "forecast")
+        ["input"] + ["out"] * (command not in _PRINTING) + ["steps"] * (command == "forecast")
     ):
         if name not in options:
             parser.exit(

@@ -55,7 +55,8 @@ def _work(command: str, options: Options, say: Say) -> None:
     )
     learning = _among(LEARNING, options)
     learning["progress"] = not options.get("quiet")
-    {"fit": _fit, "evaluate": _evaluate}.get(command, _estimate)(panel, options, learning, say)
+    jobs = {"fit": _fit, "evaluate": _evaluate, "check": _check}
+    jobs.get(command, _estimate)(panel, options, learning, say)
 
 
 def _among(names: Iterable[str], options: Options) -> Options:
@@ -68,8 +69,9 @@ def _check_outputs(command: str, options: Options) -> None:
     inputs += [path for path, _ in sources.listed(paths)] if paths else []
     if "at" in options and "grid" in options:
         raise ValueError("--at and --grid both say where to estimate. Leave one out.")
-    if command != "evaluate":
-        output.check_output(options["out"], inputs, () if command == "fit" else output.SUFFIXES)
+    if command != "evaluate" and "out" in options:
+        suffixes = {"fit": (), "check": output.TABLES}.get(command, output.SUFFIXES)
+        output.check_output(options["out"], inputs, suffixes)
     elif "out" in options:
         from torch_stgp.evaluation.evaluate import FILES
 
@@ -157,6 +159,20 @@ def _estimate(panel: data.Panel, options: Options, learning: Any, say: Say) -> N
         draw = plots.forecast if "steps" in options else plots.filled
         plots.save(draw(panel, estimates), options["plot"])
         say(f"Wrote {options['plot']}.")
+
+
+def _check(panel: data.Panel, options: Options, learning: Any, say: Say) -> None:
+    from torch_stgp import pipeline
+
+    found = pipeline.check(panel, **_among(["model", "threshold"], options), **learning)
+    say(f"{len(found):,} readings are implausible, given their neighbours in space and time.")
+    shown = found.drop(columns=panel.axes).head(10 if "out" in options else len(found))
+    if len(shown):  # without a file the list is the result, even when quiet
+        table = shown.to_string(index=False, float_format="{:.5g}".format)
+        (say if "out" in options else print)(table)
+    if "out" in options:
+        output.write_rows(options["out"], found)
+        say(f"Wrote {options['out']}.")
 
 
 def _evaluate(panel: data.Panel, options: Options, learning: Any, say: Say) -> None:

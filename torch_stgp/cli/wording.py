@@ -7,7 +7,7 @@ import re
 
 from torch_stgp.cli.arguments import LEARNING, READING
 
-_NAMES = "|".join([*READING, *LEARNING, "steps", "origins", "at", "grid", "model"])
+_NAMES = "|".join([*READING, *LEARNING, "steps", "origins", "at", "grid", "threshold", "model"])
 _ARGUMENT = re.compile(rf"`({_NAMES})(?:=([^`]*))?`")
 
 

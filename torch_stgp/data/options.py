@@ -19,6 +19,7 @@ class ReadOptions:
         x: The first column of planar coordinates.
         y: The second column of planar coordinates.
         elevation: The column, or the NetCDF variable, of elevations.
+        error: The column, or the NetCDF variable, of each value's known standard deviation.
         element: Keep the rows with this name in a column such as "parameter" or "element".
         level: Keep one level of a NetCDF variable, or the rows with one entry in a column: 850,
             "plev=850", {"plev": 850}, or a list of those.
@@ -48,6 +49,7 @@ class ReadOptions:
     x: str | None = None
     y: str | None = None
     elevation: str | None = None
+    error: str | None = None
     element: str | None = None
     level: Any = None
     sheet: str | None = None

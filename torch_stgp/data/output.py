@@ -11,10 +11,11 @@ import pandas
 
 from torch_stgp.data.places import Places
 from torch_stgp.data.readings import Quantity
-from torch_stgp.data.tables.writer import Fields, long_table, spelled, write_text
+from torch_stgp.data.tables.writer import Fields, kept_as_text, long_table, spelled, write_text
 from torch_stgp.support.atomic import replacing
 
-SUFFIXES = (".csv", ".csv.gz", ".tsv", ".nc", ".parquet")
+TABLES = (".csv", ".csv.gz", ".tsv", ".parquet")
+SUFFIXES = (*TABLES, ".nc")
 
 
 def check_output(
@@ -61,3 +62,16 @@ def write(
             return
         with (gzip.open if suffix == ".gz" else open)(temporary, "wb") as file:
             write_text(file, places, times, fields, "\t" if suffix == ".tsv" else ",")
+
+
+def write_rows(path: str | os.PathLike[str], rows: pandas.DataFrame) -> None:
+    """A table with a column of stations, as CSV, TSV or Parquet: whole, or not at all."""
+    check_output(path, suffixes=TABLES)
+    suffix = Path(path).suffix.lower()
+    rows = rows.astype({"time": str}) if rows.time.dtype == object else rows
+    with replacing(path) as temporary:
+        if suffix == ".parquet":
+            rows.to_parquet(temporary, index=False)
+        else:
+            rows = rows.assign(station=rows.station.map(kept_as_text))
+            rows.to_csv(temporary, sep="\t" if suffix == ".tsv" else ",", index=False)

@@ -13,6 +13,7 @@ import pandas
 
 from torch_stgp.data import datasets, ghcn, names
 from torch_stgp.data.assembly.assemble import assemble
+from torch_stgp.data.assembly.errors import with_errors
 from torch_stgp.data.assembly.merging import Named, merged
 from torch_stgp.data.assembly.records import NotHeldError, Part
 from torch_stgp.data.files import sources
@@ -37,8 +38,17 @@ _NO_USE = {  # the options that mean nothing for a format
     "Parquet files": {"sheet", "encoding"},
     "data frames": {"sheet", "encoding"},
     "NetCDF files": {"sheet", "decimal"},
-    "GHCN-Daily files": {"sheet", "time", "level", *_OF_PLACES},
-    "dataset:colorado": {"sheet", "time", "level", "value", "element", "stations", *_OF_PLACES},
+    "GHCN-Daily files": {"sheet", "time", "level", "error", *_OF_PLACES},
+    "dataset:colorado": {
+        "sheet",
+        "time",
+        "level",
+        "value",
+        "error",
+        "element",
+        "stations",
+        *_OF_PLACES,
+    },
 }
 _LIST = re.compile(r"(?i)station|sites?\b|locations|geographie|inventory|isd-history")
 
@@ -57,20 +67,30 @@ def _listed(options: ReadOptions) -> StationList | None:
 
 def from_pandas(frame: pandas.DataFrame, options: ReadOptions) -> Readings:
     _refuse_useless(["data frames"], options, False)
-    table, notes = without_blanks(Table.of(frame)), list[str]()
-    return assemble(from_table(table, _listed(options), options, notes), options, notes)
+    return _in_memory(partial(from_table, without_blanks(Table.of(frame))), options)
 
 
 def from_xarray(data: Any, options: ReadOptions) -> Readings:
     from torch_stgp.data.netcdf.reader import from_dataset
 
     _refuse_useless(["NetCDF files"], options, False)
-    notes: list[str] = []
-    return assemble(from_dataset(data, _listed(options), options, notes), options, notes)
+    return _in_memory(partial(from_dataset, data), options)
+
+
+def _in_memory(reader: Callable[..., Part], options: ReadOptions) -> Readings:
+    def read(own: ReadOptions) -> Readings:
+        notes: list[str] = []
+        return assemble(reader(_listed(own), own, notes), own, notes)
+
+    return with_errors(read, options)
 
 
 def from_files(paths: sources.Paths, options: ReadOptions, more_places: bool = False) -> Readings:
     """With `more_places`, the options also serve a table of places that is read elsewhere."""
+    return with_errors(partial(_from_files, paths, more_places=more_places), options)
+
+
+def _from_files(paths: sources.Paths, options: ReadOptions, more_places: bool) -> Readings:
     notes: list[str] = []
     if sources.as_list(paths) == ["dataset:colorado"]:
         _refuse_useless(["dataset:colorado"], options, more_places)

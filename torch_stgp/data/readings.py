@@ -37,6 +37,7 @@ class Readings(Places):
         name: Of the quantity.
         units: Of the values, if known.
         notes: What a reader decided or left out.
+        errors: (N, M): the known standard deviation of each value, if there are any.
         origin: What else the files said.
     """
 
@@ -45,6 +46,7 @@ class Readings(Places):
     name: str = "value"
     units: str = ""
     notes: tuple[str, ...] = ()
+    errors: numpy.ndarray | None = field(default=None, repr=False)
     origin: Origin = field(default=Origin(), repr=False)
 
     def __post_init__(self) -> None:
@@ -62,6 +64,14 @@ class Readings(Places):
             raise ValueError(
                 f"values has shape {self.values.shape}, expected (times, stations) = {expected}."
             )
+
+        if self.errors is not None:
+            object.__setattr__(self, "errors", errors := as_floats(self.errors, "errors"))
+            given = errors[~numpy.isnan(self.values)] if errors.shape == expected else numpy.nan
+            if not numpy.all((given >= 0) & (given < numpy.inf)):
+                raise ValueError(
+                    f"errors must be {expected} finite numbers from 0 up, but in gaps."
+                )
 
     @cached_property
     def calendar(self) -> Calendar:
@@ -82,6 +92,7 @@ class Readings(Places):
             self,
             times=self.times[times],
             values=self.values[times][:, stations],
+            errors=None if self.errors is None else self.errors[times][:, stations],
             grid=grid,
             **self.columns(kept),
         )

@@ -5,18 +5,20 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torch_stgp.inference.inputs import Data
+from torch_stgp.inference.inputs import Data, same_gaps
 from torch_stgp.inference.nodes import Nodes
 from torch_stgp.inference.prior import Prior
-from torch_stgp.inference.smoother import same_gaps
+from torch_stgp.inference.terms import Term
 from torch_stgp.kalman.interface import Filters
 from torch_stgp.kernels.state_space import Weighting, kronecker
-from torch_stgp.solvers import stream
+from torch_stgp.solvers import stream, totals
 from torch_stgp.solvers.bases import Basis, Loadings
 from torch_stgp.solvers.bases.lattice import LatticeLoadings
 from torch_stgp.solvers.by_scale import prior_variances, term_matrices
 from torch_stgp.solvers.spectral import covariance_root, square_root
 from torch_stgp.solvers.temporal import Timeline, noise_roots, normal, propagate
+
+_STREAMED_NUMBERS = 2**26  # in the directions of a stream's gaps, on a lattice
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,35 +38,52 @@ class Forecaster:
         """The directions that gaps have left."""
         return len(self.belief.state.mean) - self.belief.series
 
-    def extended(self, times: Tensor, centred: Tensor) -> list["Forecaster"]:
-        """Take rows (whole batch, n, M) at sorted `times`. Members whose gaps differ part ways."""
-        rows, (state, series, rank) = centred[self.members], self.belief
-        rows = self.nodes.spread(rows) if self.nodes else rows
+    def extended(self, data: Data) -> list["Forecaster"]:
+        """Take `in_order` data of the whole batch. Members whose gaps differ part ways."""
+        times, (state, series, rank) = data.times, self.belief
+        rows, blur = data.values[self.members], data.blur()[self.members]
+        if self.nodes:
+            rows, blur = self.nodes.spread(rows), self.nodes.spread(blur, torch.inf)
         system = self.prior.state_space(torch.cat([self.last, times]))
         system = system.weighted(self.weighting and self.weighting.values)
         results = []
-        for group in same_gaps(rows.isnan()):
+        for group in same_gaps(blur):
             kept = state._replace(mean=torch.cat([state.mean[group], state.mean[series:]]))
             belief = stream.Belief(kept, len(group), rank)
-            belief = stream.advance(belief, self.basis, system, rows[group])
+            belief = stream.advance(belief, self.basis, system, rows[group], blur[group[0]])
             members = [self.members[each] for each in group]
             results.append(replace(self, members=members, last=times[-1:], belief=belief))
         return results
 
-    def _look(self, locations: Tensor | None, times: Tensor) -> tuple[Timeline, Tensor, Loadings]:
-        timeline = self.prior.timeline(self.last, times)
+    def _look(
+        self, locations: Tensor | None, times: Tensor, term: Term = None
+    ) -> tuple[Timeline, Tensor, Loadings]:
+        timeline = self.prior.timeline(self.last, times, None, term)
         rows = stream.lookouts(timeline.system, timeline.query)
         if locations is None and self.nodes:
             locations = self.nodes.locations
         return timeline, rows, self.basis.loadings(locations)
 
-    def mean(self, locations: Tensor | None, times: Tensor) -> Tensor:
-        return stream.forecast(self.belief, *self._look(locations, times)[1:])
+    def mean(self, locations: Tensor | None, times: Tensor, term: Term = None) -> Tensor:
+        return stream.forecast(self.belief, *self._look(locations, times, term)[1:])
+
+    def total_variance(self, locations: Tensor | None, times: Tensor, weights: Tensor) -> Tensor:
+        (timeline, rows, loadings), backend = self._look(locations, times), self.prior.backend
+        prior = totals.prior_variances(
+            backend, self.basis, self.weighting, timeline, loadings, weights
+        )
+        rotated = self.basis.rotate(loadings.gather(weights))
+        return prior - stream.explained_of_sums(self.belief, rows, rotated)
 
     def variance(
-        self, locations: Tensor | None, times: Tensor, joint: bool, noise: Tensor | float = 0.0
+        self,
+        locations: Tensor | None,
+        times: Tensor,
+        joint: bool,
+        noise: Tensor | float = 0.0,
+        term: Term = None,
     ) -> Tensor:
-        timeline, rows, loadings = self._look(locations, times)
+        timeline, rows, loadings = self._look(locations, times, term)
         prior = prior_variances(self.basis, self.weighting, loadings, timeline.variances, joint)
         return stream.remaining(self.belief, prior, rows, loadings, joint)
 
@@ -124,15 +143,44 @@ class Forecaster:
         return self._run(timeline, shocks)
 
 
+def in_order(prior: Prior, data: Data) -> Data:
+    """Sorted by time, and less the mean."""
+    times, order = data.times.sort(stable=True)
+    centred = prior.centre(data.locations, data.times, data.values)
+    return data._replace(times=times, values=centred).cut(slice(None), order)
+
+
+def can_stream(prior: Prior, new: Data, directions: int, started: bool, has_history: bool) -> bool:
+    """Whether to filter rows whose gaps bring so many `directions`, or to solve the whole history.
+
+    On a lattice each takes as much memory as the state of all modes.
+    """
+    if not directions or (started and not prior.space.lattice):
+        return True
+    states = len(prior.state_space(new.times[:1]).observation)
+    if not prior.space.lattice:
+        rank = min(directions, states * len(new.locations))
+        return not has_history or rank <= prior.settings.exact_limit
+    most = _STREAMED_NUMBERS // (states * len(prior.space.spectrum()))
+    if directions > most and not has_history:
+        raise ValueError(
+            f"Without its history, a stream on this lattice can carry {most:,} gaps, but these "
+            f"rows bring it to {directions:,}. Update with keep_history=True, or "
+            "with complete rows."
+        )
+    return directions <= (min(most, prior.settings.exact_limit) if has_history else most)
+
+
 def catch_up(prior: Prior, data: Data) -> list[Forecaster]:
     """Filter a history: on the compiled path up to its first gap, and row by row from there."""
-    times, order = data.times.sort(stable=True)
-    centred = prior.centre(data.locations, data.times, data.values)[:, order]
+    data = in_order(prior, data)
+    times, centred = data.times, data.values
     basis = prior.basis(data.locations, times, prior.noise)
     nodes = prior.space.nodes(data.locations)
     missing = (spread := nodes.spread(centred) if nodes else centred).isnan()
     empty = missing.all(2).all(0)
-    whole = int((missing.any(2).any(0) & ~empty).cumsum(0).eq(0).sum())
+    blurred = missing.any(2).any(0) | (data.blur() > 0).any(2).any(0)
+    whole = int((blurred & ~empty).cumsum(0).eq(0).sum())
     # With a gap in the first row, the compiled pass sees that time without a measurement.
     head = slice(0, max(whole, 1))
     observed = (~empty[head, None] & (whole > 0)).to(centred)
@@ -143,4 +191,5 @@ def catch_up(prior: Prior, data: Data) -> list[Forecaster]:
     assert state is not None
     belief, members = stream.Belief(state, len(centred), 0), list(range(len(centred)))
     first = Forecaster(prior, members, basis, panel.weighting, times[head][-1:], belief, nodes)
-    return first.extended(times[whole:], centred[:, whole:]) if whole < len(times) else [first]
+    rest = data._replace(times=times[whole:]).cut(slice(None), slice(whole, None))
+    return first.extended(rest) if whole < len(times) else [first]

@@ -20,9 +20,9 @@ class Nodes(NamedTuple):
     def absent(self) -> int:
         return self.size - len(self.indices)
 
-    def spread(self, values: Tensor) -> Tensor:
-        """(..., size), with NaN at the absent nodes."""
-        whole = values.new_full((*values.shape[:-1], self.size), torch.nan)
+    def spread(self, values: Tensor, absent: float = torch.nan) -> Tensor:
+        """(..., size), with that number at the `absent` nodes."""
+        whole = values.new_full((*values.shape[:-1], self.size), absent)
         return whole.index_copy(-1, self.indices, values)
 
 

@@ -2,21 +2,30 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_stgp.inference.forecaster import Forecaster, catch_up
-from torch_stgp.inference.inputs import Data, check_count, check_data, check_locations, check_times
+from torch_stgp.inference import snapshots
+from torch_stgp.inference.forecaster import Forecaster, can_stream, catch_up, in_order
+from torch_stgp.inference.history import History
+from torch_stgp.inference.inputs import (
+    Data,
+    check_count,
+    check_data,
+    check_locations,
+    check_times,
+    check_weights,
+)
 from torch_stgp.inference.prior import Prior
 from torch_stgp.inference.smoother import Smoother, assemble, condition
+from torch_stgp.inference.snapshots import Modules, Record
+from torch_stgp.inference.terms import Term, term_of
 from torch_stgp.kernels.spatial import equal_rows
 from torch_stgp.solvers.autograd import Gradients, gradients, needs_gradient, with_gradient
 from torch_stgp.solvers.gaps.settings import Report, worst
 from torch_stgp.support.compiler import not_compiled
-
-_STREAMED_NUMBERS = 2**26  # in the directions of a stream's gaps, on a lattice
 
 Question = Callable[[Smoother | Forecaster], Tensor]
 
@@ -33,14 +42,6 @@ class Prediction:
             return self._variance()
 
 
-class _Piece(NamedTuple):
-    """The history as a linked list, so that posteriors share it and adding rows copies nothing."""
-
-    earlier: Any  # a _Piece, or None
-    data: Data
-    tracked: bool  # whether any values so far require a gradient
-
-
 class Posterior:
     """What `gp(locations, times, values)` returns.
 
@@ -53,7 +54,7 @@ class Posterior:
         self,
         prior: Prior,
         latest: Data,
-        history: _Piece | None,
+        history: History | None,
         recent: Tensor,
         forecasters: list[Forecaster] | None = None,
         gap_count: int = 0,
@@ -65,24 +66,13 @@ class Posterior:
 
     @cached_property
     def _data(self) -> Data:
-        piece, pieces = self._history, []
-        if piece is None:
+        if self._history is None:
             raise ValueError(
                 "This posterior kept no history, so it knows only the time of its last row, "
                 f"{self._latest.times.max().item()}, and later ones. Ask for such times, or update "
                 "with keep_history=True."
             )
-        while piece is not None:
-            pieces.append(piece.data)
-            piece = piece.earlier
-        if len(pieces) == 1:
-            return pieces[0]
-        with torch.enable_grad():  # what is cached must serve later questions with gradients
-            return self._latest._replace(
-                times=torch.cat([each.times for each in reversed(pieces)]),
-                values=torch.cat([each.values for each in reversed(pieces)], 1),
-                complete=all(each.complete for each in pieces),
-            )
+        return self._history.joined()
 
     @cached_property
     def _smoothers(self) -> list[Smoother]:
@@ -111,12 +101,20 @@ class Posterior:
         return self._shaped(self._ask_smoothers(lambda group: group.log_prob()))
 
     @not_compiled
-    def predict(self, locations: Any = None, times: Any = None, noisy: bool = False) -> Prediction:
-        """The marginals of mean + f, or with `noisy` of an observation.
+    def predict(
+        self, locations: Any = None, times: Any = None, noisy: bool = False, *, term: Any = None
+    ) -> Prediction:
+        """The marginals of mean + f, or with `noisy` of an observation without extra noise.
+
+        With a `term`, those of the part of f that has this summand of the temporal kernel. It may
+        also be a sum of summands, or the position of one.
 
         Costs O((N + N*) M + N* M M* + N M²), and no more memory than the data and the result.
         """
         places, times = self._check(locations, times)
+        if noisy and term is not None:
+            raise ValueError("The noise belongs to no term. Leave out noisy=True, or the term.")
+        part = term_of(term, self._prior.time.module, self._prior.originals)
         if noisy:
             self._noise_at(places)  # a place without a noise is reported now
 
@@ -124,12 +122,54 @@ class Posterior:
         def variance() -> Tensor:
             noise = self._noise_at(places) if noisy else 0.0
             latent = self._answer(
-                lambda group: group.variance(places, times, False, noise)[None], places, times
+                lambda group: group.variance(places, times, False, noise, part)[None], places, times
             )
             return self._shaped(latent.clamp(min=0.0) + noise)
 
-        centred = self._answer(lambda group: group.mean(places, times), places, times)
-        return Prediction(self._shaped(self._uncentre(places, times, centred)), variance)
+        return Prediction(self._shaped(self._mean(places, times, part)), variance)
+
+    def _mean(self, places: Tensor | None, times: Tensor, term: Term = None) -> Tensor:
+        centred = self._answer(lambda group: group.mean(places, times, term), places, times)
+        return self._uncentre(places, times, centred) if term is None else centred
+
+    @not_compiled
+    def leave_one_out(self) -> Prediction:
+        """The mean and variance (..., N, M) of each observation given all the others. NaN in gaps.
+
+        The variance includes the noise, and any extra noise. It costs about as much as `predict`.
+        """
+        values = self._data.values
+        errors, variances = self._ask_smoothers(Smoother.left_out).unbind(1)
+        mean, variance = (
+            self._shaped(each.masked_fill(values.isnan(), torch.nan))
+            for each in (values - errors, variances)
+        )
+        return Prediction(mean, lambda: variance)
+
+    @not_compiled
+    def total(self, weights: Any, locations: Any = None, times: Any = None) -> Prediction:
+        """The mean and variance (..., K) of sums of mean + f with `weights` (K, N*, M*).
+
+        Weights (N*, M*) give one sum. The variance takes a solve for each, and no samples.
+        """
+        places, times = self._check(locations, times)
+        count = len(self._latest.locations if places is None else places)
+        given = check_weights(weights, len(times), count, times.device)
+        sets = given.reshape(-1, len(times), count).clone()
+
+        def shaped(sums: Tensor) -> Tensor:
+            return self._shaped(sums.reshape(len(sums), *given.shape[:-2]))
+
+        @not_compiled
+        def variance() -> Tensor:
+            variances = self._answer(
+                lambda group: group.total_variance(places, times, sets)[None], places, times, sets
+            )
+            return shaped(variances.clamp(min=0.0))
+
+        return Prediction(
+            shaped(self._mean(places, times).flatten(1) @ sets.flatten(1).mT), variance
+        )
 
     @not_compiled
     def covariance(self, time: Any, locations: Any = None) -> Tensor:
@@ -155,13 +195,15 @@ class Posterior:
         # A forecaster's draws are other draws than a smoother's, so only these have a gradient.
         smooth = self._history is not None and needs_gradient(*self._inputs(places))
         draws = self._answer(
-            lambda g: g.sample(count, places, times, generator), places, times, smooth
+            lambda g: g.sample(count, places, times, generator), places, times, smooth=smooth
         )
         shaped = self._shaped(self._uncentre(places, times, draws))
         return shaped.movedim(len(self._latest.batch_shape), 0)
 
     @not_compiled
-    def update(self, times: Any, values: Any, *, keep_history: bool | None = None) -> "Posterior":
+    def update(
+        self, times: Any, values: Any, *, keep_history: bool | None = None, extra_noise: Any = None
+    ) -> "Posterior":
         """A new posterior, with rows `values` (..., n, M) added at `times` from the last one on.
 
         A complete row, and a forecast after it, cost O(M²) however long the history. With
@@ -170,7 +212,9 @@ class Posterior:
         """
         latest, prior = self._latest, self._prior
         times = check_times(times, latest.times.device, self._recent)
-        new = _copied(check_data(latest.locations, times, values, latest.values.device))
+        new = _copied(
+            check_data(latest.locations, times, values, latest.values.device, extra_noise)
+        )
         new = new._replace(locations=latest.locations, dtype=latest.dtype)
         if new.batch_shape != latest.batch_shape:
             raise ValueError(
@@ -186,27 +230,39 @@ class Posterior:
             raise ValueError("keep_history=True came too late: the history is already dropped.")
         history = None
         if self._history is not None and keep_history is not False:
-            history = _Piece(self._history, new, self._history.tracked or new.values.requires_grad)
+            history = self._history.extended(new)
 
         recent = torch.cat([self._recent[-8:], new.times[-8:]])[-8:]
         forecasters, gaps = self._forecasters, self._gap_count
         with torch.no_grad():
-            gaps = _count_gaps(prior, self._data) if forecasters is None else gaps
-            added = _count_gaps(prior, new)
-            if prior.space.lattice and (gaps or added):
-                rank = gaps if forecasters is None else max(each.rank for each in forecasters)
-                if not _can_stream(prior, new, rank + added, history is not None):
-                    return Posterior(prior, new, history, recent)
-            if forecasters is None:
-                states = len(prior.state_space(new.times[:1]).observation)
-                rank = min(gaps, states * len(new.locations))
-                if history is not None and rank > prior.settings.exact_limit:
-                    return Posterior(prior, new, history, recent)  # iterating is cheaper
-                forecasters = self._caught_up
-            times, order = new.times.sort(stable=True)
-            centred = prior.centre(new.locations, new.times, new.values)[:, order]
-            forecasters = [part for each in forecasters for part in each.extended(times, centred)]
-        return Posterior(prior, new, history, recent, forecasters, gaps + added)
+            gaps = prior.count_gaps(self._data, streamed=True) if forecasters is None else gaps
+            added = prior.count_gaps(new, streamed=True)
+            rank = gaps if forecasters is None else max(each.rank for each in forecasters)
+            if not can_stream(prior, new, rank + added, bool(forecasters), history is not None):
+                return Posterior(prior, new, history, recent)
+            rows = in_order(prior, new)
+            extended = [p for each in forecasters or self._caught_up for p in each.extended(rows)]
+        return Posterior(prior, new, history, recent, extended, gaps + added)
+
+    def __copy__(self) -> "Posterior":
+        return self
+
+    def __getstate__(self) -> tuple[Modules, Record]:
+        """Without any graph, and with only the last row of a history that was dropped."""
+        data, forecasters = self._latest, self._forecasters
+        if self._history is None:
+            last = data.times.argmax()[None]
+            data = data._replace(times=data.times[last]).cut(slice(None), last)
+        return Modules.of(self._prior), {
+            "history": self._history is not None,
+            "data": snapshots.record_of_data(data if self._history is None else self._data),
+            "recent": self._recent.clone(),
+            "stream": forecasters and snapshots.record_of_stream(forecasters),
+            "gaps": self._gap_count,
+        }
+
+    def __setstate__(self, state: tuple[Modules, Record]) -> None:
+        vars(self).update(vars(restored(state[0].prior(), state[1])))
 
     @cached_property
     def _caught_up(self) -> list[Forecaster]:
@@ -228,13 +284,18 @@ class Posterior:
         ]
 
     def _answer(
-        self, question: Question, places: Tensor | None, times: Tensor, smooth: bool = False
+        self,
+        question: Question,
+        places: Tensor | None,
+        times: Tensor,
+        *more: Tensor,
+        smooth: bool = False,
     ) -> Tensor:
-        """Ask the forecasters if they can tell, and the whole history otherwise."""
+        """Ask the forecasters if they can tell, and else the history. `more` are further inputs."""
         tracked = self._history is not None and self._history.tracked and torch.is_grad_enabled()
         if not self._forecasters or smooth or tracked or times.min() < self._forecasters[0].last:
             return self._ask_smoothers(question)
-        inputs = [*self._inputs(places), self._latest.values]
+        inputs = [*self._inputs(places), self._latest.values, *more]
 
         def rule(upstream: Tensor) -> Gradients:
             if self._history is None:
@@ -272,10 +333,22 @@ class Posterior:
 def posterior_of(prior: Prior, data: Data) -> Posterior:
     """Condition on copies of `prior` and `data`. Bad input is reported now."""
     data = _copied(data)._replace(locations=data.locations.clone())
-    history = _Piece(None, data, data.values.requires_grad)
-    posterior = Posterior(prior.frozen(data), data, history, data.times)
+    posterior = Posterior(prior.frozen(data), data, History.of(data), data.times)
     _ = posterior.report  # conditions
     return posterior
+
+
+def restored(prior: Prior, record: Record) -> Posterior:
+    """From a frozen `prior`, and the record in a posterior's state."""
+    data = snapshots.data_in(record["data"], prior.raw_noise.device)
+    data = data._replace(
+        complete=prior.admit(data.locations, data.times, data.values, data.extra).complete
+    )
+    stream = record["stream"] and snapshots.stream_in(record["stream"], prior, data.locations)
+    history, recent = History.of(data), record["recent"].to(data.times.device)
+    return Posterior(
+        prior, data, history if record["history"] else None, recent, stream, record["gaps"]
+    )
 
 
 def _ask(groups: Sequence[Any], question: Callable[[Any], Tensor]) -> Tensor:
@@ -284,24 +357,3 @@ def _ask(groups: Sequence[Any], question: Callable[[Any], Tensor]) -> Tensor:
 
 def _copied(data: Data) -> Data:
     return data._replace(times=data.times.clone(), values=data.values.clone())
-
-
-def _count_gaps(prior: Prior, data: Data) -> int:
-    """The most missing cells of any member, not counting empty rows."""
-    nodes = prior.space.nodes(data.locations)
-    if data.complete and not nodes:
-        return 0
-    missing = (nodes.spread(data.values) if nodes else data.values).isnan()
-    return int((missing & ~missing.all(2, keepdim=True)).sum((1, 2)).max())
-
-
-def _can_stream(prior: Prior, new: Data, gaps: int, has_history: bool) -> bool:
-    """On a lattice each gap that is remembered takes as much memory as the state of all modes."""
-    states = len(prior.state_space(new.times[:1]).observation)
-    most = _STREAMED_NUMBERS // (states * len(prior.space.spectrum()))
-    if gaps > most and not has_history:
-        raise ValueError(
-            f"Without its history, a stream on this lattice can carry {most:,} gaps, but these "
-            f"rows bring it to {gaps:,}. Update with keep_history=True, or with complete rows."
-        )
-    return gaps <= (min(most, prior.settings.exact_limit) if has_history else most)

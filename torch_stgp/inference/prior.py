@@ -1,8 +1,9 @@
 """The model's parts as one evaluation sees them: in float64, and frozen if need be."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, cast
 
 import torch
 from gpytorch.constraints import Interval
@@ -13,10 +14,14 @@ from torch_stgp.inference.inputs import Data, check_data
 from torch_stgp.inference.mean import Mean
 from torch_stgp.inference.parts import Part
 from torch_stgp.inference.space import Space
+from torch_stgp.inference.terms import Term
+from torch_stgp.kalman import get_backend
 from torch_stgp.kalman.interface import Backend
+from torch_stgp.kalman.weighted import Weighted
 from torch_stgp.kernels.base import TemporalKernel
 from torch_stgp.kernels.by_scale import weighting_of
 from torch_stgp.kernels.state_space import StateSpace, Weighting
+from torch_stgp.kernels.summands import singled_out, summands_of
 from torch_stgp.solvers.bases import Basis
 from torch_stgp.solvers.bases.dense import DenseBasis
 from torch_stgp.solvers.bases.lattice import LatticeBasis
@@ -24,7 +29,7 @@ from torch_stgp.solvers.by_scale import dense_root, term_matrices, term_roots
 from torch_stgp.solvers.complete import CompletePanel
 from torch_stgp.solvers.gaps.iterative import WarmStart
 from torch_stgp.solvers.gaps.settings import GapSettings
-from torch_stgp.solvers.spectral import Decomposer
+from torch_stgp.solvers.spectral import Spectrum
 from torch_stgp.solvers.temporal import Root, Timeline, draw_prior, merge, realise
 from torch_stgp.support.graphs import refuse_tangents
 
@@ -39,18 +44,24 @@ class Prior:
     mean: Mean | None
     raw_noise: Tensor  # () or (M,)
     noise_constraint: Interval
-    backend: Backend
+    backend_name: str  # as it was asked for
     settings: GapSettings
-    decompose: Decomposer
+    decompose: Callable[[Tensor, Tensor], Spectrum]
     warm_starts: dict[int, WarmStart] | None  # during a fit, for each pattern of gaps
+    originals: tuple[TemporalKernel, ...] = ()  # if frozen: the user's own `summands_of` in time
+
+    @cached_property
+    def backend(self) -> Backend:
+        plain = get_backend(self.backend_name, self.raw_noise.device)
+        return Weighted(plain) if self.by_scale else plain
 
     @property
     def noise(self) -> Tensor:
         return self.noise_constraint.transform(self.raw_noise)
 
-    def admit(self, locations: Any, times: Any, values: Any) -> Data:
+    def admit(self, locations: Any, times: Any, values: Any, extra_noise: Any = None) -> Data:
         """Check data against this model."""
-        data = check_data(locations, times, values, self.raw_noise.device)
+        data = check_data(locations, times, values, self.raw_noise.device, extra_noise)
         self.check_noise(data.locations)
         nodes = self.space.nodes(data.locations)
         return data._replace(complete=False) if nodes and nodes.absent else data
@@ -79,6 +90,7 @@ class Prior:
             time=self.time.freeze(_tables, data.times[:1]),
             mean=self.mean and self.mean.frozen(data.locations, data.times),
             noise_constraint=Copier().module(self.noise_constraint),
+            originals=tuple(summands_of(cast(TemporalKernel, self.time.module))),
         )
 
     def tracked(self) -> list[Tensor]:
@@ -105,8 +117,40 @@ class Prior:
     def temporal_variances(self, times: Tensor) -> Tensor:
         return self.time(lambda kernel, at: kernel.diagonal(at), times)
 
-    def timeline(self, times: Tensor, query: Tensor, system: StateSpace | None = None) -> Timeline:
-        return self.time(partial(merge, system=system), times, query)
+    def timeline(
+        self, times: Tensor, query: Tensor, system: StateSpace | None = None, term: Term = None
+    ) -> Timeline:
+        timeline = self.time(partial(merge, system=system), times, query)
+        if term is None:
+            return timeline
+
+        def single(kernel: TemporalKernel, at: Tensor) -> tuple[list[bool], Tensor]:
+            return singled_out(
+                kernel, at, [each for k, each in enumerate(summands_of(kernel)) if k in term]
+            )
+
+        return timeline.isolating(*self.time(single, query))
+
+    def common_noise(self, data: Data) -> Tensor:
+        """(B, 1, 1): extra noise that all values have, and that can simply join the model's.
+
+        It cannot where that would move the modes which `ByScale` weighs.
+        """
+        if data.extra is None or (self.by_scale and self.raw_noise.ndim):
+            return data.values.new_zeros(len(data.values), 1, 1)
+        return data.blur().amin((1, 2), keepdim=True)
+
+    def count_gaps(self, data: Data, streamed: bool) -> int:
+        """The most of any member, less those that cost nothing in a stream, or in a smoother."""
+        nodes = self.space.nodes(data.locations)
+        if data.complete and not nodes:
+            return 0
+        blur = data.blur() if streamed else data.blur() - self.common_noise(data)
+        blur = nodes.spread(blur, torch.inf) if nodes else blur
+        gaps = (blur > 0) & ~blur.isinf().all(2, keepdim=True)
+        if not (streamed or self.by_scale or self.space.lattice):
+            gaps &= ~blur.isinf().all(1, keepdim=True)
+        return int(gaps.sum((1, 2)).max())
 
     def basis(self, locations: Tensor, times: Tensor, noise: Tensor) -> Basis:
         """Of the `locations`, or of all the nodes of a lattice."""

@@ -11,19 +11,14 @@ from torch import Tensor
 from torch_stgp.inference.inputs import Data
 from torch_stgp.inference.nodes import Nodes
 from torch_stgp.inference.prior import Prior
+from torch_stgp.inference.terms import Term
+from torch_stgp.solvers import totals
 from torch_stgp.solvers.bases import Loadings
 from torch_stgp.solvers.by_scale import carry, prior_variances, term_roots
 from torch_stgp.solvers.gaps.iterative import WarmStart
+from torch_stgp.solvers.leave_out import precisions
 from torch_stgp.solvers.observed import Observed
 from torch_stgp.solvers.temporal import Timeline, draw_prior, normal
-
-
-def same_gaps(missing: Tensor) -> list[list[int]]:
-    """Group the members of a batch (B, ...) by their pattern of gaps."""
-    groups: dict[bytes, list[int]] = {}
-    for member, pattern in enumerate(missing.cpu().numpy()):
-        groups.setdefault(pattern.tobytes(), []).append(member)
-    return list(groups.values())
 
 
 def assemble(members: list[list[int]], parts: list[Tensor]) -> Tensor:
@@ -70,12 +65,21 @@ class _Selection(NamedTuple):
         """Of locations (M, D), or of a noise () or (M,)."""
         return each if self.columns is None or not each.ndim else each[self.columns]
 
-    def cells(self, values: Tensor) -> Tensor:
+    def cells(self, values: Tensor, absent: float = torch.nan) -> Tensor:
         values = values[self.members] if len(self.members) < len(values) else values
         values = values if self.rows is None else values[:, self.rows]
         if self.nodes:
-            return self.nodes.spread(values)
+            return self.nodes.spread(values, absent)
         return values if self.columns is None else values[..., self.columns]
+
+    def placed(self, table: Tensor, shape: torch.Size) -> Tensor:
+        """Undo `cells` but for the members, with zeros in what it left out of that `shape`."""
+        table = table.index_select(2, self.nodes.indices) if self.nodes else table
+        for axis, kept in [(1, self.rows), (2, self.columns)]:
+            if kept is not None:
+                sizes = [*table.shape[:axis], shape[axis], *table.shape[axis + 1 :]]
+                table = table.new_zeros(sizes).index_copy(axis, kept, table)
+        return table
 
 
 class Smoother:
@@ -88,47 +92,70 @@ class Smoother:
         self.prior, self.members, self._locations = prior, members, data.locations
         self._selection = selection = _Selection.of(data, members, prior)
         self.times, values = selection.times(data.times), selection.cells(centred)
-        self._missing = None if data.complete else values[0].isnan()
-        self.values = self._with_zeros(values)
-        self.panel = prior.panel(
-            selection.stations(data.locations), self.times, selection.stations(prior.noise)
-        )
+        missing = None if data.complete else values[0].isnan()
+        self._common, self._shape, extra = 0.0, data.values.shape, None
+        if data.extra is not None:
+            self._common = prior.common_noise(data.cut(members[:1])).item()
+            extra = (selection.cells(data.extra, 0.0)[0] - self._common).clamp_(min=0.0)
+        self.panel = prior.panel(selection.stations(data.locations), self.times, self._noise())
         starts = prior.warm_starts
         warm = None if starts is None else starts.setdefault(members[0], WarmStart())
-        self.observed = Observed.of(self.panel, self._missing, prior.settings, warm)
+        self.observed = Observed.of(self.panel, missing, prior.settings, warm, extra)
+        self.values = self.observed.with_zeros(values)
         self._completed = cache(partial(self.observed.complete, self.values.detach(), data=True))
 
-    def _with_zeros(self, values: Tensor) -> Tensor:
-        return values if self._missing is None else values.masked_fill(self._missing, 0.0)
+    def _noise(self) -> Tensor:
+        return self._selection.stations(self.prior.noise) + self._common
 
     def renewed(self, centred: Tensor) -> "Smoother":
         """A twin that shares all that is solved, on a new graph from equal `centred` values."""
         twin, prior, pick = copy.copy(self), self.prior, self._selection
-        basis = self.panel.basis.renewed(pick.stations(self._locations), pick.stations(prior.noise))
+        basis = self.panel.basis.renewed(pick.stations(self._locations), self._noise())
         twin.panel = prior.panel_of(prior.state_space(self.times), basis)
         twin.observed = replace(self.observed, panel=twin.panel)
-        twin.values = self._with_zeros(pick.cells(centred))
+        twin.values = self.observed.with_zeros(pick.cells(centred))
         return twin
 
     def log_prob(self) -> Tensor:
         return self.observed.log_prob(self.values, self._completed())
 
-    def _look(self, locations: Tensor | None, times: Tensor) -> tuple[Timeline, Loadings]:
+    def _look(
+        self, locations: Tensor | None, times: Tensor, term: Term = None
+    ) -> tuple[Timeline, Loadings]:
         if locations is None and (self._selection.columns is not None or self._selection.nodes):
             locations = self._locations
-        timeline = self.prior.timeline(self.times, times, self.panel.system)
+        timeline = self.prior.timeline(self.times, times, self.panel.system, term)
         return timeline, self.panel.basis.loadings(locations)
 
-    def mean(self, locations: Tensor | None, times: Tensor) -> Tensor:
-        timeline, loadings = self._look(locations, times)
-        weights = self.observed.weights(self.values, self.observed.solve_rotated(self._completed()))
-        return loadings.interpolate(carry(self.panel, timeline, weights))
+    def _weights(self) -> Tensor:
+        return self.observed.weights(self.values, self.observed.solve_rotated(self._completed()))
+
+    def mean(self, locations: Tensor | None, times: Tensor, term: Term = None) -> Tensor:
+        timeline, loadings = self._look(locations, times, term)
+        return loadings.interpolate(carry(self.panel, timeline, self._weights()))
+
+    def left_out(self) -> Tensor:
+        """(B, 2, N, M): the error of each value's mean given all others, and its variance."""
+        variances = 1 / precisions(self.observed)[None]
+        errors = self._weights() * variances
+        placed = [self._selection.placed(each, self._shape) for each in (errors, variances)]
+        return torch.stack(torch.broadcast_tensors(*placed), 1)
+
+    def total_variance(self, locations: Tensor | None, times: Tensor, weights: Tensor) -> Tensor:
+        panel, looked = self.panel, (*self._look(locations, times), weights)
+        prior = totals.prior_variances(panel.backend, panel.basis, panel.weighting, *looked)
+        return prior - totals.explained(self.observed, *looked)
 
     def variance(
-        self, locations: Tensor | None, times: Tensor, joint: bool, noise: Tensor | float = 0.0
+        self,
+        locations: Tensor | None,
+        times: Tensor,
+        joint: bool,
+        noise: Tensor | float = 0.0,
+        term: Term = None,
     ) -> Tensor:
         """Of f. The report's errors are relative to it plus `noise`."""
-        timeline, loadings = self._look(locations, times)
+        timeline, loadings = self._look(locations, times, term)
         basis, weighting = self.panel.basis, self.panel.weighting
         prior = prior_variances(basis, weighting, loadings, timeline.variances, joint)
         return self.observed.remaining(prior, timeline, loadings, joint, noise)
@@ -137,19 +164,18 @@ class Smoother:
         self, count: int, locations: Tensor | None, times: Tensor, generator: torch.Generator | None
     ) -> Tensor:
         """(B, count, N*, M*) by Matheron's rule: correct a prior draw by the mean of its misfit."""
-        panel, gaps, series = self.panel, self.observed.gaps, len(self.values)
+        panel, extra, series = self.panel, self.observed.extra, len(self.values)
+        noise = panel.basis.noise if extra is None else panel.basis.noise + extra
         timeline, loadings = self._look(locations, times)
         roots, draws = term_roots(panel.basis, panel.weighting, loadings.with_stations()), []
         for chunk in panel.chunks(count):
             size = chunk.stop - chunk.start
             field = draw_prior(panel.backend, timeline.system, roots, size * series, generator)
-            errors = panel.basis.noise.sqrt() * normal((len(field), *panel.shape), field, generator)
+            errors = noise.sqrt() * normal((len(field), *panel.shape), field, generator)
             misfit = (
                 self.values.repeat(size, 1, 1) - field[:, timeline.data, : panel.shape[1]] - errors
             )
-            if gaps:
-                misfit = misfit.masked_fill(gaps.cells.missing, 0.0)
-            weights = self.observed.weights(misfit)
+            weights = self.observed.weights(self.observed.with_zeros(misfit))
             correction = loadings.interpolate(carry(panel, timeline, weights))
             draws.append(field[:, timeline.query, -correction.shape[2] :] + correction)
         return torch.cat(draws).unflatten(0, (count, series)).movedim(0, 1)
@@ -158,6 +184,4 @@ class Smoother:
 def condition(prior: Prior, data: Data) -> list[Smoother]:
     """One smoother for each pattern of gaps in the batch."""
     centred = prior.centre(data.locations, data.times, data.values)
-    alike = data.complete or len(centred) == 1
-    groups = [list(range(len(centred)))] if alike else same_gaps(data.values.isnan())
-    return [Smoother(prior, data, centred, members) for members in groups]
+    return [Smoother(prior, data, centred, members) for members in data.alike()]

@@ -9,8 +9,29 @@ from torch.utils.data import DistributedSampler
 Panel = Sequence[Tensor]  # locations, times, values, and whatever a step takes after them
 
 
+class Noisy(list[Any]):
+    """A panel with known variances of its values."""
+
+    def __init__(self, parts: Sequence[Any], extra_noise: Any) -> None:
+        super().__init__(parts)
+        self.extra_noise = extra_noise
+
+
+def _named(batch: Mapping[str, Any]) -> list[Panel]:
+    if unknown := set(batch) - {"locations", "times", "values", "targets", "extra_noise"}:
+        raise ValueError(f"A batch has the key {min(unknown)!r}, which is not one of a panel's.")
+    parts = [batch[name] for name in ("locations", "times", "values", "targets") if name in batch]
+    if (extra := batch.get("extra_noise")) is None:
+        return panels_of(parts)
+    if parts[1].ndim == 2:
+        return [Noisy(panel, own) for panel, own in zip(panels_of(parts), extra, strict=True)]
+    return [Noisy(parts, extra)]
+
+
 def panels_of(batch: Any) -> list[Panel]:
     """A default `DataLoader` stacks whole panels, and several loaders give a list or a dict."""
+    if isinstance(batch, Mapping) and hasattr(batch.get("times"), "ndim"):
+        return _named(batch)
     parts = list(batch.values()) if isinstance(batch, Mapping) else batch
     if isinstance(parts, tuple | list):
         if all(each is None or isinstance(each, Mapping | tuple | list) for each in parts):
@@ -64,7 +85,10 @@ def _first(panels: list[Panel], real: int, count: int) -> list[Panel]:
     if len(panels) == count or real <= 0:
         return panels[: max(real, 0)]
     if len(panels) == 1 and panels[0][2].shape[:-2][:1] == (count,):  # only values were stacked
-        return [[*panels[0][:2], *(each[:real] for each in panels[0][2:])]]
+        parts = [*panels[0][:2], *(each[:real] for each in panels[0][2:])]
+        if not isinstance(panels[0], Noisy):
+            return [parts]
+        return [Noisy(parts, panels[0].extra_noise.expand_as(panels[0][2])[:real])]
     raise ValueError(
         "The panels do not divide among the ranks, and the repeated one cannot be found in a batch "
         "that is collated like this. Use the default collate_fn, or batch_size=None."

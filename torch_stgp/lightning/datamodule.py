@@ -37,6 +37,7 @@ class PanelDataModule(LightningDataModule):
         validation: The share of rows to validate on.
         test: The share of rows to test on.
         window: Train on shuffled runs of this many rows, each a batch, and not on all at once.
+        extra_noise: A known variance for each value. Batches are then dictionaries.
     """
 
     def __init__(
@@ -48,12 +49,14 @@ class PanelDataModule(LightningDataModule):
         validation: float = 0.1,
         test: float = 0.1,
         window: int | None = None,
+        extra_noise: Any = None,
     ) -> None:
         super().__init__()
         device = values.device if isinstance(values, Tensor) else torch.device("cpu")
-        data = check_data(locations, times, values, device)
+        data = check_data(locations, times, values, device, extra_noise)
         self.locations, (self.times, order) = data.locations, data.times.sort(stable=True)
         self.values = data.values[:, order].reshape(*data.batch_shape, len(order), -1)
+        self.extra_noise = None if data.extra is None else data.extra[:, order].view_as(self.values)
         self.test_start = len(order) - round(test * len(order))
         self.validation_start = self.test_start - round(validation * len(order))
         if min(validation, test) < 0 or self.validation_start < 1:
@@ -68,16 +71,23 @@ class PanelDataModule(LightningDataModule):
     def _rows(self, start: int, stop: int) -> tuple[Tensor, Tensor, Tensor]:
         return self.locations, self.times[start:stop], self.values[..., start:stop, :]
 
+    def _batch(self, start: int, parts: tuple[Tensor, ...]) -> Any:
+        if self.extra_noise is None:
+            return parts
+        named = dict(zip(("locations", "times", "values", "targets"), parts, strict=False))
+        return named | {"extra_noise": self.extra_noise[..., start : start + len(parts[1]), :]}
+
     def _held_out(self, start: int, stop: int) -> DataLoader[Any]:
         locations, times, values = self._rows(0, stop)
         later = torch.arange(stop, device=values.device)[:, None] >= start
         parts = values.masked_fill(later, torch.nan), values.masked_fill(~later, torch.nan)
-        return single_items([(locations, times, *parts)] if start < stop else [])
+        return single_items([self._batch(0, (locations, times, *parts))] if start < stop else [])
 
     def train_dataloader(self) -> DataLoader[Any]:
         end = self.validation_start
-        runs = [self._rows(n, min(n + self.window, end)) for n in range(0, end, self.window)]
-        return single_items([run for run in runs if not run[2].isnan().all()], len(runs) > 1)
+        runs = {n: self._rows(n, min(n + self.window, end)) for n in range(0, end, self.window)}
+        batches = [self._batch(n, run) for n, run in runs.items() if not run[2].isnan().all()]
+        return single_items(batches, len(runs) > 1)
 
     def val_dataloader(self) -> DataLoader[Any]:
         return self._held_out(self.validation_start, self.test_start)
@@ -86,4 +96,4 @@ class PanelDataModule(LightningDataModule):
         return self._held_out(self.test_start, len(self.times))
 
     def predict_dataloader(self) -> DataLoader[Any]:
-        return single_items([self._rows(0, len(self.times))])
+        return single_items([self._batch(0, self._rows(0, len(self.times)))])

@@ -1,9 +1,9 @@
 """The Lightning module."""
 
 import inspect
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import torch
 from torch import Tensor
@@ -16,6 +16,7 @@ from torch_stgp.lightning.batches import Panel, nth_loader, panels_of, without_r
 from torch_stgp.lightning.datamodule import hide_at_random
 from torch_stgp.model import SpatialTemporalGP
 from torch_stgp.storage import files
+from torch_stgp.support.tensors import as_tensor
 from torch_stgp.training.loss import in_nats, log_prior, observed_cells
 from torch_stgp.training.optimizers import LEARNING_RATES, build_optimizer
 
@@ -29,7 +30,8 @@ class GPModule(AverageSafeModule):
 
     Validation and test batches may add `targets`, shaped like `values` and NaN where not scored.
     Without them a fixed tenth of the cells is hidden and scored. Prediction batches may add query
-    locations and times.
+    locations and times. A batch may also be a dictionary of "locations", "times", "values", and if
+    need be "targets" and "extra_noise".
 
     Args:
         gp: The model, kept as `.gp`.
@@ -38,6 +40,7 @@ class GPModule(AverageSafeModule):
             one step an epoch on all its batches; "adam" or "sgd" for networks and minibatches.
         learning_rate: If not the optimiser's usual one.
         shard_modes: Every rank gets the same panel and filters a share of its modes.
+        extra_noise: Known variances of the values, for every panel that brings none of its own.
     """
 
     def __init__(
@@ -48,9 +51,11 @@ class GPModule(AverageSafeModule):
         optimizer: str = "lbfgs",
         learning_rate: float | None = None,
         shard_modes: bool = False,
+        extra_noise: Any = None,
     ) -> None:
         super().__init__()
-        objectives.by_name(objective)
+        objectives.by_name(objective, extra_noise)
+        self.extra_noise = None if extra_noise is None else as_tensor(extra_noise, "extra_noise")
         if optimizer not in LEARNING_RATES:
             raise ValueError(f"optimizer must be one of {list(LEARNING_RATES)}, got {optimizer!r}.")
         if shard_modes and objective != "mlm":
@@ -94,11 +99,22 @@ class GPModule(AverageSafeModule):
         """A loss without effect. DDP waits for the gradient of every parameter."""
         return torch.stack([(0 * each).sum().double() for each in self.parameters()]).sum()
 
+    def _known(self, panel: Panel) -> dict[str, Tensor]:
+        """Its `extra_noise`, if there is any, as a keyword."""
+        extra = getattr(panel, "extra_noise", self.extra_noise)
+        return {} if extra is None else {"extra_noise": extra.to(self.gp.raw_noise.device)}
+
     def _cost(self, panel: Panel) -> Tensor:
         locations, times, values = panel[0], panel[1], panel[2].double()
         if self.shard_modes and self._trainer is not None and self.trainer.world_size > 1:
+            if self._known(panel):
+                raise ValueError(
+                    "shard_modes needs one noise for all times, and so no extra_noise."
+                )
             return -distributed.log_prob(self.gp, locations, times, values).sum()
-        cost = objectives.by_name(self.objective)(self.gp, locations, times, values)
+        cost = objectives.by_name(self.objective, **self._known(panel))(
+            self.gp, locations, times, values
+        )
         return in_nats(self.objective, cost, observed_cells(values))
 
     def training_step(self, batch: Sequence[Tensor], batch_idx: int = 0) -> Tensor:
@@ -162,12 +178,13 @@ class GPModule(AverageSafeModule):
                 scores.Score(n).to(nothing.device) for n in scores.NAMES
             ]
         errors, variances = [nothing], [nothing]
-        for locations, times, values, *rest in panels_of(batch):
+        for panel in panels_of(batch):
+            (locations, times, values, *rest), known = panel, self._known(panel)
             values, targets = (values, rest[0]) if rest else hide_at_random(values, 0.1, seed=0)
-            prediction = self.gp(locations, times, values).predict(noisy=True)
+            prediction = self.gp(locations, times, values, **known).predict(noisy=True)
             scored = ~targets.isnan()
             errors.append((targets - prediction.mean)[scored])
-            variances.append(prediction.variance[scored])
+            variances.append((prediction.variance + known.get("extra_noise", 0.0))[scored])
         for score in self._scores[dataloader_idx]:
             score.update(torch.cat(errors), torch.cat(variances))
             name = f"{'test' if testing else 'val'}_{score.name}"
@@ -185,8 +202,9 @@ class GPModule(AverageSafeModule):
         self, batch: Sequence[Tensor], batch_idx: int = 0, dataloader_idx: int = 0
     ) -> dict[str, Tensor]:
         """The `mean` and `variance` of mean + f."""
-        results = [self.gp(*panel[:3]).predict(*panel[3:]) for panel in panels_of(batch)]
-        single = getattr(batch[1], "ndim", None) == 1
+        results = [self.gp(*p[:3], **self._known(p)).predict(*p[3:]) for p in panels_of(batch)]
+        times = cast(Any, batch)["times" if isinstance(batch, Mapping) else 1]
+        single = getattr(times, "ndim", None) == 1
         join = (lambda parts: parts[0]) if single else torch.stack
         return {
             name: join([getattr(each, name) for each in results]) for name in ("mean", "variance")
@@ -208,6 +226,7 @@ class GPModule(AverageSafeModule):
         super().on_save_checkpoint(checkpoint)
         names = ("objective", "optimizer", "learning_rate", "shard_modes")
         options = {name: getattr(self, name) for name in names}
+        options |= {} if self.extra_noise is None else {"extra_noise": self.extra_noise}
         checkpoint[files.CHECKPOINT_KEY] = files.pack(self.gp, {"training": options})
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:

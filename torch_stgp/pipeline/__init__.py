@@ -1,8 +1,9 @@
 """A panel in, estimates out: the default model, with calendars and transforms around it."""
 
+from torch_stgp.pipeline.checking import check
 from torch_stgp.pipeline.estimates import Estimates
 from torch_stgp.pipeline.jobs import fill, fit, forecast
 from torch_stgp.pipeline.panel_model import PanelModel
 from torch_stgp.pipeline.station_fill import fill_by_station
 
-__all__ = ["Estimates", "PanelModel", "fill", "fill_by_station", "fit", "forecast"]
+__all__ = ["Estimates", "PanelModel", "check", "fill", "fill_by_station", "fit", "forecast"]

@@ -121,5 +121,7 @@ def describe_choices(choices: dict[str, Any], widths: Sequence[float]) -> Iterat
             f"chosen on hidden cells: intervals are {widths[0]:.2f} times as wide as the model's "
             f"own, and {widths[1]:.2f} times in forecasts"
         )
+    if "usual_error" in choices:
+        yield "learnt without readings whose known error is over twice the median"
     if "rows" in choices:
         yield f"learnt from the last {choices['rows']:,} times"

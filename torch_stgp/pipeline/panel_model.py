@@ -12,9 +12,8 @@ from torch import Tensor
 from torch_stgp import kernels
 from torch_stgp.data.panel import Panel
 from torch_stgp.data.places import Places
-from torch_stgp.inference.posterior import posterior_of
 from torch_stgp.model import SpatialTemporalGP, prior_of
-from torch_stgp.pipeline import description
+from torch_stgp.pipeline import description, known_errors
 from torch_stgp.pipeline.bounds import Bounds
 from torch_stgp.pipeline.effort import estimating_settings, lattice_settings
 from torch_stgp.pipeline.images import learner as image_learner
@@ -24,6 +23,7 @@ from torch_stgp.pipeline.images.stack import Stack
 from torch_stgp.pipeline.learning.recipe import Job, learn
 from torch_stgp.pipeline.learning.scale import candidates
 from torch_stgp.pipeline.learning.space import Sites
+from torch_stgp.pipeline.marginals import Given, marginals
 from torch_stgp.pipeline.plan import Plan
 from torch_stgp.pipeline.terrain import (
     apart,
@@ -36,7 +36,7 @@ from torch_stgp.pipeline.terrain import (
 from torch_stgp.pipeline.transforms import TRANSFORMS, Transform
 from torch_stgp.solvers.gaps.settings import GapSettings, Report
 from torch_stgp.storage import files
-from torch_stgp.support.progress import job, share, stage
+from torch_stgp.support.progress import job
 
 _MOST_ROWS = 100_000  # to learn from, unless told otherwise
 
@@ -109,7 +109,7 @@ class PanelModel:
             raise ValueError(f"`learn_last` must be at least 2, got {learn_last}.")
         if period is not None and not 0 < period < numpy.inf:
             raise ValueError(f"`period` must be a positive number, got {period}.")
-        rows = panel.select(slice(-(learn_last or _MOST_ROWS), None))
+        rows = known_errors.for_learning(panel).select(slice(-(learn_last or _MOST_ROWS), None))
         if not (used := ~numpy.isnan(rows.values).all(0)).any():
             raise ValueError("The times to learn from have no value: every one is missing.")
         (plan := Plan.of(rows, basis)).require_memory()
@@ -137,6 +137,8 @@ class PanelModel:
                 learnt = learn(task, options)
         gp, chosen, widths, choices = learnt
         choices |= {"rows": len(rows.times)} if len(rows.times) < len(panel.times) else {}
+        if panel.errors is not None:
+            choices["usual_error"] = known_errors.variances_of(panel, chosen)[1]
         kind, given = (panel.calendar.unit, panel.axes, chosen.name), limits and list(limits)
         return cls(gp, *kind, float(chosen.origin), given, widths, terrain, spacing, choices)
 
@@ -156,8 +158,12 @@ class PanelModel:
         steps: int = 0,
         seed: int = 0,
         progress: bool = False,
+        leave_out: bool = False,
     ) -> tuple[Array, Array, Report]:
-        """Means and variances of transformed observations, at the panel's times or `steps` more."""
+        """Means and variances of transformed observations, at the panel's times or `steps` more.
+
+        With `leave_out`, each reading of the panel is estimated from all the others.
+        """
         values = self.transform_of(panel.values).forward(panel.values)
         times, settings = panel.calendar.numbers(steps), estimating_settings(values.shape, seed)
         if layout := Plan.of(panel, self.basis).layout:
@@ -165,7 +171,7 @@ class PanelModel:
             settings = lattice_settings(cells, seed, pooled=places is None and not steps)
         with job(progress):
             return self.estimate(
-                panel, times[: len(values)], values, places, times[-steps:], settings
+                panel, times[: len(values)], values, places, times[-steps:], settings, leave_out
             )
 
     @torch.no_grad()
@@ -177,6 +183,7 @@ class PanelModel:
         places: Places | None,
         query: Array,
         settings: GapSettings,
+        leave_out: bool = False,
     ) -> tuple[Array, Array, Report]:
         """As `predict`, from transformed `values` at the panel's stations and numbered `times`."""
         if panel.axes != self.axes:
@@ -189,30 +196,34 @@ class PanelModel:
                 f"{panel.calendar.unit}s. Fit a model to data like these."
             )
         settings, width = self.gp.gaps or settings, self.widths[int(query[0] > times[-1])]
+        choices, excess = self.choices or {}, None
+        if panel.errors is not None:
+            known, usual = known_errors.variances_of(panel, self.transform_of(panel.values))
+            excess = (known[: len(values)] - choices.get("usual_error", usual)) / self.widths[
+                0
+            ] ** 2
         if layout := Plan.of(panel, self.basis).layout:
-            slant = (choices := self.choices or {}).get("slant", 0)
+            slant = choices.get("slant", 0)
             stack = Stack.of(slanted(layout, slant), times, values)
             points = None if places is None else on_lattice(layout, panel, places)
             points = None if points is None else shifted(points, layout, slant)
-            mean, spread, report = Estimator(self.gp, stack, choices, settings).estimate(
-                points, query
-            )
-            return mean, spread * width**2, report
-        prior = prior_of(self.gp, settings)
-        stations, locations = self._points(panel, places)
-        empty = numpy.isnan(values).all(0)
-        if prior.by_scale and not prior.raw_noise.ndim and empty.any():
-            # A station without values is a new place, which costs less than a column of gaps.
-            locations = stations if locations is None else locations
-            stations, values = stations[~empty], values[:, ~empty]
-        with stage("Means"):
-            with share(0.25):
-                posterior = posterior_of(prior, prior.admit(stations, times, values))
-            with share(0.7):
-                prediction = posterior.predict(locations, query, noisy=True)
-        with stage("Variances"):
-            variance = prediction.variance.mul_(width**2)
-        return prediction.mean.cpu().numpy(), variance.cpu().numpy(), posterior.report
+            if excess is not None:
+                excess = stack.layout.images(excess[~numpy.isnan(values).all(1)])
+            estimator = Estimator(self.gp, stack, choices, settings, excess, leave_out)
+            mean, variance, report = estimator.estimate(points, query)
+        else:
+            prior, kept = prior_of(self.gp, settings), numpy.arange(values.shape[1])
+            (stations, locations), empty = self._points(panel, places), numpy.isnan(values).all(0)
+            given = Given(stations, times, values, excess)
+            if prior.by_scale and not prior.raw_noise.ndim and empty.any():
+                # A station without values is a new place, which costs less than a column of gaps.
+                locations, kept = stations if locations is None else locations, kept[~empty]
+                excess = None if excess is None else excess[:, kept]
+                given = Given(stations[kept], times, values[:, kept], excess)
+            own = numpy.s_[:, kept] if leave_out else None
+            mean, variance, report = marginals(prior, given, locations, query, own)
+        variance *= width**2
+        return mean, variance, report
 
     def _points(self, panel: Panel, places: Places | None) -> tuple[Array, Array | None]:
         terrain = None if self.terrain is None else torch.cat([terrain_of(panel), self.terrain])

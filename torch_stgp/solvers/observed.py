@@ -24,6 +24,8 @@ class Observed:
 
     panel: CompletePanel
     gaps: ExactGaps | IterativeGaps | None
+    missing: Tensor | None = None  # (N, M): the hard gaps
+    extra: Tensor | None = None  # (N, M): noise beyond the panel's, which is zero in those
 
     @classmethod
     def of(
@@ -32,20 +34,32 @@ class Observed:
         missing: Tensor | None,
         settings: GapSettings,
         warm: WarmStart | None,
+        extra: Tensor | None = None,
     ) -> "Observed":
-        if missing is None or not missing.any():
+        extra = extra if extra is not None and extra.any() else None
+        if missing is None or (extra is None and not missing.any()):
             return cls(panel, None)
-        cells = cells_of(panel, missing)
+        if extra is None:
+            cells = cells_of(panel, missing)
+        else:  # less would change nothing, but for the round-off that it divides
+            soft = extra.clamp(min=1e-12 * panel.basis.noise.detach())
+            cells = cells_of(panel, missing | (extra > 0), soft.masked_fill_(missing, torch.inf))
         few = len(cells) <= settings.exact_limit
-        return cls(panel, ExactGaps(cells) if few else IterativeGaps(cells, settings, warm))
+        gaps = ExactGaps(cells) if few else IterativeGaps(cells, settings, warm)
+        return cls(panel, gaps, missing, extra)
 
     @property
     def cells(self) -> int:
-        return math.prod(self.panel.shape) - (len(self.gaps.cells) if self.gaps else 0)
+        return math.prod(self.panel.shape) - (
+            0 if self.missing is None else int(self.missing.sum())
+        )
 
     @property
     def report(self) -> Report:
         return self.gaps.report if self.gaps else Report()
+
+    def with_zeros(self, values: Tensor) -> Tensor:
+        return values if self.missing is None else values.masked_fill(self.missing, 0.0)
 
     def solve_rotated(self, z: Tensor) -> Tensor:
         return (self.gaps.cells if self.gaps else self.panel).solve_rotated(z)
@@ -58,12 +72,36 @@ class Observed:
             z -= cells.rotate(solve(cells.pick(cells.solve_rotated(z))))
         return z
 
+    def _strain(self, values: Tensor, z: Tensor) -> Tensor | float:
+        """The part of yᵀ Σ_oo⁻¹ y that is due to extra noise, given z = complete(values)."""
+        if not self.gaps or (firmness := self.gaps.cells.firmness) is None:
+            return 0.0
+        return self.gaps.cells.corrections(values, z).square() @ firmness
+
+    def quadratic(self, values: Tensor) -> Tensor:
+        """yᵀ Σ_oo⁻¹ y (B,). It is least at the solution, so the error of a solve counts squared."""
+        panel = self.panel
+        with torch.no_grad():
+            z = self.complete(values)
+            value = panel.backend.filter(panel.filters, z).quadratic.sum(1) + self._strain(
+                values, z
+            )
+
+        def rule(upstream: Tensor) -> Gradients:
+            gradient, solution = Gradient(panel), self.solve_rotated(z)
+            gradient.add_squares(solution, -upstream)
+            return panel.basis.rotate_back(
+                2 * upstream[:, None, None] * solution
+            ), *gradient.finish()
+
+        return with_gradient(value, [values, *panel.inputs], rule)
+
     def log_prob(self, values: Tensor, z: Tensor) -> Tensor:
         """The log likelihood (B,), given z = complete(values)."""
         panel, gaps, solved = self.panel, self.gaps, list[Tensor]()
         early = not gaps and needs_gradient(values, *panel.inputs)
         with torch.no_grad():
-            z = gaps.polished(z) if gaps else z
+            z = gaps.polished(values, z) if gaps else z
             if early:  # the gradient will need the solution, and half of its work is done here
                 filtered, *solved = panel.backend.filter_and_solve(panel.filters, z)
             else:
@@ -71,7 +109,9 @@ class Observed:
             log_determinants, quadratics, _ = filtered
             twice = quadratics.sum(1) + log_determinants.sum() + self.cells * math.log(2 * math.pi)
             if gaps:
-                twice += gaps.log_determinant()
+                twice += gaps.log_determinant() + self._strain(values, z)
+            if gaps and (firmness := gaps.cells.firmness) is not None:
+                twice -= firmness[firmness > 0].log().sum()
 
         def rule(upstream: Tensor) -> Gradients:
             gradient, solution = Gradient(panel), solved.pop() if solved else self.solve_rotated(z)

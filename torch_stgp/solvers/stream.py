@@ -2,7 +2,8 @@
 
 Complete rows leave the modes independent. A gap couples them, but only along one direction of the
 joint state, so the belief is that of M small filters plus a low-rank term. Missing values enter as
-unknowns with a flat prior, which the rest of their row then pins down.
+unknowns with a flat prior, which the rest of their row then pins down. Extra noise on a value
+is such an unknown too, with that variance.
 """
 
 from typing import NamedTuple
@@ -29,20 +30,23 @@ class Belief(NamedTuple):
     rank: int  # K just after it was last reduced
 
 
-def advance(belief: Belief, basis: Basis, system: StateSpace, rows: Tensor) -> Belief:
-    """Take `rows` (B, n, M), with NaN in the same cells of each, at steps 1 to n of `system`."""
+def advance(
+    belief: Belief, basis: Basis, system: StateSpace, rows: Tensor, extra: Tensor
+) -> Belief:
+    """Take `rows` (B, n, M) at steps 1 to n of `system`. Their `extra` noise is infinite at NaN."""
     (state, count, rank), d = belief, basis.eigenvalues
     one = d.new_ones(1)
-    missing = rows[0].isnan()
+    missing, empty = extra > 0, extra.isinf().all(1).tolist()
+    firmness = 1 / extra.clamp(min=1e-12 * basis.noise)
     rotated, gaps = basis.rotate(rows.nan_to_num(0.0)), missing.sum(1).tolist()
     for n, entry in enumerate(system.uses[1:].tolist()):
         state = torch_backend.predict(state, system.transitions[entry], system.noise_by_mode(entry))
-        if gaps[n] == len(d):
+        if empty[n]:
             continue
         old = len(state.mean) - count
         z = torch.cat([rotated[:, n], d.new_zeros(old, len(d))])
         if gaps[n]:
-            z = torch.cat([z, basis.rows(missing[n].nonzero()[:, 0])])
+            z = torch.cat([z, basis.rows(unknown := missing[n].nonzero()[:, 0])])
         state = state._replace(mean=torch.nn.functional.pad(state.mean, (0, 0, 0, 0, 0, gaps[n])))
         state, update = torch_backend.condition(state, system.observation, d, one, z)
         if len(z) == count:
@@ -51,6 +55,8 @@ def advance(belief: Belief, basis: Basis, system: StateSpace, rows: Tensor) -> B
         data, effects = (update.innovation * update.variance.rsqrt()).split([count, len(z) - count])
         precision = effects @ effects.mT
         precision.diagonal()[:old] += 1.0
+        if gaps[n]:
+            precision.diagonal()[old:] += firmness[n, unknown]
         factor = cholesky(precision)
         means, directions = state.mean.flatten(1).split([count, len(effects)])
         directions = torch.linalg.solve_triangular(factor, directions, upper=False)
@@ -97,6 +103,14 @@ def remaining(
     effects = forecast(belief, rows, loadings, directions=True)
     added = effects[:, 0].mT @ effects[:, 0] if joint else effects.square().sum(0)
     return prior - loadings.combine_squares(reduction.mT, joint) + added
+
+
+def explained_of_sums(belief: Belief, rows: Tensor, rotated: Tensor) -> Tensor:
+    """(K,), for weighted sums whose weights times the loadings are `rotated` (K, N*, M)."""
+    loads = rotated.mT @ rows  # (K, M, r), on the state
+    effects = loads.flatten(1) @ belief.state.mean[belief.series :].flatten(1).mT
+    learnt = torch.einsum("kma,mab,kmb->k", loads, belief.state.explained, loads)
+    return learnt - effects.square().sum(1)
 
 
 def state_covariance(belief: Belief, prior: Tensor, loadings: Loadings) -> Tensor:

@@ -35,6 +35,29 @@ class Timeline(NamedTuple):
         """Kt(query, data) times weights (B, N, M), rotated if Kt has weights. Differentiable."""
         return multiply(backend, self.system, self.spread(weights))[:, self.query]
 
+    def isolating(self, blocks: list[bool], variances: Tensor) -> "Timeline":
+        """One whose queries see only some `blocks` of the state, which have these `variances`.
+
+        The output is one for all steps. So each query gets a step of its own, which scales the
+        other blocks down to nothing by a power of two, and the next step undoes that exactly.
+        """
+        system, pairs = self.system, zip(blocks, self.system.blocks, strict=True)
+        scale = variances.new_tensor(
+            [1 if kept else 2.0**-80 for kept, n in pairs for _ in range(n)]
+        )
+        asked, entries = torch.zeros_like(system.uses).index_fill(0, self.query, 1), len(system[0])
+        steps = (asked + 1).cumsum(0) - asked - 1
+        uses = steps.new_full((len(steps) + int(asked.sum()),), 2 * entries)
+        uses[steps] = system.uses + entries * torch.nn.functional.pad(asked, (1, -1))
+        transitions, noise = system[:2]
+        longer = system._replace(
+            transitions=torch.cat([transitions, transitions / scale, scale.diag()[None]]),
+            process_noise=torch.cat([noise, noise, torch.zeros_like(noise[:1])]),
+            uses=uses,
+            toeplitz=False,
+        )
+        return Timeline(longer, steps[self.data], steps[self.query] + 1, variances)
+
     def filters(self, eigenvalues: Tensor) -> Filters:
         observed = self.spread(eigenvalues.new_ones(1, len(self.data), 1))[0]
         return Filters(self.system, eigenvalues, observed)

@@ -1,10 +1,12 @@
 """The variance that a complete panel explains at query points, and its gradient."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
 from torch_stgp.kalman.interface import Filters
-from torch_stgp.kernels.state_space import Weighting
+from torch_stgp.kernels.state_space import StateSpace, Weighting
 from torch_stgp.solvers.autograd import Gradients, with_gradient
 from torch_stgp.solvers.bases import Loadings
 from torch_stgp.solvers.complete import CompletePanel
@@ -22,7 +24,7 @@ def explained(panel: CompletePanel, timeline: Timeline, loadings: Loadings, join
 
     def rule(upstream: Tensor) -> Gradients:
         # R changes appreciably once d reaches 1 / (the largest eigenvalue of Kt), or later.
-        onset = 1 / (panel.shape[0] * _variance_bound(timeline))
+        onset = 1 / (panel.shape[0] * variance_bound(timeline.system))
         slopes, flat_below = panel.diagonal("explained_slope", filters), onset
         if panel.weighting is not None:
             slopes += _slopes_through_weights(panel, panel.weighting, filters)
@@ -45,18 +47,23 @@ def _slopes_through_weights(panel: CompletePanel, weighting: Weighting, filters:
     rates = weighting.slopes / weighting.values
     step = 3e-3 / rates.abs().amax(1).clamp(min=torch.finfo(rates.dtype).tiny ** 0.5)
 
-    def moved(steps: int) -> Tensor:
-        weights = weighting.values * (steps * step[:, None] * rates).exp()
+    def moved(shift: Tensor) -> Tensor:
+        weights = weighting.values * (shift[:, None] * rates).exp()
         return panel.diagonal(
             "explained", filters._replace(system=filters.system.weighted(weights))
         )
 
-    return (8 * (moved(1) - moved(-1)) - (moved(2) - moved(-2))) / (12 * step)
+    return slope_of(moved, step)
 
 
-def _variance_bound(timeline: Timeline) -> Tensor:
+def slope_of(moved: Callable[[Tensor], Tensor], step: Tensor) -> Tensor:
+    """Of a table (N, M) whose columns have `moved` by a shift (M,), to the fourth order."""
+    return (8 * (moved(step) - moved(-step)) - (moved(2 * step) - moved(-2 * step))) / (12 * step)
+
+
+def variance_bound(system: StateSpace) -> Tensor:
     """The size of the kernel's variance: the most that any step's noise adds to the output."""
-    system, h = timeline.system, timeline.system.observation
+    h = system.observation
     if system.weights is not None:
         system = system.weighted(system.weights.amax(0, keepdim=True))
     return (system.noise_by_mode() @ h @ h).max().clamp(min=torch.finfo(h.dtype).tiny ** 0.25)

@@ -1,12 +1,15 @@
-"""Save and load models as tensors and plain values. docs/files.md describes the format."""
+"""Save and load models and posteriors as tensors and plain values, as docs/files.md describes."""
 
 import os
 import zipfile
+from functools import partial
 from typing import Any
 
 import torch
 
+from torch_stgp.inference.posterior import Posterior
 from torch_stgp.model import SpatialTemporalGP
+from torch_stgp.storage import posteriors
 from torch_stgp.storage.checkpoints import state_in
 from torch_stgp.storage.description import ForeignError, build, describe, difference
 from torch_stgp.storage.migrations import MIGRATIONS, Record
@@ -15,23 +18,30 @@ from torch_stgp.support.atomic import replacing
 FORMAT, VERSION, CHECKPOINT_KEY = "torch_stgp", 2, "torch_stgp"
 
 
-def save(gp: SpatialTemporalGP, path: str | os.PathLike[str]) -> None:
-    """Write the model, without data. An interrupted save leaves any old file whole."""
-    write(pack(gp, {}), path)
+def save(gp: SpatialTemporalGP | Posterior, path: str | os.PathLike[str]) -> None:
+    """Write a model without data, or a posterior. An interrupted save leaves any old file whole."""
+    if isinstance(gp, Posterior):
+        model, state = posteriors.taken_apart(gp)
+        write(pack(model, {"posterior": state}), path)
+    else:
+        write(pack(gp, {}), path)
 
 
-def load(path: str | os.PathLike[str], into: SpatialTemporalGP | None = None) -> SpatialTemporalGP:
-    """Read a saved model or a `GPModule` checkpoint, onto the CPU. Nothing in the file is run.
+def load(path: str | os.PathLike[str], into: SpatialTemporalGP | None = None) -> Any:
+    """Read a model, a posterior or a `GPModule` checkpoint, onto the CPU. No code in it is run.
 
     A model that holds modules of your own needs `into`: an instance of the same structure, which
-    gets the saved values and is returned.
+    gets the saved values and is returned. A posterior takes copies of its modules instead.
     """
-    return unpack(record_in(read(path), str(path)), into)
+    record = record_in(read(path), str(path))
+    if (state := record["extra"].get("posterior")) is None:
+        return unpack(record, into)
+    return posteriors.rebuilt(state, partial(unpack, record), into)
 
 
 def pack(gp: SpatialTemporalGP, extra: Record) -> Record:
     if not isinstance(gp, SpatialTemporalGP):
-        raise ValueError(f"gp must be a SpatialTemporalGP, got {type(gp).__name__}.")
+        raise ValueError(f"gp must be a SpatialTemporalGP or a Posterior, got {type(gp).__name__}.")
     parameters, first = dict(gp.named_parameters(remove_duplicate=False)), {}  # type: ignore[var-annotated]
     return {
         "format": FORMAT,

@@ -34,7 +34,11 @@ class MeasuredInputGP(SpatialTemporalGP):
         lags = torch.arange(1, self.triangle.shape[1] + 1, device=self.triangle.device)
         return self.triangle @ self.temporal_kernel(lags)
 
-    def log_prob(self, locations: Any, times: Any, values: Any) -> Tensor:
+    def log_prob(
+        self, locations: Any, times: Any, values: Any, *, extra_noise: Any = None
+    ) -> Tensor:
+        if extra_noise is not None:
+            raise ValueError("With a measured input all outputs share one noise: no extra_noise.")
         prior = prior_of(self)
         data = prior.admit(locations, times, values)
         outputs, noise = data.values[0].detach(), prior.noise

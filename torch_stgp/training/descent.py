@@ -78,7 +78,7 @@ class ExactDescent(Descent):
     def _evaluate(self) -> Any:
         self.gp.zero_grad()
         try:
-            cost = objectives.by_name(self.objective)(self.gp, *self.data[:3])
+            cost = objectives.by_name(self.objective, self.data.extra)(self.gp, *self.data[:3])
             loss = self.loss(in_nats(self.objective, cost, self.cells))
             self.count(math.isfinite(value := loss.item()))
         except ValueError:

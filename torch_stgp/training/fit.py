@@ -37,6 +37,7 @@ def fit(
     objective: str = "mlm",
     starts: int = 1,
     *,
+    extra_noise: Any = None,
     grid: Mapping[str, Sequence[Any]] | None = None,
     tolerance: float | None = None,
     max_steps: int = 100,
@@ -49,6 +50,7 @@ def fit(
         objective: "mlm", "gcv" or "sure". For the last two a noise that is not fixed is first
             learnt by "mlm", and then held.
         starts: How many of the best starting points to refine.
+        extra_noise: A known variance for each value, beside the noise that is learnt.
         grid: Values to combine into starting points, by dotted name, such as
             `{"spatial_kernel.lengthscale": [1, 10], "noise": [0.1, 1]}`. `{}` starts from the model
             as it is. By default the points are the model, rescaled to the data, and others drawn
@@ -60,11 +62,11 @@ def fit(
         progress: Whether to show a progress bar.
         seed: Of the default starting points.
     """
-    objectives.by_name(objective)
+    objectives.by_name(objective, extra_noise)
     for name, number in [("starts", starts), ("max_steps", max_steps)]:
         if not isinstance(number, int) or number < 1:
             raise ValueError(f"{name} must be a whole number from 1 up, got {number!r}.")
-    data = prior_of(gp).admit(locations, times, values)
+    data = prior_of(gp).admit(locations, times, values, extra_noise)
     data = data._replace(locations=data.locations.detach(), values=data.values.detach())
     if data.values.isnan().flatten(1).all(1).any():
         raise ValueError("values has no observed cell: every one is NaN.")

@@ -10,8 +10,7 @@ import torch
 
 from torch_stgp import objectives
 from torch_stgp.inference.inputs import Data
-from torch_stgp.inference.smoother import condition, same_gaps
-from torch_stgp.kernels.by_scale import varies_by_scale
+from torch_stgp.inference.smoother import condition
 from torch_stgp.model import SpatialTemporalGP, prior_of
 from torch_stgp.solvers.gaps.settings import ConvergenceWarning, GapSettings, Report, worst
 from torch_stgp.support import progress
@@ -34,9 +33,9 @@ def measure(gp: SpatialTemporalGP, objective: str, data: Data, settings: GapSett
     else:
         # Members with the same gaps share one error. Others get other probes, and so other errors.
         cost, reports, errors = data.values.new_zeros(()), [], []
-        for k, members in enumerate(same_gaps(data.values.isnan())):
+        for k, members in enumerate(data.alike()):
             prior = prior_of(gp, replace(settings, seed=settings.seed + k))
-            (group,) = condition(prior, data._replace(values=data.values[members]))
+            (group,) = condition(prior, data.cut(members))
             cost -= group.log_prob().sum()
             reports.append(group.observed.report)
             errors.append(len(members) * (reports[-1].log_prob_error or 0.0))
@@ -47,13 +46,8 @@ def measure(gp: SpatialTemporalGP, objective: str, data: Data, settings: GapSett
 
 def is_estimated(gp: SpatialTemporalGP, data: Data) -> bool:
     """Whether the gaps are too many for the exact route."""
-    space = prior_of(gp).space
-    nodes = space.nodes(data.locations)
-    missing = (nodes.spread(data.values) if nodes else data.values).isnan()
-    scattered = missing & ~missing.all(2, keepdim=True)
-    if not (varies_by_scale(gp.temporal_kernel) or space.lattice):
-        scattered &= ~missing.all(1, keepdim=True)
-    return int(scattered.sum((1, 2)).max()) > (gp.gaps or GapSettings()).exact_limit
+    prior = prior_of(gp)
+    return prior.count_gaps(data, streamed=False) > prior.settings.exact_limit
 
 
 @dataclass

@@ -48,4 +48,6 @@ def with_absent_rows(panel: Kind, always: bool = False) -> Kind:
     values = numpy.full((len(rows) + absent, len(panel.stations)), numpy.nan)
     values[rows] = panel.values
     notes = (*panel.notes, f"{absent:,} absent times on the regular step are taken as gaps.")
-    return replace(panel, times=panel.calendar.with_absent_rows(), values=values, notes=notes)
+    errors = None if panel.errors is None else panel.errors[rows.searchsorted(range(len(values)))]
+    times = panel.calendar.with_absent_rows()
+    return replace(panel, times=times, values=values, errors=errors, notes=notes)

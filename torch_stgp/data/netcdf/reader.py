@@ -24,8 +24,9 @@ def from_dataset(
 ) -> Part:
     """If it has no time, the name of its `file` may give one."""
     if isinstance(data, xarray.DataArray):
-        options = replace(options, value=str(data.name or "value"))
-        data = data.to_dataset(name=options.value)
+        name = str(data.name or "value")
+        options = options if options.value in data.coords else replace(options, value=name)
+        data = data.to_dataset(name=name)
     data = _ungathered(unpacked(data))
     roles = variables.roles_in(data, options, listed is not None)
     if not roles.axes and not (listed and roles.ids):

@@ -181,7 +181,7 @@ def roles_in(data: Dataset, options: ReadOptions, listed_stations: bool) -> Role
     every = {str(name): variable for name, variable in data.variables.items()}
     given = {
         role: _given(data, name, role)
-        for role in ("value", "element", "time", *_MARKS)
+        for role in ("value", "element", "error", "time", *_MARKS)
         if (name := getattr(options, role))
         and (name in every or not listed_stations or role not in _MARKS)
     }

@@ -35,7 +35,10 @@ def from_table(
 ) -> Records:
     table = melted(without_remarks(table, options, notes), options)
     table, element = one_element(one_level(table, options), options)
+    table = table.without([table.find([], options.error, "error")])
     roles = roles_in(table, listed, options, notes, many)
+    if options.error and not roles.owners:
+        raise ValueError("`error` needs a long table, with a row for each value and its error.")
     time = times.joined(roles.time)
     stamps, rows = parse_times(table, time, options, notes), time.codes
     roles = with_values(table, roles, stamps, rows, options, notes)

@@ -53,7 +53,7 @@ def write_text(
         return compute.binary_join_element_wise(*columns, separator)
 
     count = len(places.stations)
-    ids = pyarrow.array([_quoted(_kept_as_text(each), separator) for each in places.stations])
+    ids = pyarrow.array([_quoted(kept_as_text(each), separator) for each in places.stations])
     stations = joined(ids, *map(_numbers, places.coordinates.T))
     moments, step = pyarrow.array(map(str, times.tolist())), max(1, _CELLS // count)
     file.write((separator.join(["time", "station", *places.axes, *fields]) + os.linesep).encode())
@@ -77,7 +77,7 @@ def _numbers(values: numpy.ndarray) -> Any:
     return text
 
 
-def _kept_as_text(name: str) -> str:
+def kept_as_text(name: str) -> str:
     """An apostrophe keeps a spreadsheet from running an id as a formula."""
     risky = name.startswith(tuple("=+-@\t\r")) and not re.fullmatch(r"-?\d+", name)
     return "'" + name if risky else name

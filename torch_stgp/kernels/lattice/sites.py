@@ -1,6 +1,9 @@
 """The modes of a lattice at any locations. Between the nodes they are interpolated by cubics."""
 
 import math
+from functools import reduce
+from itertools import starmap
+from operator import add
 
 import torch
 from torch import Tensor
@@ -77,6 +80,27 @@ class Sites:
         size = max(1, _NUMBERS // (images.numel() // min(modes.shape)))
         parts = zip(x[column].split(size), y[row].split(size), strict=True)
         return torch.cat([torch.linalg.vecdot(*factors(*part)) for part in parts], -1)
+
+    def analyse(self, weights: Tensor) -> Tensor:
+        """(..., M): the transpose of `evaluate`, for `weights` (..., P)."""
+        modes = self.modes
+        if self._locations is None:
+            return modes.analyse(weights)
+        if self._nodes is not None:
+            whole = weights.new_zeros(*weights.shape[:-1], math.prod(modes.shape))
+            return modes.analyse(whole.index_add(-1, self._nodes, weights))
+        (x, column), (y, row) = self._lines()
+
+        def images(x: Tensor, y: Tensor, part: Tensor) -> Tensor:
+            along, across = self._waves(x, y)
+            pairs = zip(across, modes.bands, strict=True)
+            return torch.cat(
+                [w.mT * part[..., None, :] @ along[:, b.columns] for w, b in pairs], -1
+            )
+
+        size = max(1, _NUMBERS // (math.prod(weights.shape[:-1]) * max(modes.shape)))
+        parts = zip(x[column].split(size), y[row].split(size), weights.split(size, -1), strict=True)
+        return reduce(add, starmap(images, parts)).flatten(-2)
 
     def matrix(self) -> Tensor:
         """(P, M): every mode at every location."""

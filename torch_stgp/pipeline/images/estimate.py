@@ -12,15 +12,15 @@ from torch_stgp import kernels
 from torch_stgp.data.layout import Layout
 from torch_stgp.data.panel import Panel
 from torch_stgp.data.places import Places
-from torch_stgp.inference.posterior import posterior_of
 from torch_stgp.model import SpatialTemporalGP, prior_of
 from torch_stgp.pipeline.images import error_bars
 from torch_stgp.pipeline.images.patterns import Patterns, can_have_patterns
 from torch_stgp.pipeline.images.spectra import Spectra, units_of
 from torch_stgp.pipeline.images.stack import Stack
 from torch_stgp.pipeline.images.twins import Twins, simulate
+from torch_stgp.pipeline.marginals import Given, marginals
 from torch_stgp.solvers.gaps.settings import GapSettings, Report, worst
-from torch_stgp.support.progress import each, share, stage
+from torch_stgp.support.progress import each, stage
 
 _ROUNDS = 4  # to learn the images' covariance
 
@@ -55,6 +55,8 @@ class Estimator:
     stack: Stack
     choices: dict[str, Any]
     settings: GapSettings
+    excess: Array | None = None  # (N, R, C), as in `Given`
+    leave_out: bool = False  # whether each value is to be estimated from the others
 
     @cached_property
     def _stationary(self) -> Any:
@@ -82,16 +84,14 @@ class Estimator:
     def _predict(
         self, gp: Any, locations: Array | None, times: Array
     ) -> tuple[Array, Array, Report]:
-        prior, stack = prior_of(gp, self.settings), self.stack
-        data = prior.admit(gp.spatial_kernel.locations, stack.times.numpy(), stack.values.numpy())
-        with stage("Means"):
-            with share(0.15):
-                posterior = posterior_of(prior, data)
-            with share(0.8):
-                prediction = posterior.predict(locations, times, noisy=True)
-        with stage("Variances"):
-            variance = prediction.variance.cpu().numpy()
-        return prediction.mean.cpu().numpy(), variance, posterior.report
+        stack, shape = self.stack, self.stack.values.shape
+        excess = None if self.excess is None else numpy.nan_to_num(self.excess).reshape(shape)
+        given = Given(
+            gp.spatial_kernel.locations, stack.times.numpy(), stack.values.numpy(), excess
+        )
+        own = numpy.isin(times, given.times)
+        left_out = own if self.leave_out and own.any() else None
+        return marginals(prior_of(gp, self.settings), given, locations, times, left_out)
 
     def _images(self, gp: Any, times: Array) -> tuple[Array, Array, Report]:
         """At all nodes. The variances of the images' own gaps are pooled, and follow contrast."""

@@ -108,6 +108,9 @@ class DenseLoadings:
     def interpolate(self, weights: Tensor) -> Tensor:
         return weights @ self._trimmed
 
+    def gather(self, weights: Tensor) -> Tensor:
+        return weights @ self._trimmed.mT
+
     def combine(self, rotated: Tensor) -> Tensor:
         return rotated @ self.matrix
 
@@ -178,6 +181,16 @@ class DenseGradient:
             products = basis.rotate_back(left) * basis.rotate_back(right)
             self._noise += weight * products.flatten(0, -2).sum(0)
 
+    def add_diagonal_form(
+        self, weights: Tensor, table: Tensor, slopes: Tensor, onset: Tensor
+    ) -> Tensor:
+        basis, vectors = self.basis, self.basis.vectors
+        forms = ((each.mT @ weights * vectors.mT) @ vectors for each in (table, slopes))
+        self._add_matrix_function(divided_differences(basis.eigenvalues, onset, *forms))
+        stretch = (weights * basis.squares(table)).sum(0) / basis.noise
+        self._noise -= stretch.sum_to_size(basis.noise.shape)
+        return weights @ vectors**2
+
     def add_mode_slopes(self, slopes: Tensor) -> None:
         basis = self.basis
         if self.wants_kernel:
@@ -188,16 +201,20 @@ class DenseGradient:
         else:
             self._noise -= stretch.sum() / basis.noise
 
-    def finish(self) -> Gradients:
+    def _add_matrix_function(self, inner: Tensor) -> None:
+        """Given its gradient in the matrix whose eigenvalues are d, in the eigenbasis."""
         vectors, d, noise = self.basis.vectors, self.basis.eigenvalues, self.basis.noise
+        if noise.ndim:
+            self._noise -= (vectors @ inner * vectors) @ d
+        else:
+            self._noise -= inner.diagonal() @ d / noise
+        if self.wants_kernel:
+            self._rotated += inner
+
+    def finish(self) -> Gradients:
+        vectors, d = self.basis.vectors, self.basis.eigenvalues
         if self._function is not None:
-            inner = divided_differences(d, 0.0, *self._function)
-            if noise.ndim:
-                self._noise -= (vectors @ inner * vectors) @ d
-            else:
-                self._noise -= inner.diagonal() @ d / noise
-            if self.wants_kernel:
-                self._rotated += inner
+            self._add_matrix_function(divided_differences(d, 0.0, *self._function))
         if not self.wants_kernel:
             return None, self._noise
         return torch.mm(vectors @ self._rotated, vectors.mT, out=self._rotated), self._noise

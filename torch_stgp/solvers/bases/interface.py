@@ -48,6 +48,9 @@ class Loadings(Protocol):
     def interpolate(self, weights: Tensor) -> Tensor:
         """weights (..., M) of the stations, times k_s(stations, x). Differentiable."""
 
+    def gather(self, weights: Tensor) -> Tensor:
+        """The transpose of `interpolate`, for weights (..., M*). Differentiable."""
+
     def combine(self, rotated: Tensor) -> Tensor:
         """rotated @ c."""
 
@@ -88,6 +91,14 @@ class BasisGradient(Protocol):
 
     def add_noise_form(self, left: Tensor, right: Tensor, weight: Tensor | float = 1.0) -> None:
         """Add `weight` times that of the sum of uᵀ Kn v."""
+
+    def add_diagonal_form(
+        self, weights: Tensor, table: Tensor, slopes: Tensor, onset: Tensor
+    ) -> Tensor:
+        """Add that of the sum of `weights` times `squares(table)`, and return that in the table.
+
+        The table and its `slopes` are as in `Loadings.squares_gradient`.
+        """
 
     def add_mode_slopes(self, slopes: Tensor) -> None:
         """Add that of a sum over modes of g(d), given each g'(d)."""

@@ -118,6 +118,13 @@ class LatticeLoadings:
     def interpolate(self, weights: Tensor) -> Tensor:
         return self.field(self.basis.modes.analyse(weights) * self.spectrum)
 
+    def amplitudes(self, weights: Tensor) -> Tensor:
+        """The transpose of `field`. Differentiable."""
+        return self._sites.analyse(weights)
+
+    def gather(self, weights: Tensor) -> Tensor:
+        return self.basis.modes.synthesise(self.amplitudes(weights) * self.spectrum)
+
     @torch.no_grad()
     def combine(self, rotated: Tensor) -> Tensor:
         return self.field(rotated * self._strengths)
@@ -157,6 +164,14 @@ class LatticeGradient:
 
     def add_noise_form(self, left: Tensor, right: Tensor, weight: Tensor | float = 1.0) -> None:
         self._noise += weight * (left.flatten() @ right.flatten())
+
+    def add_diagonal_form(
+        self, weights: Tensor, table: Tensor, slopes: Tensor, onset: Tensor
+    ) -> Tensor:
+        by_mode = self.basis.modes.squared().analyse(weights) / self.basis.noise.detach()
+        self.add_mode_slopes(_by_mode(by_mode, slopes))
+        self.add_noise_form(by_mode, table, -1.0)
+        return by_mode
 
     def add_mode_slopes(self, slopes: Tensor) -> None:
         self._spectrum += slopes

@@ -14,11 +14,16 @@ KEPT_GAINS = 2**29  # bytes, at most, for one set of filters
 
 
 class Cells:
-    """Missing cells in row-major order. A vector (B, m) holds one number for each."""
+    """Missing cells in row-major order. A vector (B, m) holds one number for each.
 
-    def __init__(self, panel: CompletePanel, missing: Tensor) -> None:
+    A cell with `extra` noise (N, M) is a soft gap: its value is uncertain by that variance, which
+    is infinite in a hard one. What holds for Q_mm then holds for Q_mm + diag(`firmness`).
+    """
+
+    def __init__(self, panel: CompletePanel, missing: Tensor, extra: Tensor | None = None) -> None:
         self.panel, self.missing = panel, missing
         self.times, self.stations = missing.nonzero().unbind(1)
+        self.firmness = None if extra is None else 1 / extra[self.times, self.stations]
 
     def __len__(self) -> int:
         return len(self.times)
@@ -27,6 +32,18 @@ class Cells:
     def positions(self) -> Tensor:
         """In the flattened panel."""
         return self.times * self.missing.shape[1] + self.stations
+
+    def part(self, kept: Tensor) -> "Cells":
+        """The cells at the indices `kept`, as hard gaps."""
+        missing = torch.zeros(self.missing.numel(), dtype=torch.bool, device=kept.device)
+        return Cells(
+            self.panel, missing.index_fill_(0, self.positions[kept], True).view_as(self.missing)
+        )
+
+    def corrections(self, values: Tensor, z: Tensor) -> Tensor:
+        """(B, m): what completing `values` to the rotated `z` has taken from each cell."""
+        noise = self.panel.basis.noise.detach().expand(self.missing.shape[1])
+        return values.detach()[:, self.times, self.stations] - self.pick(z) * noise[self.stations]
 
     def embed(self, vectors: Tensor) -> Tensor:
         """Panels (B, N, M) that are zero at the observed cells."""
@@ -56,7 +73,11 @@ class Cells:
         return self.solve_rotated(self.rotate(vectors))
 
     def precision_times(self, vectors: Tensor) -> Tensor:
-        """Q_mm times each vector."""
+        """Q_mm times each vector, with the firmness."""
+        product = self._panel_times(vectors)
+        return product if self.firmness is None else product.addcmul_(vectors, self.firmness)
+
+    def _panel_times(self, vectors: Tensor) -> Tensor:
         chunks = self.panel.chunks(len(vectors))
         return torch.cat([self.pick(self.respond(vectors[chunk])) for chunk in chunks])
 

@@ -21,7 +21,7 @@ class ExactGaps:
 
     fill = solve
 
-    def polished(self, z: Tensor) -> Tensor:
+    def polished(self, values: Tensor, z: Tensor) -> Tensor:
         return z
 
     def log_determinant(self) -> Tensor:

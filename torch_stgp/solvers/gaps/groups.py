@@ -41,13 +41,19 @@ class Run(NamedTuple):
         return table[self.times].mean(0)
 
 
-def groups_of(cells: Cells, steady: Sequence[Tensor], wanted: Tensor | None) -> list[Batch | Run]:
-    """Within a run, the rows of the `steady` tables (N, M) are all about the same."""
+def groups_of(
+    cells: Cells, steady: Sequence[Tensor], wanted: Tensor | None, alone: Tensor | None = None
+) -> list[Batch | Run]:
+    """Within a run, the rows of the `steady` tables (N, M) are all about the same.
+
+    Only the `wanted` times (N,) count, and those marked `alone` join no run.
+    """
     counts, device = cells.missing.sum(1), cells.missing.device
     firsts, groups = counts.cumsum(0) - counts, list[Batch | Run]()
     missing = (cells.missing if wanted is None else cells.missing & wanted[:, None]).cpu().numpy()
     left, starts = missing.sum(1), firsts.cpu().numpy()
-    for rows in list(_runs(missing, left, [each.cpu().numpy() for each in steady])):
+    shared = missing if alone is None else missing & ~alone.cpu().numpy()[:, None]
+    for rows in list(_runs(shared, shared.sum(1), [each.cpu().numpy() for each in steady])):
         parts = numpy.r_[rows], *_run(missing[rows], starts[rows], len(cells))
         groups.append(Run(*(torch.as_tensor(each, device=device) for each in parts)))
         left[rows] = 0

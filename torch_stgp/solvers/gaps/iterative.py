@@ -2,8 +2,10 @@
 
 import math
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -61,12 +63,18 @@ class IterativeGaps:
             largest_variance_error=None,
         )
         self.on_lattice = isinstance(cells.panel.basis, LatticeBasis)
-        self._stale = self._warm.preconditioner is not None and not self.on_lattice
-        if self.on_lattice:  # time blocks would be too large
-            self._levels = Levels(cells, self.blocks.precisions)
-        else:
-            self._by_station = StationBlocks(cells, shorten=not self._learning)
+        self._stale = self._warm.preconditioner is not None
+        # Only hard gaps have the slow components that levels and station blocks are for.
+        self._hard = None if cells.firmness is None else (cells.firmness == 0).nonzero()[:, 0]
+        if not self.on_lattice:  # where time blocks would be too large
             self._by_time = self._warm.preconditioner or self._new_preconditioner()
+
+    @cached_property
+    def _slow(self) -> Levels | StationBlocks:
+        hard = self.cells if self._hard is None else self.cells.part(self._hard)
+        if self.on_lattice:
+            return Levels(hard, self.blocks.precisions)
+        return StationBlocks(hard, shorten=not self._learning)
 
     @cached_property
     def _by_time(self) -> Preconditioner:
@@ -84,9 +92,20 @@ class IterativeGaps:
 
     def _precondition(self, vectors: Tensor) -> Tensor:
         """Each kind of block mends what the other misses, so their sum beats either."""
-        if self.on_lattice:
-            return self._levels.solve(vectors)
-        return self._by_station.add_solution(vectors, self._by_time.solve(vectors), 0.5)
+        hard = self._hard
+        if hard is None:
+            return self._with_slow(
+                vectors, None if self.on_lattice else self._by_time.solve(vectors)
+            )
+        result = self._by_time.solve(vectors)
+        if len(hard):
+            result[:, hard] = self._with_slow(vectors[:, hard], result[:, hard])
+        return result
+
+    def _with_slow(self, vectors: Tensor, by_time: Any) -> Tensor:
+        if isinstance(self._slow, Levels):
+            return self._slow.solve(vectors)
+        return self._slow.add_solution(vectors, by_time, 0.5)
 
     def _iterate(
         self,
@@ -145,7 +164,7 @@ class IterativeGaps:
         ).vectors
         return self._warm.fill
 
-    def polished(self, z: Tensor) -> Tensor:
+    def polished(self, values: Tensor, z: Tensor) -> Tensor:
         """Completed values, rotated, with their gaps as exact as the likelihood needs them.
 
         A tolerance relative to the data can leave many nats in the quadratic form where the signal
@@ -154,6 +173,8 @@ class IterativeGaps:
         if self._learning:
             return z
         residuals = self.cells.pick(self.cells.solve_rotated(z))
+        if self.cells.firmness is not None:
+            residuals -= self.cells.firmness * self.cells.corrections(values, z)
         moves = self._iterate(residuals, _ROUGH_TOLERANCE, absolute=True).vectors
         return z - self.cells.rotate(moves)
 
@@ -185,17 +206,26 @@ class IterativeGaps:
         probes, solution = self._probes
         return solution.vectors / len(probes), self._by_time.solve(probes)
 
-    @recycling()
-    def shocks(self, count: int) -> Tensor:
-        """Draws (count, m) with the covariance Q_mm."""
-        panel, draws = self.cells.panel, []
-        generator = torch.Generator().manual_seed(2 * self.settings.seed + 1)
+    def draws(self, count: int) -> Iterator[tuple[slice, Tensor]]:
+        """The same rotated panels at each call, a chunk at a time, with the covariance Q."""
+        panel, generator = (
+            self.cells.panel,
+            torch.Generator().manual_seed(2 * self.settings.seed + 1),
+        )
         for chunk in panel.chunks(count):
             white = normal((chunk.stop - chunk.start, *panel.shape), panel.eigenvalues, generator)
             if self._learning:  # drawn at the stations, it does not jump when eigenvectors flip
                 white = panel.rotate(white.mul_(panel.basis.noise.detach().sqrt()))
-            draws.append(self.cells.pick(self.cells.solve_rotated(white, draw=True)))
-        return torch.cat(draws)
+            yield chunk, self.cells.solve_rotated(white, draw=True)
+
+    @recycling()
+    def shocks(self, count: int) -> Tensor:
+        """(count, m), with the covariance Q_mm: the `draws` in the gaps."""
+        shocks = torch.cat([self.cells.pick(rotated) for _, rotated in self.draws(count)])
+        if self.cells.firmness is not None:
+            generator = torch.Generator().manual_seed(2**31 + self.settings.seed)
+            shocks.addcmul_(normal(shocks.shape, shocks, generator), self.cells.firmness.sqrt())
+        return shocks
 
     @cached_property
     def directions(self) -> Tensor:

@@ -50,7 +50,7 @@ class Report:
 
     Attributes:
         route: "complete" (no scattered gaps), "exact" or "iterative".
-        gaps: Missing cells, not counting empty rows and columns.
+        gaps: Missing cells, not counting empty rows and columns, and cells with extra noise.
         iterations: The most that any solve took.
         residual: The largest relative residual of a solve for a mean.
         converged: Whether every solve reached its tolerance.

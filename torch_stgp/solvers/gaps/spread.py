@@ -68,7 +68,7 @@ def added_by_gaps(
             effects = loadings.with_inputs(*leaves[first:split]).interpolate(carried)
             return (upstream * _add_squares(torch.zeros_like(value), effects, joint)).sum()
 
-        return _gradient(twin, gaps, loss, leaves)
+        return gradient_of(twin, gaps, loss, leaves)
 
     return with_gradient(value, inputs, rule)
 
@@ -90,15 +90,40 @@ def _squares(
     return total
 
 
+def same_time(
+    gaps: IterativeGaps,
+    weights: Tensor,
+    combine: Callable[[Tensor], Tensor],
+    wanted: Tensor | None,
+    known: Tensor,
+    joint: bool = False,
+) -> Tensor:
+    """The part e (samples, m) of the directions whose effect is `known`, which this fills in.
+
+    Given all else, the block at time j deviates from its mean by e = Q_jj⁻¹ (Q_mm x)_j.
+    That is independent of the rest and has the covariance Q_jj⁻¹. At the same time, it has the
+    effect `combine` of its rotation times a row of `weights` (N, M).
+    """
+    deviations = padded(gaps.cells.precision_times(gaps.directions))
+    with progress.share(0.15):
+        for group, rotated, factor in gaps.blocks.factors(
+            gaps.blocks.groups(weights, wanted=wanted)
+        ):
+            apply_at(group.slots, factor.solve, deviations)
+            whitened = factor.whiten(combine(rotated * group.rows(weights)))
+            if joint:
+                known += sum(part[0].mT @ part[0] for part in whitened)
+            else:
+                known[group.times] = sum(part.square_().sum(1) for part in whitened)
+    if (members := gaps.blocks.members) is not None:
+        deviations = torch.zeros_like(deviations).index_copy_(1, members, deviations[:, members])
+    return deviations[:, :-1]
+
+
 def _estimate(
     gaps: IterativeGaps, timeline: Timeline, loadings: Loadings, joint: bool, rest: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The sampled part, and the whole. Sample only what cannot be computed.
-
-    Given all other times, the missing values at a query's own time j deviate from their mean by
-    e = Q_jj⁻¹ (Q_mm x)_j. That is independent of everything else and has the known covariance
-    Q_jj⁻¹, so its effect is added exactly and taken out of each sample.
-    """
+    """The sampled part, and the whole. Sample only what cannot be computed."""
     cells, panel = gaps.cells, gaps.cells.panel
     with progress.share(0.7):
         directions = gaps.directions
@@ -112,16 +137,7 @@ def _estimate(
 
     # One more row, of zeros, serves the query times that are not training times.
     known = rest.new_zeros(rest.shape if joint else (panel.shape[0] + 1, rest.shape[1]))
-    deviations = padded(cells.precision_times(directions))
-    groups = gaps.blocks.groups(own_weight, wanted=asked[:-1])
-    with progress.share(0.15):
-        for group, rotated, factor in gaps.blocks.factors(groups):
-            apply_at(group.slots, factor.solve, deviations)
-            whitened = factor.whiten(loadings.combine(rotated * group.rows(own_weight)))
-            if joint:
-                known += sum(part[0].mT @ part[0] for part in whitened)
-            else:
-                known[group.times] = sum(part.square_().sum(1) for part in whitened)
+    deviations = same_time(gaps, own_weight, loadings.combine, asked[:-1], known, joint)
 
     sampled = torch.zeros_like(rest)
     in_order = len(rows) == panel.shape[0] and bool(asked[:-1].all() & (rows.diff() > 0).all())
@@ -129,7 +145,7 @@ def _estimate(
     with progress.share(0.15), recycling():
         for chunk in progress.each(panel.chunks(len(directions))):
             effects = timeline.carry(panel.backend, cells.respond(directions[chunk]))
-            own = cells.rotate(deviations[chunk, :-1]).mul_(own_weight)
+            own = cells.rotate(deviations[chunk]).mul_(own_weight)
             if in_order:
                 effects -= own
             else:
@@ -153,7 +169,7 @@ def _relative_errors(
     return math.sqrt(2 * typical / count), math.sqrt(2 * shares.max() / count)
 
 
-def _gradient(
+def gradient_of(
     panel: CompletePanel,
     gaps: ExactGaps | IterativeGaps,
     loss: Callable[[Tensor], Tensor],

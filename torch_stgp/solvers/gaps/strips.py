@@ -29,8 +29,8 @@ class _Strip(NamedTuple):
 
 
 class Strips(Cells):
-    def __init__(self, panel: CompletePanel, missing: Tensor) -> None:
-        super().__init__(panel, missing)
+    def __init__(self, panel: CompletePanel, missing: Tensor, extra: Tensor | None = None) -> None:
+        super().__init__(panel, missing, extra)
         self._strips, done, height = [], 0, max(_ROWS, _CELLS // missing.shape[1])
         for first in range(0, len(missing), height):
             rows = slice(first, min(first + height, len(missing)))
@@ -76,10 +76,10 @@ class Strips(Cells):
     def pick(self, rotated: Tensor) -> Tensor:
         return self._vectors(starmap(torch.mm, self._factors(rotated, slice(None))), len(rotated))
 
-    def precision_times(self, vectors: Tensor) -> Tensor:
+    def _panel_times(self, vectors: Tensor) -> Tensor:
         (rows, modes), states = self.panel.shape, len(self.panel.system.observation)
         if 8 * rows * modes * (states + 2) <= KEPT_GAINS or modes <= _MODES:
-            return super().precision_times(vectors)
+            return super()._panel_times(vectors)
         tables = sum((s.rows.stop - s.rows.start) * len(s.stations) for s in self._strips)
         parts = chunks(len(vectors), max(tables, rows * _MODES) // 2)
         return torch.cat([self._by_blocks_of_modes(vectors[part]) for part in parts])
@@ -112,9 +112,11 @@ class Strips(Cells):
                 start, stop = stops[j - 1] if j else 0, stops[j]
                 weighted = loadings[start:] * column[self.times[start:]]
                 precision[start:, start:stop] = weighted @ loadings[start:stop].mT
+        if self.firmness is not None:
+            precision.diagonal().add_(self.firmness)
         return precision.tril() + precision.tril(-1).mT
 
 
-def cells_of(panel: CompletePanel, missing: Tensor) -> Cells:
+def cells_of(panel: CompletePanel, missing: Tensor, extra: Tensor | None = None) -> Cells:
     """A lattice rotates a whole image faster than it gives rows of W."""
-    return (Cells if isinstance(panel.basis, LatticeBasis) else Strips)(panel, missing)
+    return (Cells if isinstance(panel.basis, LatticeBasis) else Strips)(panel, missing, extra)

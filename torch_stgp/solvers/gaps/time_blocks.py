@@ -15,6 +15,9 @@ from torch_stgp.solvers.gaps.factors import Apart, Together, factorised, numbers
 from torch_stgp.solvers.gaps.groups import Batch, Run, groups_of
 from torch_stgp.support import progress
 
+_CHEAP = 1e10  # multiplications, to make all blocks
+_LOOSE = 1 / 16  # the noise over the extra noise, below which a soft gap is nearly a hard one
+
 
 def padded(vectors: Tensor) -> Tensor:
     """(B, m + 1), with a zero for padding to point at."""
@@ -29,17 +32,43 @@ def apply_at(slots: Tensor, operation: Callable[[Tensor], Tensor], vectors: Tens
 
 
 class TimeBlocks:
+    """Soft gaps that are firm stay out of the blocks, where those would grow dear."""
+
     def __init__(self, cells: Cells) -> None:
         self.cells, self.precisions = cells, cells.panel.diagonal("precision")
 
+    def diagonal(self) -> Tensor:
+        """(m,), of all cells."""
+        cells = self.cells
+        own = cells.panel.basis.squares(self.precisions)[cells.times, cells.stations]
+        return own if cells.firmness is None else own + cells.firmness
+
+    @cached_property
+    def members(self) -> Tensor | None:
+        """The indices of the cells in the blocks, or None if those are all."""
+        cells, (rows, modes) = self.cells, self.cells.missing.shape
+        if cells.firmness is None:
+            return None
+        if modes * cells.times.bincount(minlength=rows).square().sum() <= _CHEAP:
+            return torch.arange(len(cells), device=cells.times.device)
+        noise = cells.panel.basis.noise.detach().expand(modes)[cells.stations]
+        return (cells.firmness * noise < _LOOSE).nonzero()[:, 0]
+
     def groups(self, *steady: Tensor, wanted: Tensor | None = None) -> list[Batch | Run]:
         """Of the `wanted` times (N,), or of all."""
-        return groups_of(self.cells, [self.precisions, *steady], wanted)
+        cells, members, tables = self.cells, self.members, [self.precisions, *steady]
+        if members is None or cells.firmness is None:
+            return groups_of(cells, tables, wanted)
+        soft = cells.times[members][cells.firmness[members] > 0].bincount(minlength=len(tables[0]))
+        slots = torch.nn.functional.pad(members, (0, 1), value=len(cells))
+        groups = groups_of(cells.part(members), tables, wanted, soft > 0)
+        return [group._replace(slots=slots[group.slots]) for group in groups]
 
     def factors(
         self, groups: list[Batch | Run], scale: Tensor | None = None
     ) -> Iterator[tuple[Batch | Run, Tensor, Apart | Together]]:
         """Each group, the rows of W at its stations times any `scale` (M,), and their factor."""
+        firmness = None if self.cells.firmness is None else padded(self.cells.firmness)
         for group in progress.each(groups):
             loadings = self.cells.panel.basis.rows(group.stations)
             if scale is not None:
@@ -47,6 +76,9 @@ class TimeBlocks:
             if isinstance(group, Batch):
                 loadings[group.slots == len(self.cells)] = 0.0
             blocks = (loadings * group.rows(self.precisions)) @ loadings.mT
+            if firmness is not None and isinstance(group, Batch):
+                squares = 1.0 if scale is None else scale[group.stations] ** 2
+                blocks.diagonal(dim1=1, dim2=2).add_(firmness[group.slots] * squares)
             yield group, loadings, factorised(group, blocks, len(self.cells))
 
 
@@ -61,10 +93,14 @@ class Preconditioner:
         cells, basis = blocks.cells, blocks.cells.panel.basis
         self._factors: list[tuple[Tensor, Apart | Together]] = []
         if not memory or 4 * sum(map(numbers_in, groups := blocks.groups())) > memory:
-            self._scale = basis.squares(blocks.precisions)[cells.times, cells.stations].rsqrt()
+            self._scale = blocks.diagonal().rsqrt()
         else:
             scale = basis.squares(blocks.precisions.mean(0)).rsqrt()  # keeps float32 in range
             self._scale = scale[cells.stations]
+            if (members := blocks.members) is not None:
+                self._scale = (
+                    blocks.diagonal().rsqrt().index_copy_(0, members, self._scale[members])
+                )
             self._factors = [(g.slots, f.compact()) for g, _, f in blocks.factors(groups, scale)]
 
     @cached_property

@@ -1,0 +1,149 @@
+"""Find the readings that their neighbours in space and time make implausible."""
+
+from dataclasses import replace
+from typing import Any, Unpack
+
+import numpy
+import pandas
+from scipy.spatial import KDTree
+
+from torch_stgp.data.panel import Panel
+from torch_stgp.pipeline.bounds import SLACK, Bounds
+from torch_stgp.pipeline.jobs import Learning, Model, as_panel, model_for, planned
+from torch_stgp.pipeline.known_errors import variances_of
+from torch_stgp.pipeline.panel_model import PanelModel
+from torch_stgp.pipeline.terrain import locations_of
+from torch_stgp.support.gaussian import Z95
+
+_SUSPECT = 4.0  # deviations, beyond which a reading says nothing of the others
+_WILD = 5.0  # spans of the bulk, beyond which it is kept even from the first learning
+_NEIGHBOURS, _ROWS = 12, 2  # in space and to each side in time, which one error can discredit
+_ROUNDS = 6
+_TRUSTED = 100  # readings, from which a station's own scatter counts by half
+
+Array = numpy.ndarray
+
+
+def check(
+    data: Any,
+    *,
+    model: Model = None,
+    threshold: float = _SUSPECT,
+    stations: Any = None,
+    **learning: Unpack[Learning],
+) -> pandas.DataFrame:
+    """The readings more than `threshold` deviations from what the others expect, the worst first.
+
+    Beside time and place, each has `observed`; the median `expected` with its 95% interval from
+    `lower` to `upper`; and its `score`, in deviations. Suspects count in no expectation.
+    """
+    if not 0 <= threshold < numpy.inf:
+        raise ValueError(f"`threshold` must be a number from 0 up, got {threshold}.")
+    panel = as_panel(data, stations)
+    model = model and model_for(panel, model, learning)
+    planned(panel, model, learning)
+    suspects = _impossible(panel, model, learning) | _wild(panel.values)
+    for _ in range(1 if model else 2):  # the second learning is rid of what the first has found
+        before, fitted = suspects, model_for(_without(panel, suspects), model, learning)
+        suspects, fields = _settled(panel, fitted, suspects, learning)
+        if (suspects == before).all():
+            break
+    rows, columns = (abs(fields["score"]) > threshold).nonzero()
+    table = {"time": panel.times[rows], "station": panel.stations[columns]}
+    table |= dict(zip(panel.axes, panel.coordinates[columns].T, strict=True))
+    table |= {
+        name: each[rows, columns] for name, each in ({"observed": panel.values} | fields).items()
+    }
+    return pandas.DataFrame(table).sort_values(
+        "score", key=abs, ascending=False, kind="stable", ignore_index=True
+    )
+
+
+def _without(panel: Panel, suspects: Array) -> Panel:
+    return replace(panel, values=numpy.where(suspects, numpy.nan, panel.values))
+
+
+def _bulk(values: Array) -> tuple[float, float]:
+    low, high = numpy.nanquantile(values, [0.02, 0.98], method="nearest")
+    return low, high
+
+
+def _wild(values: Array) -> Array:
+    """In a small panel the bulk may hold the wild value itself, so the quartiles also count."""
+    (low, high), (first, third) = _bulk(values), numpy.nanquantile(values, [0.25, 0.75])
+    if (~numpy.isnan(values)).sum() < 100 and first < third:
+        low, high = 2 * first - third, 2 * third - first
+    return (high > low) & (numpy.maximum(low - values, values - high) > _WILD * (high - low))
+
+
+def _impossible(panel: Panel, model: Any, learning: Learning) -> Array:
+    """Far past the bounds that were given, or that the transform implies."""
+    given = learning.get("bounds") or (model and model.bounds)
+    amounts = (model.transform if model else learning.get("transform")) in ("sqrt", "log")
+    bounds = Bounds.checked(given) if given else Bounds(0.0) if amounts else Bounds()
+    slack = SLACK * numpy.ptp(numpy.clip(_bulk(panel.values), *bounds))
+    return (panel.values < bounds.low - slack) | (panel.values > bounds.high + slack)
+
+
+def _settled(
+    panel: Panel, model: PanelModel, suspects: Array, learning: Learning
+) -> tuple[Array, dict[str, Array]]:
+    """Each round sets aside the worst of each neighbourhood, and clears those that now fit."""
+    points, always = locations_of(panel).numpy(), _impossible(panel, model, learning)
+    near = KDTree(points).query(points, range(1, min(_NEIGHBOURS + 1, len(points)) + 1))[1]
+    suspects = suspects | always
+    for _ in range(_ROUNDS):
+        fields = _judged(panel, model, suspects, learning)
+        sizes = numpy.nan_to_num(abs(fields["score"]))
+        found = always | (suspects & (sizes > _SUSPECT)) | _peaks(sizes * ~suspects, near)
+        changed, suspects = (found != suspects).sum(), found
+        if changed <= 0.05 * found.sum():
+            break
+    return suspects, fields
+
+
+def _peaks(sizes: Array, near: Array) -> Array:
+    rows, columns = (sizes > _SUSPECT).nonzero()
+    times = (rows[:, None] + numpy.arange(-_ROWS, _ROWS + 1)).clip(0, len(sizes) - 1)
+    around = numpy.hstack([sizes[rows[:, None], near[columns]], sizes[times, columns[:, None]]])
+    peaks = numpy.zeros(sizes.shape, bool)
+    peaks[rows, columns] = sizes[rows, columns] >= around.max(1)
+    return peaks
+
+
+def _judged(
+    panel: Panel, model: PanelModel, suspects: Array, learning: Learning
+) -> dict[str, Array]:
+    others, shown = _without(panel, suspects), learning.get("progress", True)
+    mean, variance, _ = model.predict(
+        others, None, 0, learning.get("seed", 0), shown, leave_out=True
+    )
+    transform = model.transform_of(others.values)
+    values, (low, high) = transform.forward(panel.values), transform.bounds
+    if panel.errors is not None:  # a suspect's estimate is for the usual error
+        known, usual = variances_of(panel, transform)
+        variance = variance + suspects * (known - usual).clip(0)
+    scores = (values - mean) / numpy.sqrt(variance)
+    # A reading at a bound stands for all values beyond it.
+    scores = scores.clip(
+        numpy.where(panel.values >= high, 0, -numpy.inf),
+        numpy.where(panel.values <= low, 0, numpy.inf),
+    )
+    widths = _widths(scores)
+    variance, scores = variance * widths**2, scores / widths
+    fields = {
+        n: transform.quantile(mean, variance, z)
+        for n, z in [("expected", 0), ("lower", -Z95), ("upper", Z95)]
+    }
+    beyond = panel.values - panel.values.clip(low, high)
+    deviation = ((fields["upper"] - fields["lower"]) / (2 * Z95)).clip(
+        0.01 * numpy.ptp(_bulk(panel.values)) or 1.0
+    )
+    return fields | {"score": scores + beyond / deviation}
+
+
+def _widths(scores: Array) -> Array:
+    """(M,): how much more each station scatters than the model knows, but for its tails."""
+    sizes, counts = numpy.minimum(abs(scores), 2.5), (~numpy.isnan(scores)).sum(0)
+    squares = numpy.nansum(sizes**2, 0) / 0.977  # the mean of such a square for a Gaussian
+    return numpy.sqrt((squares + _TRUSTED) / (counts + _TRUSTED))

@@ -1,0 +1,57 @@
+"""The variance of K weighted sums of f over query times and locations, with weights (K, N*, M*)."""
+
+import torch
+from torch import Tensor
+
+from torch_stgp.kalman.interface import Backend
+from torch_stgp.kernels.state_space import Weighting
+from torch_stgp.solvers.bases import Basis, Loadings
+from torch_stgp.solvers.bases.lattice import LatticeLoadings
+from torch_stgp.solvers.by_scale import carry, term_matrices, term_spectra
+from torch_stgp.solvers.complete import chunks
+from torch_stgp.solvers.observed import Observed
+from torch_stgp.solvers.temporal import Timeline, multiply
+
+
+def _at_steps(timeline: Timeline, weights: Tensor) -> Tensor:
+    table = weights.new_zeros(len(weights), len(timeline.system.uses), weights.shape[2])
+    return table.index_add(1, timeline.query, weights)
+
+
+def prior_variances(
+    backend: Backend,
+    basis: Basis,
+    weighting: Weighting | None,
+    timeline: Timeline,
+    loadings: Loadings,
+    weights: Tensor,
+) -> Tensor:
+    """(K,). A dense basis takes the kernel's matrix of the M* locations."""
+    systems, totals = timeline.system.by_term(), []
+    lattice = loadings if isinstance(loadings, LatticeLoadings) else None
+    if lattice:
+        spatial = list(term_spectra(basis, weighting, lattice))
+    else:
+        spatial = term_matrices(basis, weighting, loadings)
+    for chunk in chunks(len(weights), len(timeline.system.uses) * len(spatial[0])):
+        table = _at_steps(timeline, weights[chunk])
+        table = lattice.amplitudes(table) if lattice else table
+        images = (table * each if lattice else table @ each for each in spatial)
+        forms = (
+            multiply(backend, s, table) * image for s, image in zip(systems, images, strict=True)
+        )
+        totals.append(torch.stack([each.sum((1, 2)) for each in forms]).sum(0))
+    return torch.cat(totals)
+
+
+def explained(
+    observed: Observed, timeline: Timeline, loadings: Loadings, weights: Tensor
+) -> Tensor:
+    """(K,): bᵀ Σ_oo⁻¹ b, for the covariance b of each sum with the data. It takes a solve each."""
+    panel, steps, totals = observed.panel, len(timeline.system.uses), []
+    back = timeline._replace(data=torch.arange(steps, device=weights.device), query=timeline.data)
+    for chunk in chunks(len(weights), steps * max(panel.shape[1], weights.shape[2])):
+        gathered = loadings.gather(_at_steps(timeline, weights[chunk])) / panel.basis.noise
+        covariances = carry(panel, back, gathered) * panel.basis.noise
+        totals.append(observed.quadratic(observed.with_zeros(covariances)))
+    return torch.cat(totals)
