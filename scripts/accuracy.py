@@ -121,8 +121,38 @@ def forecasts(options: argparse.Namespace) -> Iterator[Row]:
             yield row(f"Forecast {lead} ahead, `{name}`", "RMSE", errors["gp"], others, coverage)
 
 
+def planted(options: argparse.Namespace) -> Iterator[Row]:
+    """200 readings are moved by 15 °F, up or down."""
+    panel, random = read(options.folder, "noaa_tmax"), numpy.random.default_rng(options.seed)
+    values = panel.values.copy()
+    cells = random.choice(numpy.flatnonzero(~numpy.isnan(values)), 200, replace=False)
+    values.flat[cells] += random.choice([-15, 15], len(cells))
+    found = pipeline.check(replace(panel, values=values), progress=False)[:400]
+    rows, columns = divmod(cells, len(panel.stations))
+    missed = set(zip(panel.times[rows], panel.stations[columns], strict=True))
+    missed -= set(zip(found.time, found.station, strict=True))
+    yield {"Test": "Planted errors, `noaa_tmax`", "Among the first 400": f"{200 - len(missed)}"}
+
+
+def known_errors(options: argparse.Namespace) -> Iterator[Row]:
+    """A third of the readings get noise of 2 to 10 °F. A tenth are hidden, and scored without."""
+    panel, random = read(options.folder, "noaa_tmax"), numpy.random.default_rng(options.seed)
+    truth, shape = panel.values, panel.values.shape
+    errors = random.uniform(2, 10, shape) * (random.random(shape) < 1 / 3)
+    hidden = (random.random(shape) < 0.1) & ~numpy.isnan(truth)
+    values = numpy.where(hidden, numpy.nan, truth + errors * random.standard_normal(shape))
+    told, untold = (
+        pipeline.fill(replace(panel, values=values, errors=each), progress=False).fields
+        for each in (errors, None)
+    )
+    ours, plain = (((each["mean"] - truth)[hidden] ** 2).mean() ** 0.5 for each in (told, untold))
+    coverage = covered(truth, told)[hidden].mean()
+    yield row("Known errors, `noaa_tmax`", "RMSE", ours, {"not told": plain}, coverage)
+
+
 STUDIES: dict[str, Callable[[argparse.Namespace], Iterator[Row]]] = {
-    study.__name__: study for study in (aqi, station_gaps, ecad, new_stations, forecasts)
+    study.__name__: study
+    for study in (aqi, station_gaps, ecad, new_stations, forecasts, known_errors, planted)
 }
 
 
@@ -134,8 +164,9 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=1, help="of the masks")
     parser.add_argument("--origins", type=int, default=120, help="of the forecasts, at most")
     options = parser.parse_args()
-    for k, found in enumerate(each for name in options.only for each in STUDIES[name](options)):
-        if not k:
+    header: list[str] = []
+    for found in (each for name in options.only for each in STUDIES[name](options)):
+        if header != (header := list(found)):
             print(f"| {' | '.join(found)} |\n{'|---' * len(found)}|")
         print(f"| {' | '.join(found.values())} |", flush=True)
 

@@ -14,7 +14,7 @@ from torch.utils.data import DataLoader
 
 from tests.lightning.runs import DIRECT, UNEVEN, alike, batch, panels, trainer, with_prior
 from tests.oracle import Dense, assert_close
-from tests.problems import learnable, model, problem
+from tests.problems import learnable, model, problem, random
 from torch_stgp import kernels, load
 from torch_stgp.lightning import GPModule, PanelDataModule
 from torch_stgp.lightning.datamodule import single_items
@@ -163,3 +163,24 @@ def test_two_processes_equal_one(tmp_path):
         for name, wanted in expected.items():
             for pair in zip(results[name], wanted, strict=True):
                 assert_close(*pair, 1e-10)
+
+
+def test_extra_noise(tmp_path):
+    gp, data = model(), problem(missing=0.1)
+    extra, cells = random(9, 5).square(), (~data[2].isnan()).sum()
+    oracle = Dense(gp, *data, extra)
+    named = dict(zip(("locations", "times", "values"), data, strict=True), extra_noise=extra)
+    panel = PanelDataModule(*data, validation=0, test=0, extra_noise=extra)
+    for module, given in [
+        (GPModule(gp, extra_noise=extra), data),
+        (GPModule(gp), next(iter(panel.train_dataloader()))),
+        (GPModule(gp), torch.utils.data.default_collate([named, named])),
+    ]:
+        assert_close(module.loss(given), -oracle.log_prob() / cells)
+        assert_close(module.predict_step(given)["variance"].view(-1, 9, 5)[0], oracle.predict()[1])
+    run = trainer(max_epochs=1)
+    run.fit(module := GPModule(gp), PanelDataModule(*data, validation=0.3, extra_noise=extra))
+    assert run.callback_metrics["val_rmse"] > 0
+    module.extra_noise = extra
+    run.save_checkpoint(tmp_path / "a.ckpt")
+    assert GPModule.load_from_checkpoint(tmp_path / "a.ckpt").loss(data) == module.loss(data)
