@@ -117,6 +117,7 @@ def test_errors_are_read_beside_the_values(tmp_path):
     assert (panel.errors[0, 0], "1 values have no sd" in panel.notes[-1]) == (5.5, True)
     for table, options, message in [
         (frame.assign(sd=-1.0), {}, "sd is -1 for station 007"),
+        (frame.assign(sd=numpy.nan), {}, "In sd, which `error` names: .* every one is missing"),
         (frame, {"value": "sd"}, "no column 'sd'"),
         (rain.wide().assign(sd=1.0), {"stations": rain.STATIONS}, "needs a long table"),
     ]:

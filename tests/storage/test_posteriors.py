@@ -11,7 +11,7 @@ import pytest
 import torch
 
 from tests.inference.test_questions import CASES
-from tests.oracle import assert_close
+from tests.oracle import Dense, assert_close
 from tests.problems import model, problem, random
 from torch_stgp import Posterior, load, save
 
@@ -116,3 +116,14 @@ def test_a_stream_that_is_killed(tmp_path):
     )
     assert_close(ours.mean, theirs.mean, 1e-12)
     assert_close(ours.variance, theirs.variance, 1e-12)
+
+
+def test_a_file_of_version_2():
+    """It holds the first seven rows of this panel, as a stream without history."""
+    locations, times, values = problem(missing=0.1)
+    order = times.argsort()
+    stream = load(Path(__file__).with_name("stream2.pt"))
+    ahead = stream.update(times[order[7:]], values[order[7:]]).predict(times=[40])
+    wanted = Dense(model(), locations, times, values).predict(times=torch.tensor([40.0]))
+    for pair in zip((ahead.mean, ahead.variance), wanted, strict=True):
+        assert_close(*pair)

@@ -15,7 +15,10 @@ def with_errors(read: Callable[[ReadOptions], Readings], options: ReadOptions) -
     readings = read(options)
     if (name := options.error) is None:
         return readings
-    found, notes = read(replace(options, value=name, error=None)), readings.notes
+    try:
+        found, notes = read(replace(options, value=name, error=None)), readings.notes
+    except ValueError as error:
+        raise ValueError(f"In {name}, which `error` names: {error}") from error
     if found.name == readings.name:
         raise ValueError(f"`error` and `value` both name {found.name}.")
     if found.units and readings.units and found.units != readings.units:
