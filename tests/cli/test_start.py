@@ -14,15 +14,16 @@ SLOW_TO_LOAD = {"torch._dynamo", "sympy", "pytorch_lightning", "lightning", "mat
 def test_a_fill_says_when_it_compiles_and_loads_nothing_needless(tmp_path):
     rain.write(tmp_path)
     command = [sys.executable, "-X", "importtime", "-m", "torch_stgp", "fill", "rain.csv"]
-    places = {
+    settings = {
         "NUMBA_CACHE_DIR": str(tmp_path / "cache"),
+        "NUMBA_OPT": "0",  # compiles sooner
         "PYTHONPATH": str(Path(__file__).parents[2]),
     }
     first, second = (
         subprocess.run(
             [*command, "--out", name],
             cwd=tmp_path,
-            env=os.environ | places,
+            env=os.environ | settings,
             capture_output=True,
             text=True,
             check=True,
