@@ -42,18 +42,21 @@ class Forecaster:
     def extended(self, data: Data) -> list["Forecaster"]:
         """Take `in_order` data of the whole batch. Members whose gaps differ part ways."""
         times, (state, series, rank) = data.times, self.belief
-        rows, blur = data.values[self.members], data.blur()[self.members]
+        rows, extra_variance = data.values[self.members], data.extra_variance()[self.members]
         if self.nodes:
-            rows, blur = self.nodes.spread(rows), self.nodes.spread(blur, torch.inf)
+            rows, extra_variance = (
+                self.nodes.spread(rows),
+                self.nodes.spread(extra_variance, torch.inf),
+            )
         system = self.prior.state_space(torch.cat([self.last, times]))
         system = system._replace(uses=system.uses[len(self.last) :])
         system = system.weighted(self.weighting and self.weighting.values)
         panel = CompletePanel(self.prior.backend, self.basis, system, self.weighting)
         results = []
-        for group in same_gaps(blur):
+        for group in same_gaps(extra_variance):
             kept = state._replace(mean=torch.cat([state.mean[group], state.mean[series:]]))
             belief = stream.Belief(kept, len(group), rank)
-            belief = stream.advance(belief, panel, rows[group], blur[group[0]])
+            belief = stream.advance(belief, panel, rows[group], extra_variance[group[0]])
             members = [self.members[each] for each in group]
             results.append(replace(self, members=members, last=times[-1:], belief=belief))
         return results

@@ -32,7 +32,7 @@ class History(NamedTuple):
         pieces.reverse()
         extra = None
         if any(each.extra is not None for each in pieces):
-            extra = torch.cat([each.blur().nan_to_num(posinf=0.0) for each in pieces], 1)
+            extra = torch.cat([each.extra_variance().nan_to_num(posinf=0.0) for each in pieces], 1)
         return self.data._replace(
             times=torch.cat([each.times for each in pieces]),
             values=torch.cat([each.values for each in pieces], 1),

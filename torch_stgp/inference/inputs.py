@@ -20,7 +20,7 @@ class Data(NamedTuple):
     complete: bool  # whether there is no NaN and no extra noise
     extra: Tensor | None = None  # (B, N, M): known variances of noise, and zeros in the gaps
 
-    def blur(self) -> Tensor:
+    def extra_variance(self) -> Tensor:
         """(B, N, M): the extra noise, which is infinite in the gaps."""
         extra = self.values.new_zeros(()) if self.extra is None else self.extra
         return torch.where(self.values.isnan(), torch.inf, extra)
@@ -29,7 +29,7 @@ class Data(NamedTuple):
         """The members of the batch, grouped by their gaps and their extra noise."""
         if self.complete or len(self.values) == 1:
             return [list(range(len(self.values)))]
-        return same_gaps(self.values.isnan() if self.extra is None else self.blur())
+        return same_gaps(self.values.isnan() if self.extra is None else self.extra_variance())
 
     def cut(self, *index: Any) -> "Data":
         """With its values and their extra noise indexed. The caller answers for the rest."""

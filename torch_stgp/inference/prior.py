@@ -137,18 +137,20 @@ class Prior:
         """
         if data.extra is None or (self.by_scale and self.raw_noise.ndim):
             return data.values.new_zeros(len(data.values), 1, 1)
-        return data.blur().amin((1, 2), keepdim=True)
+        return data.extra_variance().amin((1, 2), keepdim=True)
 
     def count_gaps(self, data: Data, streamed: bool) -> int:
         """The most of any member, less those that cost nothing in a stream, or in a smoother."""
         nodes = self.space.nodes(data.locations)
         if data.complete and not nodes:
             return 0
-        blur = data.blur() if streamed else data.blur() - self.common_noise(data)
-        blur = nodes.spread(blur, torch.inf) if nodes else blur
-        gaps = (blur > 0) & ~blur.isinf().all(2, keepdim=True)
+        extra_variance = (
+            data.extra_variance() if streamed else data.extra_variance() - self.common_noise(data)
+        )
+        extra_variance = nodes.spread(extra_variance, torch.inf) if nodes else extra_variance
+        gaps = (extra_variance > 0) & ~extra_variance.isinf().all(2, keepdim=True)
         if not (streamed or self.by_scale or self.space.lattice):
-            gaps &= ~blur.isinf().all(1, keepdim=True)
+            gaps &= ~extra_variance.isinf().all(1, keepdim=True)
         return int(gaps.sum((1, 2)).max())
 
     def basis(self, locations: Tensor, times: Tensor, noise: Tensor) -> Basis:

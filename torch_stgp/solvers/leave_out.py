@@ -1,6 +1,6 @@
 """The diagonal R of Σ_oo⁻¹. Given all others, y has the mean y - Σ_oo⁻¹ y / R and variance 1 / R.
 
-R is the diagonal of Q, less the sum of the squares of Q x over the directions x of the gaps.
+R is the diagonal of Q, less the sum of the squares of Q x over the rows x of a root of Q_mm⁻¹.
 """
 
 import math
@@ -62,10 +62,10 @@ def _of_complete_panel(panel: CompletePanel) -> Tensor:
 
 
 def _removed_by(panel: CompletePanel, gaps: ExactGaps) -> Tensor:
-    total = gaps.directions.new_zeros(panel.shape)
+    total = gaps.covariance_root.new_zeros(panel.shape)
     with torch.no_grad():
-        for chunk in progress.each(panel.chunks(len(gaps.directions))):
-            effects = panel.basis.rotate_back(gaps.cells.respond(gaps.directions[chunk]))
+        for chunk in progress.each(panel.chunks(len(gaps.covariance_root))):
+            effects = panel.basis.rotate_back(gaps.cells.respond(gaps.covariance_root[chunk]))
             total += effects.square_().sum(0)
 
     def rule(upstream: Tensor) -> Gradients:
@@ -78,10 +78,10 @@ def _removed_by(panel: CompletePanel, gaps: ExactGaps) -> Tensor:
 
 def _sampled_gradient(observed: Observed, gaps: IterativeGaps, upstream: Tensor) -> Gradients:
     """For draws a with the covariance Σ_oo⁻¹, w · dR is the mean of -(Σ_oo⁻¹ (w a))ᵀ dΣ a."""
-    panel, directions = observed.panel, gaps.directions
+    panel, root = observed.panel, gaps.covariance_root
     gradient = Gradient(panel)
-    for chunk, draws in gaps.draws(len(directions)):
-        rotated = draws / math.sqrt(len(directions)) - gaps.cells.respond(directions[chunk])
+    for chunk, draws in gaps.draws(len(root)):
+        rotated = draws / math.sqrt(len(root)) - gaps.cells.respond(root[chunk])
         weighted = observed.complete(upstream * panel.basis.rotate_back(rotated))
         gradient.add_form(-observed.solve_rotated(weighted), rotated)
     return gradient.finish()
@@ -96,11 +96,11 @@ def _estimate(gaps: IterativeGaps, whole: Tensor, seen: Tensor) -> Tensor:
     """
     cells, basis, table = gaps.cells, gaps.cells.panel.basis, gaps.blocks.precisions
     with progress.share(0.7):
-        directions = gaps.directions
+        root = gaps.covariance_root
     known, kept, removed = torch.zeros(3, *whole.shape, dtype=whole.dtype, device=whole.device)
     own = None if gaps.on_lattice else same_time(gaps, table, basis.rotate_back, None, known)
-    for chunk, draws in gaps.draws(count := len(directions)):
-        effects = cells.respond(directions[chunk])
+    for chunk, draws in gaps.draws(count := len(root)):
+        effects = cells.respond(root[chunk])
         kept += basis.rotate_back(draws / math.sqrt(count) - effects).square_().sum(0)
         if own is not None:
             effects -= cells.rotate(own[chunk]).mul_(table)

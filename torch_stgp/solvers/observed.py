@@ -43,8 +43,8 @@ class Observed:
         if extra is None:
             cells = cells_of(panel, missing)
         else:
-            blur = soft(extra, panel.basis.noise).masked_fill_(missing, torch.inf)
-            cells = cells_of(panel, missing | (extra > 0), blur)
+            extra_variance = soft(extra, panel.basis.noise).masked_fill_(missing, torch.inf)
+            cells = cells_of(panel, missing | (extra > 0), extra_variance)
         few = len(cells) <= settings.exact_limit
         gaps = ExactGaps(cells) if few else IterativeGaps(cells, settings, warm)
         return cls(panel, gaps, missing, extra)
@@ -73,20 +73,19 @@ class Observed:
             z -= cells.rotate(solve(cells.pick(cells.solve_rotated(z))))
         return z
 
-    def _strain(self, values: Tensor, z: Tensor) -> Tensor | float:
+    def _extra_noise_quadratic(self, values: Tensor, z: Tensor) -> Tensor | float:
         """The part of yᵀ Σ_oo⁻¹ y that is due to extra noise, given z = complete(values)."""
-        if not self.gaps or (firmness := self.gaps.cells.firmness) is None:
+        if not self.gaps or (extra_precision := self.gaps.cells.extra_precision) is None:
             return 0.0
-        return self.gaps.cells.corrections(values, z).square() @ firmness
+        return self.gaps.cells.corrections(values, z).square() @ extra_precision
 
     def quadratic(self, values: Tensor) -> Tensor:
         """yᵀ Σ_oo⁻¹ y (B,). It is least at the solution, so the error of a solve counts squared."""
         panel = self.panel
         with torch.no_grad():
             z = self.complete(values)
-            value = panel.backend.filter(panel.filters, z).quadratic.sum(1) + self._strain(
-                values, z
-            )
+            value = panel.backend.filter(panel.filters, z).quadratic.sum(1)
+            value += self._extra_noise_quadratic(values, z)
 
         def rule(upstream: Tensor) -> Gradients:
             gradient, solution = Gradient(panel), self.solve_rotated(z)
@@ -110,9 +109,9 @@ class Observed:
             log_determinants, quadratics = filtered
             twice = quadratics.sum(1) + log_determinants.sum() + self.cells * math.log(2 * math.pi)
             if gaps:
-                twice += gaps.log_determinant() + self._strain(values, z)
-            if gaps and (firmness := gaps.cells.firmness) is not None:
-                twice -= firmness[firmness > 0].log().sum()
+                twice += gaps.log_determinant() + self._extra_noise_quadratic(values, z)
+            if gaps and (extra_precision := gaps.cells.extra_precision) is not None:
+                twice -= extra_precision[extra_precision > 0].log().sum()
 
         def rule(upstream: Tensor) -> Gradients:
             gradient, solution = Gradient(panel), solved.pop() if solved else self.solve_rotated(z)

@@ -40,7 +40,7 @@ def advance(belief: Belief, panel: CompletePanel, rows: Tensor, extra: Tensor) -
     """Take `rows` (B, n, M) at the steps of `panel`. Their `extra` noise is infinite at NaN."""
     observed = ~extra.isinf().all(1, keepdim=True)
     times, stations = (gaps := (extra > 0) & observed).nonzero().unbind(1)
-    firmness = 1 / soft(extra, panel.basis.noise)[times, stations]
+    extra_precision = 1 / soft(extra, panel.basis.noise)[times, stations]
     before, first = pad(gaps.sum(1).cumsum(0), (1, 0)).cpu().numpy(), 0
     while first < len(extra):
         part = slice(first, first := _stop(belief, before, first))
@@ -52,7 +52,7 @@ def advance(belief: Belief, panel: CompletePanel, rows: Tensor, extra: Tensor) -
             z[own, times[cells] - part.start] = panel.basis.rows(stations[cells])
         system = panel.system._replace(uses=panel.system.uses[part], toeplitz=False)
         filters = Filters(system, panel.eigenvalues, observed[part].to(z))
-        belief = _take(belief, panel.backend, filters, z, firmness[cells])
+        belief = _take(belief, panel.backend, filters, z, extra_precision[cells])
     return belief
 
 
@@ -70,18 +70,20 @@ def _stop(belief: Belief, before: numpy.ndarray, first: int) -> int:
 
 
 def _take(
-    belief: Belief, backend: Backend, filters: Filters, z: Tensor, firmness: Tensor
+    belief: Belief, backend: Backend, filters: Filters, z: Tensor, extra_precision: Tensor
 ) -> Belief:
     """z holds the rotated series, zeros for each direction, and an impulse for each new gap."""
     state, count, rank = belief
-    state = state._replace(mean=pad(state.mean, (0, 0, 0, 0, 0, len(firmness))))
+    state = state._replace(mean=pad(state.mean, (0, 0, 0, 0, 0, len(extra_precision))))
     state, innovations = backend.resume(filters, z, state)
     if len(z) == count:
         return Belief(state, count, rank)
     # Innovations are linear in the multiples of the directions: least squares for those.
     data, effects = innovations.flatten(1).split([count, len(z) - count])
     precision = effects @ effects.mT
-    precision.diagonal().add_(pad(firmness, (len(effects) - len(firmness), 0), value=1.0))
+    precision.diagonal().add_(
+        pad(extra_precision, (len(effects) - len(extra_precision), 0), value=1.0)
+    )
     factor = cholesky(precision)
     means, directions = state.mean.flatten(1).split([count, len(effects)])
     directions = torch.linalg.solve_triangular(factor, directions, upper=False)

@@ -43,7 +43,7 @@ class Completion:
         rotated = gaps.cells.panel.rotate(self._values[None].to(self._device))
         pulls = gaps.cells.pick(gaps.cells.solve_rotated(rotated))
         with progress.share(0.7):
-            return -gaps.fill(pulls - gaps.shocks(1) if draw else pulls)[0].cpu()
+            return -gaps.fill(pulls - gaps.precision_samples(1) if draw else pulls)[0].cpu()
 
     def mean(self, gp: SpatialTemporalGP) -> Tensor:
         """(m,), at the missing cells in row-major order."""
@@ -53,7 +53,7 @@ class Completion:
         """Draws (count, m) of the errors of that mean."""
         gaps, self._warm.draws = self._gaps(gp, count), None
         with progress.share(0.8):
-            return gaps.directions.cpu() * count**0.5
+            return gaps.covariance_root.cpu() * count**0.5
 
     def drawn(self, gp: SpatialTemporalGP) -> Tensor:
         """The values, with a draw of what is missing."""

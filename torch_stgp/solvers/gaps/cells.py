@@ -18,13 +18,13 @@ class Cells:
     """Missing cells in row-major order. A vector (B, m) holds one number for each.
 
     A cell with `extra` noise (N, M) is a soft gap: its value is uncertain by that variance, which
-    is infinite in a hard one. What holds for Q_mm then holds for Q_mm + diag(`firmness`).
+    is infinite in a hard one. What holds for Q_mm then holds for Q_mm + diag(`extra_precision`).
     """
 
     def __init__(self, panel: CompletePanel, missing: Tensor, extra: Tensor | None = None) -> None:
         self.panel, self.missing = panel, missing
         self.times, self.stations = missing.nonzero().unbind(1)
-        self.firmness = None if extra is None else 1 / extra[self.times, self.stations]
+        self.extra_precision = None if extra is None else 1 / extra[self.times, self.stations]
 
     def __len__(self) -> int:
         return len(self.times)
@@ -79,9 +79,13 @@ class Cells:
         return self.solve_rotated(self.rotate(vectors))
 
     def precision_times(self, vectors: Tensor) -> Tensor:
-        """Q_mm times each vector, with the firmness."""
+        """Q_mm times each vector, with the extra precision."""
         product = self._panel_times(vectors)
-        return product if self.firmness is None else product.addcmul_(vectors, self.firmness)
+        return (
+            product
+            if self.extra_precision is None
+            else product.addcmul_(vectors, self.extra_precision)
+        )
 
     def _panel_times(self, vectors: Tensor) -> Tensor:
         chunks = self.panel.chunks(len(vectors))

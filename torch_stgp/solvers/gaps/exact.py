@@ -28,10 +28,10 @@ class ExactGaps:
         return 2 * self.factor.diagonal().log().sum()
 
     @cached_property
-    def directions(self) -> Tensor:
+    def covariance_root(self) -> Tensor:
         """X (m, m) with Xᵀ X = Q_mm⁻¹."""
         return lower_inverse(self.factor)
 
     def trace_pairs(self) -> tuple[Tensor, Tensor]:
         """U and V with Uᵀ V = Q_mm⁻¹."""
-        return self.directions, self.directions
+        return self.covariance_root, self.covariance_root

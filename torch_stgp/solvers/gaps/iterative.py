@@ -65,7 +65,9 @@ class IterativeGaps:
         self.on_lattice = isinstance(cells.panel.basis, LatticeBasis)
         self._stale = self._warm.preconditioner is not None
         # Only hard gaps have the slow components that levels and station blocks are for.
-        self._hard = None if cells.firmness is None else (cells.firmness == 0).nonzero()[:, 0]
+        self._hard = (
+            None if cells.extra_precision is None else (cells.extra_precision == 0).nonzero()[:, 0]
+        )
         if not self.on_lattice:  # where time blocks would be too large
             self._by_time = self._warm.preconditioner or self._new_preconditioner()
 
@@ -173,8 +175,8 @@ class IterativeGaps:
         if self._learning:
             return z
         residuals = self.cells.pick(self.cells.solve_rotated(z))
-        if self.cells.firmness is not None:
-            residuals -= self.cells.firmness * self.cells.corrections(values, z)
+        if self.cells.extra_precision is not None:
+            residuals -= self.cells.extra_precision * self.cells.corrections(values, z)
         moves = self._iterate(residuals, _ROUGH_TOLERANCE, absolute=True).vectors
         return z - self.cells.rotate(moves)
 
@@ -205,7 +207,7 @@ class IterativeGaps:
     def trace_pairs(self) -> tuple[Tensor, Tensor]:
         """U and V with E[Uᵀ V] = Q_mm⁻¹."""
         if self._learning:
-            return self.directions, self.directions
+            return self.covariance_root, self.covariance_root
         probes, solution = self._probes
         return solution.vectors / len(probes), self._by_time.solve(probes)
 
@@ -219,20 +221,22 @@ class IterativeGaps:
             yield chunk, self.cells.solve_rotated(white, draw=True)
 
     @recycling()
-    def shocks(self, count: int) -> Tensor:
+    def precision_samples(self, count: int) -> Tensor:
         """(count, m), with the covariance Q_mm: the `draws` in the gaps."""
-        shocks = torch.cat([self.cells.pick(rotated) for _, rotated in self.draws(count)])
-        if self.cells.firmness is not None:
+        samples = torch.cat([self.cells.pick(rotated) for _, rotated in self.draws(count)])
+        if self.cells.extra_precision is not None:
             generator = self._generator(2**31 + self.settings.seed)
-            shocks.addcmul_(normal(shocks.shape, shocks, generator), self.cells.firmness.sqrt())
-        return shocks
+            samples.addcmul_(
+                normal(samples.shape, samples, generator), self.cells.extra_precision.sqrt()
+            )
+        return samples
 
     @cached_property
-    def directions(self) -> Tensor:
+    def covariance_root(self) -> Tensor:
         """X (samples, m) with E[Xᵀ X] = Q_mm⁻¹."""
         count = self.settings.samples
         # What the solve leaves undone stays about a tenth of the error of sampling, or less.
         tolerance = min(max(4e-3 / math.sqrt(count), _ROUGH_TOLERANCE), 1e-3)
-        draws = self._iterate(self.shocks(count), tolerance, self._warm.draws).vectors
+        draws = self._iterate(self.precision_samples(count), tolerance, self._warm.draws).vectors
         self._warm.draws = draws if self._learning else None
         return draws / math.sqrt(count)

@@ -1,7 +1,7 @@
 """The variance that gaps add to a prediction.
 
-A prediction is a linear map H of the missing values, so they add H Q_mm⁻¹ Hᵀ. With directions X
-such that Xᵀ X = Q_mm⁻¹, exactly or on average, that is the sum of squares of H x over the rows x.
+A prediction is a linear map H of the missing values, so they add H Q_mm⁻¹ Hᵀ. For a root X
+with Xᵀ X = Q_mm⁻¹, exactly or on average, that is the sum of squares of H x over the rows x.
 """
 
 import math
@@ -50,7 +50,7 @@ def added_by_gaps(
             else:
                 sampled, value = _estimate(gaps, timeline, loadings, joint, rest)
             parts = (t.diagonal() if joint else t for t in (sampled, value, rest + value))
-            typical, most = _relative_errors(*parts, count=len(gaps.directions))
+            typical, most = _relative_errors(*parts, count=len(gaps.covariance_root))
             gaps.report = replace(gaps.report, variance_error=typical, largest_variance_error=most)
 
     inputs = [*timeline.system.inputs, *loadings.inputs, *panel.inputs]
@@ -81,11 +81,11 @@ def _squares(
     rest: Tensor,
 ) -> Tensor:
     with progress.share(0.9 * isinstance(gaps, IterativeGaps)):
-        directions = gaps.directions
+        root = gaps.covariance_root
     panel, total = gaps.cells.panel, torch.zeros_like(rest)
     with progress.share(1.0):
-        for chunk in progress.each(panel.chunks(len(directions))):
-            responses = gaps.cells.respond(directions[chunk])
+        for chunk in progress.each(panel.chunks(len(root))):
+            responses = gaps.cells.respond(root[chunk])
             _add_squares(total, loadings.combine(timeline.carry(panel.backend, responses)), joint)
     return total
 
@@ -98,13 +98,13 @@ def same_time(
     known: Tensor,
     joint: bool = False,
 ) -> Tensor:
-    """The part e (samples, m) of the directions whose effect is `known`, which this fills in.
+    """The part e (samples, m) of the root whose effect is `known`, which this fills in.
 
     Given all else, the block at time j deviates from its mean by e = Q_jj⁻¹ (Q_mm x)_j.
     That is independent of the rest and has the covariance Q_jj⁻¹. At the same time, it has the
     effect `combine` of its rotation times a row of `weights` (N, M).
     """
-    deviations = padded(gaps.cells.precision_times(gaps.directions))
+    deviations = padded(gaps.cells.precision_times(gaps.covariance_root))
     with progress.share(0.15):
         for group, rotated, factor in gaps.blocks.factors(
             gaps.blocks.groups(weights, wanted=wanted)
@@ -126,7 +126,7 @@ def _estimate(
     """The sampled part, and the whole. Sample only what cannot be computed."""
     cells, panel = gaps.cells, gaps.cells.panel
     with progress.share(0.7):
-        directions = gaps.directions
+        root = gaps.covariance_root
     row_of_step = timeline.query.new_full((len(timeline.system.uses),), panel.shape[0])
     row_of_step[timeline.data] = torch.arange(panel.shape[0], device=rest.device)
     rows = row_of_step[timeline.query]
@@ -143,8 +143,8 @@ def _estimate(
     in_order = len(rows) == panel.shape[0] and bool(asked[:-1].all() & (rows.diff() > 0).all())
     trained = (rows < panel.shape[0]).nonzero()[:, 0]
     with progress.share(0.15), recycling():
-        for chunk in progress.each(panel.chunks(len(directions))):
-            effects = timeline.carry(panel.backend, cells.respond(directions[chunk]))
+        for chunk in progress.each(panel.chunks(len(root))):
+            effects = timeline.carry(panel.backend, cells.respond(root[chunk]))
             own = cells.rotate(deviations[chunk]).mul_(own_weight)
             if in_order:
                 effects -= own
@@ -175,14 +175,14 @@ def gradient_of(
     loss: Callable[[Tensor], Tensor],
     leaves: list[Tensor],
 ) -> Gradients:
-    """That of a `loss` of Q x, summed over the directions x, which go by chunks.
+    """That of a `loss` of Q x, summed over the rows x of the root, which go by chunks.
 
-    Directions stay valid if they move by dx = -Q_mm⁻¹ dQ_mm x / 2.
+    The root stays one if its rows move by dx = -Q_mm⁻¹ dQ_mm x / 2.
     """
     cells, totals = gaps.cells, [torch.zeros_like(each) for each in leaves]
-    for chunk in panel.chunks(len(gaps.directions)):
+    for chunk in panel.chunks(len(gaps.covariance_root)):
         with torch.enable_grad():
-            filled = cells.embed(gaps.directions[chunk]).requires_grad_()
+            filled = cells.embed(gaps.covariance_root[chunk]).requires_grad_()
             value = loss(weights := panel.solve(filled))
         in_filled, *direct = gradients(value, [filled, *leaves])
         assert in_filled is not None

@@ -119,8 +119,8 @@ class Strips(Cells):
             columns = self.solve_rotated(impulses).index_select(1, self.times[start:])
             precision[slots, start:] = loadings[slots] @ columns.mul_(loadings[start:-1]).mT
         precision = precision[:-1].mT
-        if self.firmness is not None:
-            precision.diagonal().add_(self.firmness)
+        if self.extra_precision is not None:
+            precision.diagonal().add_(self.extra_precision)
         return precision.tril() + precision.tril(-1).mT
 
 

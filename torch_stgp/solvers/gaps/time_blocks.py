@@ -32,7 +32,7 @@ def apply_at(slots: Tensor, operation: Callable[[Tensor], Tensor], vectors: Tens
 
 
 class TimeBlocks:
-    """Soft gaps that are firm stay out of the blocks, where those would grow dear."""
+    """Cells with little extra noise stay out of the blocks, where those would grow dear."""
 
     def __init__(self, cells: Cells) -> None:
         self.cells, self.precisions = cells, cells.panel.diagonal("precision")
@@ -41,25 +41,27 @@ class TimeBlocks:
         """(m,), of all cells."""
         cells = self.cells
         own = cells.panel.basis.squares(self.precisions)[cells.times, cells.stations]
-        return own if cells.firmness is None else own + cells.firmness
+        return own if cells.extra_precision is None else own + cells.extra_precision
 
     @cached_property
     def members(self) -> Tensor | None:
         """The indices of the cells in the blocks, or None if those are all."""
         cells, (rows, modes) = self.cells, self.cells.missing.shape
-        if cells.firmness is None:
+        if cells.extra_precision is None:
             return None
         if modes * cells.times.bincount(minlength=rows).square().sum() <= _CHEAP:
             return torch.arange(len(cells), device=cells.times.device)
         noise = cells.panel.basis.noise.detach().expand(modes)[cells.stations]
-        return (cells.firmness * noise < _LOOSE).nonzero()[:, 0]
+        return (cells.extra_precision * noise < _LOOSE).nonzero()[:, 0]
 
     def groups(self, *steady: Tensor, wanted: Tensor | None = None) -> list[Batch | Run]:
         """Of the `wanted` times (N,), or of all."""
         cells, members, tables = self.cells, self.members, [self.precisions, *steady]
-        if members is None or cells.firmness is None:
+        if members is None or cells.extra_precision is None:
             return groups_of(cells, tables, wanted)
-        soft = cells.times[members][cells.firmness[members] > 0].bincount(minlength=len(tables[0]))
+        soft = cells.times[members][cells.extra_precision[members] > 0].bincount(
+            minlength=len(tables[0])
+        )
         slots = torch.nn.functional.pad(members, (0, 1), value=len(cells))
         groups = groups_of(cells.part(members), tables, wanted, soft > 0)
         return [group._replace(slots=slots[group.slots]) for group in groups]
@@ -68,7 +70,9 @@ class TimeBlocks:
         self, groups: list[Batch | Run], scale: Tensor | None = None
     ) -> Iterator[tuple[Batch | Run, Tensor, Apart | Together]]:
         """Each group, the rows of W at its stations times any `scale` (M,), and their factor."""
-        firmness = None if self.cells.firmness is None else padded(self.cells.firmness)
+        extra_precision = (
+            None if self.cells.extra_precision is None else padded(self.cells.extra_precision)
+        )
         for group in progress.each(groups):
             loadings = self.cells.panel.basis.rows(group.stations)
             if scale is not None:
@@ -76,9 +80,9 @@ class TimeBlocks:
             if isinstance(group, Batch):
                 loadings[group.slots == len(self.cells)] = 0.0
             blocks = (loadings * group.rows(self.precisions)) @ loadings.mT
-            if firmness is not None and isinstance(group, Batch):
+            if extra_precision is not None and isinstance(group, Batch):
                 squares = 1.0 if scale is None else scale[group.stations] ** 2
-                blocks.diagonal(dim1=1, dim2=2).add_(firmness[group.slots] * squares)
+                blocks.diagonal(dim1=1, dim2=2).add_(extra_precision[group.slots] * squares)
             yield group, loadings, factorised(group, blocks, len(self.cells))
 
 
