@@ -29,8 +29,7 @@ def log_prob(
     if not dist.is_initialized():
         raise ValueError("There is no process group. Call torch.distributed.init_process_group.")
     prior = prior_of(gp)
-    if prior.space.lattice:
-        raise ValueError("Ranks cannot share the modes of a Lattice. Use gp.log_prob.")
+    prior.space.check_sharding()
     data = prior.admit(locations, times, values)
     ranks = dist.get_world_size(group)
     if not data.complete:

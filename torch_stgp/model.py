@@ -13,7 +13,7 @@ from torch_stgp.inference.parts import Part
 from torch_stgp.inference.posterior import Posterior, posterior_of
 from torch_stgp.inference.prior import Prior
 from torch_stgp.inference.smoother import assemble, condition
-from torch_stgp.inference.space import Space
+from torch_stgp.inference.spaces import space_of
 from torch_stgp.kalman import BACKENDS, backend_name
 from torch_stgp.kernels.base import TemporalKernel
 from torch_stgp.kernels.by_scale import varies_by_scale
@@ -140,7 +140,7 @@ def prior_of(
     warn_of_spent_links(gp)
     backend_name(gp.backend, device)  # one that cannot run is reported now
     return Prior(
-        Space(Part(gp.spatial_kernel)),
+        space_of(Part(gp.spatial_kernel)),
         Part(gp.temporal_kernel),
         varies_by_scale(gp.temporal_kernel),
         None if gp.mean is None else Mean(Part(gp.mean)),

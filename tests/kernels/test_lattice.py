@@ -22,7 +22,7 @@ from torch_stgp import (
     objectives,
     save,
 )
-from torch_stgp.inference import forecaster
+from torch_stgp.inference.spaces import lattice as lattice_space
 from torch_stgp.kernels.lattice import axes, sites
 from torch_stgp.lightning import GPModule
 
@@ -240,7 +240,7 @@ def test_a_stream_equals_dense(land):
 
 @torch.no_grad()
 def test_a_stream_with_too_many_gaps_needs_its_history(monkeypatch):
-    monkeypatch.setattr(forecaster, "_STREAMED_NUMBERS", 50)
+    monkeypatch.setattr(lattice_space, "_STREAMED_NUMBERS", 50)
     gp, locations, times, values = case(land=True)
     start = gp(locations, times[:4], values[:4])
     with pytest.raises(ValueError, match="keep_history=True"):

@@ -9,7 +9,7 @@ from torch_stgp import GapSettings
 from torch_stgp.model import prior_of
 from torch_stgp.solvers.gaps import groups, strips
 from torch_stgp.solvers.gaps.strips import Strips
-from torch_stgp.solvers.gaps.time_blocks import Preconditioner, TimeBlocks, apply_at, padded
+from torch_stgp.solvers.gaps.time_blocks import TimeBlocks, TimeFactor, apply_at, padded
 
 STEPS, PLACES = 24, 20
 
@@ -49,7 +49,7 @@ def test_shared_factors_equal_the_dense_blocks(seed, scattered):
         apply_at(group.slots, factor.solve, solved)
     assert_close(solved[:, :-1], vectors @ dense.inverse())
 
-    compact, identity = Preconditioner(blocks, 1e9), torch.eye(len(dense)).double()
+    compact, identity = TimeFactor(blocks, 1e9), torch.eye(len(dense)).double()
     assert_close(compact.solve(vectors), vectors @ dense.inverse(), 1e-5)
     assert_close(compact.colour(identity).mT @ compact.colour(identity), dense, 1e-5)
     assert_close(compact.log_determinant, dense.logdet(), 1e-5)

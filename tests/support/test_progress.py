@@ -15,16 +15,18 @@ def bars(monkeypatch):
     return made
 
 
-def test_shares_nest_and_the_bar_never_goes_back(bars):
+def test_tasks_take_the_shares_of_their_stage_and_the_bar_never_goes_back(bars):
     seen = []
-    with progress.job(True), progress.stage("Learning"):
-        with progress.share(0.5):
-            for _ in progress.each(range(2)):
+    with progress.job(True), progress.stage("Learning", shares=(0.5, 0.5)):
+        for _ in progress.each(range(2)):
+            with progress.task():
                 progress.converging(1.0, 1e-2, 1e-4)
                 seen.append(bars[0].n)
         progress.reached(0.1)
         seen.append(bars[0].n)
-        with progress.share(3.0), progress.stage("Within"):
+        with progress.task(), progress.stage("Within"):
+            with progress.task():  # as a solve within a fit, it has no share
+                progress.reached(0.9)
             progress.reached(0.5)
             seen.append(bars[0].n)
     assert [*seen, bars[0].n] == pytest.approx([0.125, 0.375, 0.5, 0.75, 1.0])

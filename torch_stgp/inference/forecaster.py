@@ -6,20 +6,17 @@ import torch
 from torch import Tensor
 
 from torch_stgp.inference.inputs import Data, same_gaps
-from torch_stgp.inference.nodes import Nodes
 from torch_stgp.inference.prior import Prior
+from torch_stgp.inference.spaces.nodes import Nodes
 from torch_stgp.inference.terms import Term
 from torch_stgp.kalman.interface import State
-from torch_stgp.kernels.state_space import Weighting, kronecker
+from torch_stgp.kernels.state_space import Weighting
 from torch_stgp.solvers import stream, totals
 from torch_stgp.solvers.bases import Basis, Loadings
-from torch_stgp.solvers.bases.lattice import LatticeLoadings
-from torch_stgp.solvers.by_scale import prior_variances, term_matrices
+from torch_stgp.solvers.by_scale import prior_variances
 from torch_stgp.solvers.complete import CompletePanel
-from torch_stgp.solvers.spectral import covariance_root, square_root
-from torch_stgp.solvers.temporal import Timeline, noise_roots, normal, propagate
-
-_STREAMED_NUMBERS = 2**26  # in the directions of a stream's gaps, on a lattice
+from torch_stgp.solvers.stream_errors import StreamErrors
+from torch_stgp.solvers.temporal import Timeline
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,55 +95,11 @@ class Forecaster:
     ) -> Tensor:
         """(B, count, N*, M*): draw the error of the present state, and run it forward."""
         timeline, rows, loadings = self._look(locations, times)
-        draws = self.belief.series * count
-        if isinstance(loadings, LatticeLoadings):
-            errors = loadings.field(self._mode_errors(draws, timeline, loadings, generator))
-            effects = stream.forecast(self.belief, rows, loadings, directions=True).movedim(0, 1)
-            errors += normal((draws, effects.shape[1]), rows, generator) @ effects
-        else:
-            errors = self._errors(draws, timeline, loadings, generator)
+        model = self.prior.backend, self.basis, self.weighting
+        source = StreamErrors(*model, self.belief, timeline, generator)
+        errors = self.prior.space.draw_errors(source, self.belief.series * count, loadings)
         errors = errors.unflatten(1, (-1, count)).movedim(0, 2)
         return stream.forecast(self.belief, rows, loadings)[:, None] + errors
-
-    def _run(self, timeline: Timeline, shocks: Tensor) -> Tensor:
-        """The process (N*, draws, P) that `shocks` (steps, draws, r, P) drive."""
-        states = propagate(self.prior.backend, timeline.system, shocks.movedim(2, 1).flatten(2))
-        return (timeline.system.observation @ states)[timeline.query].unflatten(
-            1, (shocks.shape[1], -1)
-        )
-
-    def _mode_errors(
-        self,
-        draws: int,
-        timeline: Timeline,
-        loadings: LatticeLoadings,
-        generator: torch.Generator | None,
-    ) -> Tensor:
-        """Amplitudes of a lattice's modes, which are independent but for the directions."""
-        system, present = timeline.system, self.belief.state.covariance
-        white = normal((len(system.uses), draws, *present.shape[1::-1]), present, generator)
-        shocks = noise_roots(system)[:, None] @ white
-        if self.weighting is not None:
-            shocks *= (self.weighting.values @ system.members()).sqrt().mT
-        roots = square_root(present, present.abs().amax((1, 2))[:, None])
-        shocks[0] = torch.einsum("mab,kbm->kam", roots, white[0])
-        return self._run(timeline, shocks) * loadings.spectrum.sqrt()
-
-    def _errors(
-        self, draws: int, timeline: Timeline, loadings: Loadings, generator: torch.Generator | None
-    ) -> Tensor:
-        system, spatial = timeline.system, term_matrices(self.basis, self.weighting, loadings)
-        size, places = len(system.observation), len(spatial[0])
-        white = normal((len(system.uses), draws, size, places), spatial[0], generator)
-        coloured = (noise_roots(system)[:, None] @ white).split(system.terms or size, 2)
-        terms = list(zip(system.by_term(), coloured, spatial, strict=True))
-        shocks = torch.cat([own @ covariance_root(matrix) for _, own, matrix in terms], 2)
-        blocks = [kronecker(term.process_noise[0], matrix) for term, _, matrix in terms]
-        initial = torch.block_diag(*blocks)
-        present = stream.state_covariance(self.belief, initial, loadings)
-        root = square_root(present, initial.abs().max())
-        shocks[0] = (white[0].flatten(1) @ root).view_as(white[0])
-        return self._run(timeline, shocks)
 
 
 def in_order(prior: Prior, data: Data) -> Data:
@@ -156,25 +109,13 @@ def in_order(prior: Prior, data: Data) -> Data:
     return data._replace(times=times, values=centred).cut(slice(None), order)
 
 
-def can_stream(prior: Prior, new: Data, directions: int, started: bool, has_history: bool) -> bool:
-    """Whether to filter rows whose gaps bring so many `directions`, or to solve the whole history.
-
-    On a lattice each takes as much memory as the state of all modes.
-    """
-    if not directions or (started and not prior.space.lattice):
+def can_stream(prior: Prior, new: Data, rank: int, started: bool, has_history: bool) -> bool:
+    """Whether to filter rows whose gaps bring the low-rank term to `rank`, or to solve anew."""
+    if not rank:
         return True
-    states = len(prior.state_space(new.times[:1]).observation)
-    if not prior.space.lattice:
-        rank = min(directions, states * len(new.locations))
-        return not has_history or rank <= prior.settings.exact_limit
-    most = _STREAMED_NUMBERS // (states * len(prior.space.spectrum()))
-    if directions > most and not has_history:
-        raise ValueError(
-            f"Without its history, a stream on this lattice can carry {most:,} gaps, but these "
-            f"rows bring it to {directions:,}. Update with keep_history=True, or "
-            "with complete rows."
-        )
-    return directions <= (min(most, prior.settings.exact_limit) if has_history else most)
+    state_size = len(prior.state_space(new.times[:1]).observation)
+    limit = prior.settings.exact_limit if has_history else None
+    return prior.space.can_stream(rank, state_size, len(new.locations), started, limit)
 
 
 def catch_up(prior: Prior, data: Data) -> list[Forecaster]:

@@ -13,7 +13,7 @@ from torch_stgp.inference.copies import Copier
 from torch_stgp.inference.inputs import Data, check_data
 from torch_stgp.inference.mean import Mean
 from torch_stgp.inference.parts import Part
-from torch_stgp.inference.space import Space
+from torch_stgp.inference.spaces import Space
 from torch_stgp.inference.terms import Term
 from torch_stgp.kalman import get_backend
 from torch_stgp.kalman.interface import Backend
@@ -22,15 +22,12 @@ from torch_stgp.kernels.by_scale import weighting_of
 from torch_stgp.kernels.state_space import StateSpace, Weighting
 from torch_stgp.kernels.summands import singled_out, summands_of
 from torch_stgp.solvers.bases import Basis
-from torch_stgp.solvers.bases.dense import DenseBasis
-from torch_stgp.solvers.bases.lattice import LatticeBasis
-from torch_stgp.solvers.by_scale import dense_root, term_matrices, term_roots
+from torch_stgp.solvers.by_scale import dense_root, term_matrices
 from torch_stgp.solvers.complete import CompletePanel
 from torch_stgp.solvers.gaps.iterative import WarmStart
 from torch_stgp.solvers.gaps.settings import GapSettings
 from torch_stgp.solvers.spectral import Spectrum
 from torch_stgp.solvers.temporal import Root, Timeline, draw_prior, merge, realise
-from torch_stgp.support.devices import require_room
 from torch_stgp.support.graphs import refuse_tangents
 
 
@@ -58,6 +55,11 @@ class Prior:
     def noise(self) -> Tensor:
         return self.noise_constraint.transform(self.raw_noise)
 
+    @property
+    def keeps_empty_columns(self) -> bool:
+        """Whether the model is defined by modes, which a location without values helps to shape."""
+        return self.by_scale or self.space.fixed_modes
+
     def admit(self, locations: Any, times: Any, values: Any, extra_noise: Any = None) -> Data:
         """Check data against this model."""
         data = check_data(locations, times, values, self.raw_noise.device, extra_noise)
@@ -66,13 +68,8 @@ class Prior:
         return data._replace(complete=False) if nodes and nodes.absent else data
 
     def check_noise(self, locations: Tensor) -> None:
-        if self.raw_noise.ndim and self.space.lattice:
-            raise ValueError("On a Lattice all cells share one noise. Give noise as one number.")
-        if self.raw_noise.ndim and len(self.raw_noise) != len(locations):
-            raise ValueError(
-                f"noise has {len(self.raw_noise)} variances, but there are {len(locations)} "
-                "locations."
-            )
+        if self.raw_noise.ndim:
+            self.space.check_noise(self.raw_noise, locations)
 
     def rehearse(self, data: Data) -> None:
         """Let modules make the state that they make at their first call."""
@@ -149,31 +146,23 @@ class Prior:
         )
         extra_variance = nodes.spread(extra_variance, torch.inf) if nodes else extra_variance
         gaps = (extra_variance > 0) & ~extra_variance.isinf().all(2, keepdim=True)
-        if not (streamed or self.by_scale or self.space.lattice):
+        if not (streamed or self.keeps_empty_columns):
             gaps &= ~extra_variance.isinf().all(1, keepdim=True)
         return int(gaps.sum((1, 2)).max())
 
     def basis(self, locations: Tensor, times: Tensor, noise: Tensor) -> Basis:
-        """Of the `locations`, or of all the nodes of a lattice."""
-        rows, places = len(times), len(locations)
-        numbers = places * (2 * rows + (0 if self.space.lattice else 3 * places))  # at the least
-        require_room(
-            times.device, 8 * numbers, f"a panel of {rows:,} times by {places:,} locations"
-        )
-        if self.space.lattice:
-            refuse_tangents(spectrum := self.space.spectrum(), noise)
-            if not torch.isfinite(spectrum.detach().sum()):
-                raise ValueError("spatial_kernel gave NaN or infinity. Check its parameters.")
-            return LatticeBasis(self.space, *self.space.geometry(), spectrum, noise)
-        spatial = self.space.matrix(locations)
-        refuse_tangents(spatial, noise)
-        eigenvalues, vectors = self.decompose(spatial, noise)
-        if eigenvalues[0] < 0:
-            # Round-off below zero is kept, as a dense solver would keep it, unless the noise is so
-            # small that I + d Kt could fail to be positive definite.
-            trace = self.temporal_variances(times).detach().sum()
-            eigenvalues = torch.where(eigenvalues * trace < -0.1, 0.0, eigenvalues)
-        return DenseBasis(self.space, locations, spatial, noise, eigenvalues, vectors)
+        """Of the `locations`, or of all the space's own nodes."""
+
+        def decompose(spatial: Tensor, noise: Tensor) -> Spectrum:
+            eigenvalues, vectors = self.decompose(spatial, noise)
+            if eigenvalues[0] < 0:
+                # Round-off below zero is kept, as a dense solver would keep it, unless the noise is
+                # so small that I + d Kt could fail to be positive definite.
+                trace = self.temporal_variances(times).detach().sum()
+                eigenvalues = torch.where(eigenvalues * trace < -0.1, 0.0, eigenvalues)
+            return Spectrum(eigenvalues, vectors)
+
+        return self.space.basis(locations, noise, decompose, len(times))
 
     def weighting(self, basis: Basis) -> Weighting | None:
         if not self.by_scale:
@@ -201,15 +190,15 @@ class Prior:
             return [self.space.matrix(stations if locations is None else locations)]
         self.check_noise(stations)
         basis = self.basis(stations, times, self.noise)
-        places = stations if locations is None and self.space.lattice else locations
+        places = stations if locations is None else locations
         return term_matrices(basis, self.weighting(basis), basis.loadings(places))
 
     def _term_roots(self, locations: Tensor, times: Tensor) -> list[Root]:
-        if not self.space.lattice:
-            return [dense_root(each) for each in self.term_matrices(locations, times)]
+        if not self.keeps_empty_columns:  # then no basis is needed
+            return [dense_root(self.space.matrix(locations))]
         self.check_noise(locations)
         basis = self.basis(locations, times, self.noise)
-        return term_roots(basis, self.weighting(basis), basis.loadings(locations))
+        return basis.term_roots(self.weighting(basis), basis.loadings(locations))
 
     def sample(
         self, count: int, locations: Tensor, times: Tensor, generator: torch.Generator | None

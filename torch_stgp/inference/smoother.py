@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from torch_stgp.inference.inputs import Data
-from torch_stgp.inference.nodes import Nodes
 from torch_stgp.inference.prior import Prior
+from torch_stgp.inference.spaces.nodes import Nodes
 from torch_stgp.inference.terms import Term
 from torch_stgp.solvers import totals
 from torch_stgp.solvers.bases import Loadings
-from torch_stgp.solvers.by_scale import carry, prior_variances, term_roots
+from torch_stgp.solvers.by_scale import carry, prior_variances
 from torch_stgp.solvers.gaps.iterative import WarmStart
 from torch_stgp.solvers.leave_out import precisions
 from torch_stgp.solvers.observed import Observed
@@ -33,8 +33,7 @@ def assemble(members: list[list[int]], parts: list[Tensor]) -> Tensor:
 class _Selection(NamedTuple):
     """Some members of a batch, with times sorted and empty rows and columns left out.
 
-    `ByScale` is defined by the modes of all locations, so it keeps every column. A lattice has one
-    for each of its nodes.
+    If the basis has `nodes` of its own, there is a column for each of those.
     """
 
     members: list[int]
@@ -55,7 +54,7 @@ class _Selection(NamedTuple):
         if not (used := seen.any(1)).all():
             rows = used.nonzero()[:, 0] if rows is None else rows[used[rows]]
         used = seen.any(0)
-        whole = prior.by_scale or prior.space.lattice or used.all()
+        whole = prior.keeps_empty_columns or used.all()
         return cls(members, rows, None if whole else used.nonzero()[:, 0], nodes)
 
     def times(self, times: Tensor) -> Tensor:
@@ -167,7 +166,7 @@ class Smoother:
         panel, extra, series = self.panel, self.observed.extra, len(self.values)
         noise = panel.basis.noise if extra is None else panel.basis.noise + extra
         timeline, loadings = self._look(locations, times)
-        roots, draws = term_roots(panel.basis, panel.weighting, loadings.with_stations()), []
+        roots, draws = panel.basis.term_roots(panel.weighting, loadings.with_stations()), []
         for chunk in panel.chunks(count):
             size = chunk.stop - chunk.start
             field = draw_prior(panel.backend, timeline.system, roots, size * series, generator)

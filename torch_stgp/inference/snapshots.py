@@ -12,7 +12,7 @@ from torch_stgp.inference.inputs import Data, check_data
 from torch_stgp.inference.mean import Mean
 from torch_stgp.inference.parts import Part
 from torch_stgp.inference.prior import Prior
-from torch_stgp.inference.space import Space
+from torch_stgp.inference.spaces import space_of
 from torch_stgp.kalman.interface import State
 from torch_stgp.kernels.by_scale import varies_by_scale
 from torch_stgp.solvers.gaps.settings import GapSettings
@@ -43,7 +43,7 @@ class Modules(NamedTuple):
 
     def prior(self) -> Prior:
         return Prior(
-            Space(Part(self.spatial_kernel, frozen=True)),
+            space_of(Part(self.spatial_kernel, frozen=True)),
             Part(self.temporal_kernel, frozen=True),
             varies_by_scale(self.temporal_kernel),
             None if self.mean is None else Mean(Part(self.mean, frozen=True)),
@@ -83,20 +83,17 @@ def data_in(record: Record, device: torch.device) -> Data:
 def record_of_stream(forecasters: list[Forecaster]) -> Record:
     """Another machine may find eigenvectors of other signs.
 
-    So a dense basis is kept, and on a lattice the means are kept at the nodes.
+    So the basis is kept too, or else the means are kept at the nodes.
     """
-    basis, lattice = forecasters[0].basis, forecasters[0].prior.space.lattice
-    every, groups = torch.arange(len(basis.eigenvalues), device=basis.eigenvalues.device), []
+    basis, groups = forecasters[0].basis, []
+    saved = forecasters[0].prior.space.saved_basis(basis)
     for each in forecasters:
         state = each.belief.state
-        state = state._replace(mean=basis.rotate_back(state.mean.mT).mT) if lattice else state
+        if saved is None:
+            state = state._replace(mean=basis.rotate_back(state.mean.mT).mT)
         tensors = {name: _own(tensor) for name, tensor in state._asdict().items()}
         groups.append({"members": list(each.members), "rank": each.belief.rank, **tensors})
-    return {
-        "last": _own(forecasters[0].last),
-        "basis": None if lattice else [_own(basis.eigenvalues), basis.rows(every)],
-        "groups": groups,
-    }
+    return {"last": _own(forecasters[0].last), "basis": saved, "groups": groups}
 
 
 @torch.no_grad()

@@ -9,7 +9,7 @@ from gpytorch.constraints import Positive
 from torch_stgp.inference.posterior import posterior_of
 from torch_stgp.inference.prior import Prior
 from torch_stgp.solvers.gaps.settings import Report
-from torch_stgp.support.progress import share, stage
+from torch_stgp.support.progress import stage
 
 _YIELDING = 0.9  # of the learnt noise, which a reading with a small known error can be spared
 
@@ -36,13 +36,10 @@ def marginals(
         extra, plain = (given.excess + spared).clip(0), Positive(None, None)
         prior = replace(prior, raw_noise=prior.noise - spared, noise_constraint=plain)
     with stage("Means"):
-        with share(0.25):
-            posterior = posterior_of(prior, prior.admit(*given[:3], extra))
-        with share(0.7):
-            prediction = posterior.predict(locations, times, noisy=True)
-    with stage("Variances"):
-        with share(1.0 if own is None else 0.7):
-            mean, variance = prediction.mean.cpu().numpy(), prediction.variance.cpu().numpy()
+        posterior = posterior_of(prior, prior.admit(*given[:3], extra))
+        prediction = posterior.predict(locations, times, noisy=True)
+    with stage("Variances", (0.75, 0.25) if own is None else (0.5, 0.2, 0.3)):
+        mean, variance = prediction.mean.cpu().numpy(), prediction.variance.cpu().numpy()
         variance += spared
         if own is not None:
             alone, seen = posterior.leave_one_out(), ~numpy.isnan(given.values)

@@ -10,7 +10,6 @@ from torch import Tensor
 from torch_stgp.kernels.state_space import Weighting
 from torch_stgp.solvers.autograd import Gradients, with_gradient
 from torch_stgp.solvers.bases import Basis, Loadings
-from torch_stgp.solvers.bases.lattice import LatticeLoadings
 from torch_stgp.solvers.complete import CompletePanel
 from torch_stgp.solvers.spectral import covariance_root
 from torch_stgp.solvers.temporal import Root, Timeline
@@ -49,26 +48,6 @@ def term_matrices(basis: Basis, weighting: Weighting | None, loadings: Loadings)
 def dense_root(matrix: Tensor) -> Root:
     root = covariance_root(matrix)
     return Root(len(root), lambda white: white @ root)
-
-
-def term_spectra(basis: Basis, weighting: Weighting | None, loadings: LatticeLoadings) -> Tensor:
-    """(J, M): on a lattice, the eigenvalues of those covariances."""
-    spectra = loadings.spectrum[:, None]
-    if weighting is not None:
-        moves = (d := spectra / basis.noise) - d.detach()
-        spectra = spectra * (weighting.values + weighting.slopes * moves)
-    return spectra.mT
-
-
-def term_roots(basis: Basis, weighting: Weighting | None, loadings: Loadings) -> list[Root]:
-    """Of each term's spatial covariance. On a lattice, each mode is drawn by itself."""
-    if not isinstance(loadings, LatticeLoadings):
-        return [dense_root(each) for each in term_matrices(basis, weighting, loadings)]
-
-    def root(deviations: Tensor) -> Root:
-        return Root(len(deviations), lambda white: loadings.field(white * deviations))
-
-    return [root(each) for each in term_spectra(basis, weighting, loadings).sqrt()]
 
 
 def carry(panel: CompletePanel, timeline: Timeline, weights: Tensor) -> Tensor:

@@ -94,11 +94,12 @@ def _estimate(gaps: IterativeGaps, whole: Tensor, seen: Tensor) -> Tensor:
     two independent parts of a draw b: b - Q x, which has the variance R, and Q x less that known
     effect. So the rest is shared out in the ratio of their sampled squares.
     """
-    cells, basis, table = gaps.cells, gaps.cells.panel.basis, gaps.blocks.precisions
-    with progress.share(0.7):
-        root = gaps.covariance_root
+    cells, basis = gaps.cells, gaps.cells.panel.basis
+    table, own = gaps.preconditioner.blocks.precisions, None
+    root = gaps.covariance_root
     known, kept, removed = torch.zeros(3, *whole.shape, dtype=whole.dtype, device=whole.device)
-    own = None if gaps.on_lattice else same_time(gaps, table, basis.rotate_back, None, known)
+    if gaps.preconditioner.exact_blocks:
+        own = same_time(gaps, table, basis.rotate_back, None, known)
     for chunk, draws in gaps.draws(count := len(root)):
         effects = cells.respond(root[chunk])
         kept += basis.rotate_back(draws / math.sqrt(count) - effects).square_().sum(0)

@@ -14,7 +14,6 @@ from torch_stgp.solvers.gaps.exact import ExactGaps
 from torch_stgp.solvers.gaps.iterative import IterativeGaps, WarmStart
 from torch_stgp.solvers.gaps.settings import GapSettings, Report
 from torch_stgp.solvers.gaps.spread import added_by_gaps
-from torch_stgp.solvers.gaps.strips import cells_of
 from torch_stgp.solvers.temporal import Timeline
 from torch_stgp.solvers.variance import explained
 
@@ -41,10 +40,10 @@ class Observed:
         if missing is None or (extra is None and not missing.any()):
             return cls(panel, None)
         if extra is None:
-            cells = cells_of(panel, missing)
+            cells = panel.basis.cells(panel, missing)
         else:
             extra_variance = soft(extra, panel.basis.noise).masked_fill_(missing, torch.inf)
-            cells = cells_of(panel, missing | (extra > 0), extra_variance)
+            cells = panel.basis.cells(panel, missing | (extra > 0), extra_variance)
         few = len(cells) <= settings.exact_limit
         gaps = ExactGaps(cells) if few else IterativeGaps(cells, settings, warm)
         return cls(panel, gaps, missing, extra)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import cast
 
 import torch
 import torch.distributed as dist
@@ -15,14 +16,14 @@ from torch_stgp.solvers.spectral import Spectrum
 
 def log_prob(whole: CompletePanel, values: Tensor, group: dist.ProcessGroup | None) -> Tensor:
     """(B,), for values (B, N, M). Every rank gets the whole value and the whole gradient."""
-    assert isinstance(whole.basis, DenseBasis)
+    dense = cast(DenseBasis, whole.basis)
     # Eigenvectors are not unique, so all ranks take those of the first.
-    spectrum = torch.cat([whole.eigenvalues[None], whole.basis.vectors])
+    spectrum = torch.cat([whole.eigenvalues[None], dense.vectors])
     dist.broadcast(spectrum, group=group, group_src=0)
     d, vectors = spectrum[0], spectrum[1:]
     shares = torch.arange(len(d), device=d.device).tensor_split(dist.get_world_size(group))
     own = shares[dist.get_rank(group)]
-    basis = replace(whole.basis, eigenvalues=d[own], vectors=vectors[:, own])
+    basis = replace(dense, eigenvalues=d[own], vectors=vectors[:, own])
     share, weighting = replace(whole, basis=basis), whole.weighting
     if weighting is not None:
         mine = weighting._replace(values=weighting.values[own], slopes=weighting.slopes[own])

@@ -6,8 +6,7 @@ from torch import Tensor
 from torch_stgp.kalman.interface import Backend
 from torch_stgp.kernels.state_space import Weighting
 from torch_stgp.solvers.bases import Basis, Loadings
-from torch_stgp.solvers.bases.lattice import LatticeLoadings
-from torch_stgp.solvers.by_scale import carry, term_matrices, term_spectra
+from torch_stgp.solvers.by_scale import carry
 from torch_stgp.solvers.complete import chunks
 from torch_stgp.solvers.observed import Observed
 from torch_stgp.solvers.temporal import Timeline, multiply
@@ -27,19 +26,13 @@ def prior_variances(
     weights: Tensor,
 ) -> Tensor:
     """(K,). A dense basis takes the kernel's matrix of the M* locations."""
-    systems, totals = timeline.system.by_term(), []
-    lattice = loadings if isinstance(loadings, LatticeLoadings) else None
-    if lattice:
-        spatial = list(term_spectra(basis, weighting, lattice))
-    else:
-        spatial = term_matrices(basis, weighting, loadings)
-    for chunk in chunks(len(weights), len(timeline.system.uses) * len(spatial[0]), weights.device):
+    terms = list(
+        zip(timeline.system.by_term(), basis.term_products(weighting, loadings), strict=True)
+    )
+    width, totals = max(weights.shape[2], len(basis.eigenvalues)), []
+    for chunk in chunks(len(weights), len(timeline.system.uses) * width, weights.device):
         table = _at_steps(timeline, weights[chunk])
-        table = lattice.amplitudes(table) if lattice else table
-        images = (table * each if lattice else table @ each for each in spatial)
-        forms = (
-            multiply(backend, s, table) * image for s, image in zip(systems, images, strict=True)
-        )
+        forms = (multiply(backend, system, table) * in_space(table) for system, in_space in terms)
         totals.append(torch.stack([each.sum((1, 2)) for each in forms]).sum(0))
     return torch.cat(totals)
 

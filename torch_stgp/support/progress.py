@@ -1,7 +1,8 @@
 """Show how far long work has come, and time its stages. It changes no result.
 
-A job is a row of stages, each with a bar. Work within a stage says what `share` of the enclosing
-work it is, and how much of itself it has `reached`. Outside a job these calls do nothing.
+A job is a row of stages, each with a bar. A stage says which share of its bar goes to each `task`
+within it, such as a solve or a long loop. A task only says how much of itself it has `reached`, so
+numerical code knows nothing of the work around it. Outside a job these calls do nothing.
 """
 
 import logging
@@ -31,15 +32,18 @@ class _Job:
 
 
 @dataclass
-class _Share:
+class _Span:
+    """A part of a bar."""
+
     bar: Any
     start: float = 0.0
     width: float = 1.0
-    used: float = 0.0  # by the shares within this one
+    shares: Sequence[float] = ()  # for the tasks within it that are still to come
+    used: float = 0.0  # by those so far
 
 
 _job: ContextVar[_Job | None] = ContextVar("job", default=None)
-_share: ContextVar[_Share | None] = ContextVar("share", default=None)
+_span: ContextVar[_Span | None] = ContextVar("span", default=None)
 
 
 @contextmanager
@@ -64,15 +68,15 @@ def job(shown: bool) -> Iterator[dict[str, float]]:
 
 
 @contextmanager
-def stage(title: str, delay: float = 0.0) -> Iterator[None]:
+def stage(title: str, shares: Sequence[float] = (1.0,), delay: float = 0.0) -> Iterator[None]:
     """Its bar appears after `delay` seconds. A stage within another has no bar and no time."""
-    if (current := _job.get()) is None or _share.get() is not None:
+    if (current := _job.get()) is None or _span.get() is not None:
         yield
         return
     started = time.perf_counter() - current.seconds.get("compiling", 0.0)
     with ExitStack() as stack:
         bar = stack.enter_context(_ticking(title, delay)) if current.shown else None
-        stack.enter_context(_setting(_share, _Share(bar)))
+        stack.enter_context(_setting(_span, _Span(bar, shares=shares)))
         yield
     ended = time.perf_counter() - current.seconds.get("compiling", 0.0)
     current.seconds[title.split()[0].lower()] += ended - started
@@ -98,37 +102,38 @@ def _ticking(title: str, delay: float) -> Iterator[Any]:
 
 
 @contextmanager
-def share(fraction: float) -> Iterator[None]:
-    """The next `fraction` of the enclosing work, or as much as is left of it."""
-    if (outer := _share.get()) is None or outer.bar is None:
+def task() -> Iterator[None]:
+    """Work that takes the next share of the bar, if one is left. Tasks within it take none."""
+    if (outer := _span.get()) is None or outer.bar is None:
         yield
         return
-    fraction = min(fraction, 1 - outer.used)
-    inner = _Share(outer.bar, outer.start + outer.used * outer.width, fraction * outer.width)
-    with _setting(_share, inner):
+    share, *outer.shares = outer.shares or [0.0]
+    inner = _Span(outer.bar, outer.start + outer.used * outer.width, share * outer.width)
+    with _setting(_span, inner if share else _Span(None)):
         yield
-    outer.used += fraction
+    outer.used += share
     reached(outer.used)
 
 
 def each(items: Sequence[Item]) -> Iterator[Item]:
-    """A loop in which `items` take equal shares of the enclosing work."""
-    if (outer := _share.get()) is None or outer.bar is None:
+    """A task whose `items` take equal parts. The first task within each fills its part."""
+    if (outer := _span.get()) is None or outer.bar is None:
         yield from items
         return
+    share, *later = outer.shares or [0.0]
     start, width, used = outer.start, outer.width, outer.used
-    try:
+    try:  # a generator must not set a context variable, so it lends the outer span to each item
         for done, item in enumerate(items):
-            outer.width, outer.used = width / len(items), 0.0
-            outer.start = start + done * outer.width
+            outer.width, outer.used, outer.shares = share * width / len(items), 0.0, [1.0]
+            outer.start = start + used * width + done * outer.width
             yield item
             reached(1.0)
     finally:
-        outer.start, outer.width, outer.used = start, width, used
+        outer.start, outer.width, outer.used, outer.shares = start, width, used + share, later
 
 
 def reached(fraction: float, remark: str = "") -> None:
-    if (current := _share.get()) is not None and (bar := current.bar) is not None:
+    if (current := _span.get()) is not None and (bar := current.bar) is not None:
         bar.n = max(bar.n, min(1.0, current.start + min(fraction, 1.0) * current.width))
         if remark:
             bar.set_postfix_str(remark, refresh=False)

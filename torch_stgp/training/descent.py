@@ -62,12 +62,12 @@ class ExactDescent(Descent):
 
     method, _best = "lbfgs", math.inf
 
+    @progress.task()
     def run(self, tolerance: float, max_steps: int) -> None:
         optimizer = build_optimizer(self.method, self.learnt)
         for _ in range(max_steps):
             before = self._best
-            with progress.share(0.0):
-                optimizer.step(self._evaluate)
+            optimizer.step(self._evaluate)
             self.gained(before - self._best, tolerance)
             if before - self._best <= tolerance:
                 break

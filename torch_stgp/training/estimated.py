@@ -56,6 +56,7 @@ class EstimatedDescent(Descent):
         self._settings, self._warm_starts = rough(gp.gaps), dict[int, WarmStart]()
         self._pairs: list[tuple[Vector, Vector]] = []  # steps, and the slope's changes over them
 
+    @progress.task()
     def run(self, tolerance: float, max_steps: int) -> None:
         point = parameters_to_vector(self.learnt).detach().cpu().numpy()
         slope = self._slope_from_fresh(_DRAWS[0], point)
@@ -112,10 +113,9 @@ class EstimatedDescent(Descent):
         with torch.no_grad():
             for parameter, part in zip(self.learnt, parts, strict=True):
                 parameter.copy_(part.view_as(parameter))
-        with progress.share(0.0):
-            groups = condition(prior_of(self.gp, self._settings, self._warm_starts), self.data)
-            loss = self.loss(-torch.cat([group.log_prob() for group in groups]).sum())
-            slopes = torch.autograd.grad(loss, self.learnt, materialize_grads=True)
+        groups = condition(prior_of(self.gp, self._settings, self._warm_starts), self.data)
+        loss = self.loss(-torch.cat([group.log_prob() for group in groups]).sum())
+        slopes = torch.autograd.grad(loss, self.learnt, materialize_grads=True)
         slope = torch.cat([each.flatten() for each in slopes]).cpu().numpy()
         self.count(bool(numpy.isfinite(slope).all()))
         return slope

@@ -88,20 +88,18 @@ class Search:
             points = starting.from_grid(gp, grid)
         kind, tolerance = (EstimatedDescent, 1e-4) if self.estimated else (ExactDescent, 1e-9)
         runs, ends = [], []
-        with progress.job(self.progress), progress.stage(title):
-            with progress.share(0.1 * (len(points) > self.starts)):
-                chosen = self._best(objective, points, self.starts, rough(gp.gaps))
-            for k in chosen:
+        shares = (0.1, 0.9) if len(points) > self.starts else (1.0,)  # to screen, and to refine
+        with progress.job(self.progress), progress.stage(title, shares):
+            chosen = self._best(objective, points, self.starts, rough(gp.gaps))
+            for k in progress.each(chosen):
                 starting.move_to(gp, points[k])
                 runs.append(run := kind(gp, objective, data))
-                with progress.share(0.9 / len(chosen)):
-                    run.run(tolerance if self.tolerance is None else self.tolerance, self.max_steps)
+                run.run(tolerance if self.tolerance is None else self.tolerance, self.max_steps)
                 ends.append(starting.current(gp))
                 self.evaluations += run.evaluations
             # Other probes than those of the final loss, which the choice would otherwise flatter.
             settings = gp.gaps or GapSettings()
-            with progress.share(0.1):
-                (k,) = self._best(objective, ends, 1, replace(settings, seed=settings.seed + 999))
+            (k,) = self._best(objective, ends, 1, replace(settings, seed=settings.seed + 999))
         starting.move_to(gp, ends[k])
         return runs[k]
 

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch_stgp import means
 from torch_stgp.inference.inputs import Data
 from torch_stgp.inference.smoother import condition
-from torch_stgp.kernels import ByScale, Deep, Lattice, Product, Sum, TemporalKernel
+from torch_stgp.kernels import ByScale, Deep, Product, Sum, TemporalKernel
 from torch_stgp.model import SpatialTemporalGP, prior_of
 from torch_stgp.solvers.gaps.settings import GapSettings
 from torch_stgp.support.spacing import distance_range
@@ -121,8 +121,8 @@ def _best_overall_scale(gp: SpatialTemporalGP, data: Data, settings: GapSettings
 
 def _spatial_ranges(kernel: nn.Module, locations: Tensor) -> Iterator[tuple[Any, float, float]]:
     """Each kernel with a lengthscale, with the usual distances to a neighbour and to anywhere."""
-    if isinstance(kernel, Lattice):
-        cell, side = kernel.extent()
+    if callable(extent := getattr(kernel, "extent", None)):  # it knows its own distances
+        cell, side = extent()
         yield kernel, cell, side / 2
     if isinstance(kernel, Deep):
         locations = kernel.network(locations.to(next(kernel.parameters(), locations)))

@@ -119,14 +119,12 @@ def learn(
             stationary.refit(twins.complete(stationary.model()))
     choices: dict[str, Any] = {"transform": chosen is not None, "window": list(window.images.shape)}
     with progress.stage("Choosing the covariance and the width"):
-        with progress.share(0.3):
-            best = plain = twins.complete(stationary.model())
+        best = plain = twins.complete(stationary.model())
         rest = twins.given(window.values)
         if can_have_patterns(stack, window) and hidden.any():
             for _ in range(_ROUNDS):
                 found = Patterns.fitted(stationary.spectra, visible, best)
-                with progress.share(0.7 / _ROUNDS):
-                    best = twins.complete(found.model(stationary.lattice))
+                best = twins.complete(found.model(stationary.lattice))
                 if gain(best, plain) > 1:
                     break
             choices["patterns"] = bool(gain(best, plain) < _CLEAR_GAIN)

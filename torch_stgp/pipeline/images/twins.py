@@ -14,7 +14,6 @@ from torch_stgp.model import SpatialTemporalGP, prior_of
 from torch_stgp.solvers.gaps.cells import Cells
 from torch_stgp.solvers.gaps.iterative import IterativeGaps, WarmStart
 from torch_stgp.solvers.gaps.settings import GapSettings
-from torch_stgp.support import progress
 
 _TOLERANCE = 5e-2  # of a solve, next to the size of a draw
 _CELLS = 500_000  # of all twins, of which there are one to three
@@ -57,8 +56,5 @@ class Twins:
             panel = prior.panel(gp.spatial_kernel.locations, self._times, prior.noise)
             cells = Cells(panel, missing)
             gaps = IterativeGaps(cells, GapSettings(tolerance=_TOLERANCE), self._warm)
-            with progress.share(0.9):
-                panels -= cells.embed(
-                    gaps.fill(cells.pick(cells.solve_rotated(panel.rotate(panels))))
-                )
+            panels -= cells.embed(gaps.fill(cells.pick(cells.solve_rotated(panel.rotate(panels)))))
         return Completed(panels[0].cpu(), panels[1:].cpu(), (drawn - panels[1:]).cpu())

@@ -8,8 +8,6 @@ from torch import Tensor
 from torch_stgp.model import SpatialTemporalGP, prior_of
 from torch_stgp.solvers.gaps.iterative import IterativeGaps, WarmStart
 from torch_stgp.solvers.gaps.settings import GapSettings
-from torch_stgp.solvers.gaps.strips import cells_of
-from torch_stgp.support import progress
 
 _TOLERANCE = 2e-2  # of a solve, next to the size of a draw
 
@@ -33,17 +31,16 @@ class Completion:
 
     def _gaps(self, gp: SpatialTemporalGP, draws: int = 1) -> IterativeGaps:
         prior = prior_of(gp if self._device.type == "cpu" else copy.deepcopy(gp).to(self._device))
-        cells = cells_of(prior.panel(*self._axes, prior.noise), self.missing.to(self._device))
+        panel = prior.panel(*self._axes, prior.noise)
+        cells = panel.basis.cells(panel, self.missing.to(self._device))
         settings = GapSettings(tolerance=_TOLERANCE, samples=draws, seed=self._seed)
-        with progress.share(0.2):
-            return IterativeGaps(cells, settings, self._warm)
+        return IterativeGaps(cells, settings, self._warm)
 
     def _solved(self, gp: SpatialTemporalGP, draw: bool) -> Tensor:
         gaps = self._gaps(gp)
         rotated = gaps.cells.panel.rotate(self._values[None].to(self._device))
         pulls = gaps.cells.pick(gaps.cells.solve_rotated(rotated))
-        with progress.share(0.7):
-            return -gaps.fill(pulls - gaps.precision_samples(1) if draw else pulls)[0].cpu()
+        return -gaps.fill(pulls - gaps.precision_samples(1) if draw else pulls)[0].cpu()
 
     def mean(self, gp: SpatialTemporalGP) -> Tensor:
         """(m,), at the missing cells in row-major order."""
@@ -52,8 +49,7 @@ class Completion:
     def errors(self, gp: SpatialTemporalGP, count: int) -> Tensor:
         """Draws (count, m) of the errors of that mean."""
         gaps, self._warm.draws = self._gaps(gp, count), None
-        with progress.share(0.8):
-            return gaps.covariance_root.cpu() * count**0.5
+        return gaps.covariance_root.cpu() * count**0.5
 
     def drawn(self, gp: SpatialTemporalGP) -> Tensor:
         """The values, with a draw of what is missing."""

@@ -78,8 +78,7 @@ class Learner:
             best, width = self._choose(plain, history, completion, hidden)
 
         with progress.stage("Learning from all cells"):
-            with progress.share(0.7):
-                coefficients = self._drawn(completion.given(self.values), best)
+            coefficients = self._drawn(completion.given(self.values), best)
             if best.weight is None:
                 return self._by_formula(best, basis, coefficients), width
             history = History(self.bands, basis.spatial, coefficients, basis.rotate(coefficients))
@@ -93,8 +92,7 @@ class Learner:
         tried: dict[int, tuple[Tensor, Candidate]] = {}
 
         def errors(candidate: Candidate) -> Tensor:
-            with progress.share(0.15):
-                return truth - completion.mean(self._model(candidate))[scored]
+            return truth - completion.mean(self._model(candidate))[scored]
 
         def loss(rung: int) -> float:
             if rung not in tried:
@@ -107,8 +105,7 @@ class Learner:
         rung = _descend(loss, bisect.bisect(_EVIDENCE, evidence), len(_WEIGHTS))
         if loss(rung) < _CLEAR_GAIN * misses.square().mean():
             misses, best = tried[rung]
-        with progress.share(1.0):
-            draws = completion.errors(self._model(best), 16 if hidden.numel() < 50_000 else 4)
+        draws = completion.errors(self._model(best), 16 if hidden.numel() < 50_000 else 4)
         return best, _width(misses, draws[:, scored])
 
     def _model(self, candidate: Candidate) -> SpatialTemporalGP:

@@ -14,7 +14,6 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 from torch_stgp.kernels import Nugget
 from torch_stgp.kernels.anisotropic import Anisotropic
 from torch_stgp.pipeline.learning.snapshots import Snapshots
-from torch_stgp.support import progress
 from torch_stgp.support.spacing import distance_range
 
 _LEAST_TO_STRETCH = 15  # stations: with fewer, a direction only fits the quirks of a few pairs
@@ -95,8 +94,7 @@ def choose_kernel(
     """Smoother while that clearly gains, and then stretched if that does."""
 
     def attempt(shape: Shape) -> tuple[float, Shape, Any]:
-        with progress.share(0.3):
-            kernel = learn_kernel(sites, shape, learning, anomalies)
+        kernel = learn_kernel(sites, shape, learning, anomalies)
         errors = hidden.kriged(kernel, sites.locations, anomalies).errors
         return errors.square().mean().item(), shape, kernel
 

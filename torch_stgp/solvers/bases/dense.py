@@ -1,15 +1,23 @@
 """The basis of any spatial kernel, from `torch.linalg.eigh` of its matrix."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import torch
 from torch import Tensor
 
+from torch_stgp.kernels.state_space import Weighting
 from torch_stgp.solvers.autograd import Gradients
 from torch_stgp.solvers.bases.interface import SpatialKernel
+from torch_stgp.solvers.by_scale import dense_root, term_matrices
+from torch_stgp.solvers.complete import CompletePanel
+from torch_stgp.solvers.gaps.cells import Cells
+from torch_stgp.solvers.gaps.station_blocks import BlockPreconditioner
+from torch_stgp.solvers.gaps.strips import Strips
 from torch_stgp.solvers.spectral import without_tails
+from torch_stgp.solvers.temporal import Root
 
 # Closer eigenvalues than this, relatively, take the derivative in place of a divided difference.
 # Either is then right to about 1e-10.
@@ -60,13 +68,28 @@ class DenseBasis:
         return table @ (self.vectors**2).mT
 
     def loadings(self, locations: Tensor | None) -> "DenseLoadings":
-        if locations is None:
+        if locations is None or locations is self.stations:
             return DenseLoadings(self, None, self.spatial)
         cross = self.kernel.cross(self.stations, locations, self.spatial)
         return DenseLoadings(self, locations, cross)
 
     def gradient(self) -> "DenseGradient":
         return DenseGradient(self)
+
+    def term_roots(self, weighting: Weighting | None, loadings: "DenseLoadings") -> list[Root]:
+        return [dense_root(each) for each in term_matrices(self, weighting, loadings)]
+
+    def term_products(
+        self, weighting: Weighting | None, loadings: "DenseLoadings"
+    ) -> list[Callable[[Tensor], Tensor]]:
+        matrices = term_matrices(self, weighting, loadings)
+        return [partial(torch.matmul, other=each) for each in matrices]
+
+    def cells(self, panel: CompletePanel, missing: Tensor, extra: Tensor | None = None) -> Cells:
+        return Strips(panel, missing, extra)
+
+    def preconditioner(self, cells: Cells, memory: float, loose: bool) -> BlockPreconditioner:
+        return BlockPreconditioner(cells, memory, loose)
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,11 +5,14 @@ covariance Kn. "Rotated" tensors (..., M) have one entry for each mode. W is a c
 gradients reach the kernel by the rules below, and never through an eigenvector.
 """
 
-from typing import Protocol, Self
+from collections.abc import Callable
+from typing import Any, Protocol, Self
 
 from torch import Tensor
 
+from torch_stgp.kernels.state_space import Weighting
 from torch_stgp.solvers.autograd import Gradients
+from torch_stgp.solvers.temporal import Root
 
 
 class SpatialKernel(Protocol):
@@ -147,3 +150,17 @@ class Basis(Protocol):
 
     def gradient(self) -> BasisGradient:
         """A gradient that starts at zero."""
+
+    def term_roots(self, weighting: Weighting | None, loadings: Any) -> list[Root]:
+        """A root of each term's spatial covariance, at the locations of its own `loadings`."""
+
+    def term_products(
+        self, weighting: Weighting | None, loadings: Any
+    ) -> list[Callable[[Tensor], Tensor]]:
+        """For each term, the product of (..., M*) with that covariance. Differentiable."""
+
+    def cells(self, panel: Any, missing: Tensor, extra: Tensor | None = None) -> Any:
+        """The `Cells` of a `CompletePanel` on this basis, in the form that it rotates fastest."""
+
+    def preconditioner(self, cells: Any, memory: float, loose: bool) -> Any:
+        """Their `Preconditioner`, within `memory` bytes, for tight or for `loose` solves."""

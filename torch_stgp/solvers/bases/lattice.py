@@ -1,7 +1,8 @@
 """The basis of a `Lattice`. Its modes Φ are fixed, so only the spectrum has a gradient."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Protocol, Self
 
 import torch
@@ -9,7 +10,12 @@ from torch import Tensor
 
 from torch_stgp.kernels.lattice.modes import Modes
 from torch_stgp.kernels.lattice.sites import Sites
+from torch_stgp.kernels.state_space import Weighting
 from torch_stgp.solvers.autograd import Gradients, gradients
+from torch_stgp.solvers.complete import CompletePanel
+from torch_stgp.solvers.gaps.cells import Cells
+from torch_stgp.solvers.gaps.levels import MultilevelPreconditioner
+from torch_stgp.solvers.temporal import Root
 
 
 class SpectralKernel(Protocol):
@@ -67,6 +73,35 @@ class LatticeBasis:
 
     def gradient(self) -> "LatticeGradient":
         return LatticeGradient(self)
+
+    def _term_spectra(self, weighting: Weighting | None, loadings: "LatticeLoadings") -> Tensor:
+        """(J, M): the eigenvalues of each term's spatial covariance."""
+        spectra = loadings.spectrum[:, None]
+        if weighting is not None:
+            moves = (d := spectra / self.noise) - d.detach()
+            spectra = spectra * (weighting.values + weighting.slopes * moves)
+        return spectra.mT
+
+    def term_roots(self, weighting: Weighting | None, loadings: "LatticeLoadings") -> list[Root]:
+        def root(deviations: Tensor) -> Root:  # each mode is drawn by itself
+            return Root(len(deviations), lambda white: loadings.field(white * deviations))
+
+        return [root(each) for each in self._term_spectra(weighting, loadings).sqrt()]
+
+    def term_products(
+        self, weighting: Weighting | None, loadings: "LatticeLoadings"
+    ) -> list[Callable[[Tensor], Tensor]]:
+        def product(spectrum: Tensor, weights: Tensor) -> Tensor:
+            return loadings.field(loadings.amplitudes(weights) * spectrum)
+
+        return [partial(product, each) for each in self._term_spectra(weighting, loadings)]
+
+    def cells(self, panel: CompletePanel, missing: Tensor, extra: Tensor | None = None) -> Cells:
+        """It rotates a whole image faster than it gives rows of W."""
+        return Cells(panel, missing, extra)
+
+    def preconditioner(self, cells: Cells, memory: float, loose: bool) -> MultilevelPreconditioner:
+        return MultilevelPreconditioner(cells, self.modes, self.roughness)
 
 
 @dataclass(frozen=True, eq=False)

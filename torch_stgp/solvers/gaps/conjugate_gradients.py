@@ -21,6 +21,7 @@ class Solution(NamedTuple):
     turns: Tensor  # (iterations, B): beta
 
 
+@progress.task()
 @recycling()
 def conjugate_gradients(
     matrix: Operator,

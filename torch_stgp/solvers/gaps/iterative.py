@@ -5,23 +5,20 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_stgp.kalman.allocation import recycling
-from torch_stgp.solvers.bases.lattice import LatticeBasis
 from torch_stgp.solvers.gaps.cells import Cells
 from torch_stgp.solvers.gaps.conjugate_gradients import (
     Solution,
     conjugate_gradients,
     log_moments,
 )
-from torch_stgp.solvers.gaps.levels import Levels
+from torch_stgp.solvers.gaps.preconditioner import Preconditioner
 from torch_stgp.solvers.gaps.settings import ConvergenceWarning, GapSettings, Report
-from torch_stgp.solvers.gaps.station_blocks import StationBlocks
-from torch_stgp.solvers.gaps.time_blocks import Preconditioner, TimeBlocks
+from torch_stgp.solvers.gaps.time_blocks import TimeFactor
 from torch_stgp.solvers.temporal import normal
 
 # Solves whose results carry a sampling error stop here. That error is far larger, so it is all
@@ -38,7 +35,7 @@ class WarmStart:
     """
 
     patience: int | None = None
-    preconditioner: Preconditioner | None = None
+    factor: TimeFactor | None = None  # of the preconditioner
     iterations: int = 0
     fill: Tensor | None = None
     draws: Tensor | None = None
@@ -62,52 +59,17 @@ class IterativeGaps:
             variance_error=None,
             largest_variance_error=None,
         )
-        self.on_lattice = isinstance(cells.panel.basis, LatticeBasis)
-        self._stale = self._warm.preconditioner is not None
-        # Only hard gaps have the slow components that levels and station blocks are for.
-        self._hard = (
-            None if cells.extra_precision is None else (cells.extra_precision == 0).nonzero()[:, 0]
+        self.preconditioner: Preconditioner = cells.panel.basis.preconditioner(
+            cells, settings.memory, loose=self._learning
         )
-        if not self.on_lattice:  # where time blocks would be too large
-            self._by_time = self._warm.preconditioner or self._new_preconditioner()
+        if self._warm.factor is None:
+            self._renew_preconditioner()
+        else:
+            self.preconditioner.factor, self._stale = self._warm.factor, True
 
-    @cached_property
-    def _slow(self) -> Levels | StationBlocks:
-        hard = self.cells if self._hard is None else self.cells.part(self._hard)
-        if self.on_lattice:
-            return Levels(hard, self.blocks.precisions)
-        return StationBlocks(hard, shorten=not self._learning)
-
-    @cached_property
-    def _by_time(self) -> Preconditioner:
-        """On a lattice, the diagonal."""
-        return Preconditioner(self.blocks, 0.0)
-
-    def _new_preconditioner(self) -> Preconditioner:
-        self._warm.preconditioner = Preconditioner(self.blocks, self.settings.memory)
+    def _renew_preconditioner(self) -> None:
+        self._warm.factor = self.preconditioner.renew()
         self._warm.iterations, self._stale = 0, False
-        return self._warm.preconditioner
-
-    @cached_property
-    def blocks(self) -> TimeBlocks:
-        return TimeBlocks(self.cells)
-
-    def _precondition(self, vectors: Tensor) -> Tensor:
-        """Each kind of block mends what the other misses, so their sum beats either."""
-        hard = self._hard
-        if hard is None:
-            return self._with_slow(
-                vectors, None if self.on_lattice else self._by_time.solve(vectors)
-            )
-        result = self._by_time.solve(vectors)
-        if len(hard):
-            result[:, hard] = self._with_slow(vectors[:, hard], result[:, hard])
-        return result
-
-    def _with_slow(self, vectors: Tensor, by_time: Any) -> Tensor:
-        if isinstance(self._slow, Levels):
-            return self._slow.solve(vectors)
-        return self._slow.add_solution(vectors, by_time, 0.5)
 
     def _iterate(
         self,
@@ -126,7 +88,7 @@ class IterativeGaps:
         tolerance = rough if rough and not self._learning else settings.tolerance
 
         def run(limit: int, start: Tensor | None) -> Solution:
-            by = self._by_time.solve if lanczos else self._precondition
+            by = (self.preconditioner.factor if lanczos else self.preconditioner).solve
             reference = len(self.cells) if absolute else None
             times = self.cells.precision_times
             return conjugate_gradients(times, by, vectors, tolerance, limit, start, reference)
@@ -134,7 +96,7 @@ class IterativeGaps:
         patience = (warm.patience or 2 * warm.iterations) if self._stale else math.inf
         solution = run(int(min(patience, settings.max_iterations)), guess)
         if self._stale and not solution.residuals.max() <= tolerance:
-            self._by_time = self._new_preconditioner()
+            self._renew_preconditioner()
             solution = run(settings.max_iterations, solution.vectors)
         if not self._stale:
             warm.iterations = max(warm.iterations, len(solution.steps), 2)
@@ -190,7 +152,7 @@ class IterativeGaps:
         signs = normal(
             (self.settings.probes, len(self.cells)), self.cells.panel.eigenvalues, generator
         )
-        probes = self._by_time.colour(signs.sign())
+        probes = self.preconditioner.factor.colour(signs.sign())
         return probes, self._iterate(probes, _ROUGH_TOLERANCE, lanczos=True)
 
     def log_determinant(self) -> Tensor:
@@ -202,14 +164,14 @@ class IterativeGaps:
         # gives that closely from one probe, where the scatter of a few can be small by chance.
         variance = 2 * size * (seconds.mean() - firsts.mean() ** 2).clamp(min=0).item()
         self.report = replace(self.report, log_prob_error=math.sqrt(variance / len(firsts)) / 2)
-        return self._by_time.log_determinant + size * firsts.mean()
+        return self.preconditioner.factor.log_determinant + size * firsts.mean()
 
     def trace_pairs(self) -> tuple[Tensor, Tensor]:
         """U and V with E[Uᵀ V] = Q_mm⁻¹."""
         if self._learning:
             return self.covariance_root, self.covariance_root
         probes, solution = self._probes
-        return solution.vectors / len(probes), self._by_time.solve(probes)
+        return solution.vectors / len(probes), self.preconditioner.factor.solve(probes)
 
     def draws(self, count: int) -> Iterator[tuple[slice, Tensor]]:
         """The same rotated panels at each call, a chunk at a time, with the covariance Q."""

@@ -9,15 +9,16 @@ the spectra of the slow patterns in time, which no other image pins down there.
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_stgp.kernels.lattice.modes import Modes
-from torch_stgp.solvers.bases.lattice import LatticeBasis
 from torch_stgp.solvers.complete import CompletePanel
 from torch_stgp.solvers.gaps.cells import Cells
+from torch_stgp.solvers.gaps.preconditioner import Preconditioner
 
 _FIRST = 0.2  # the squared wavenumber at which the finest level ends, next to the greatest
 _RATIO = 4.0  # of that from one level to the next
@@ -30,9 +31,8 @@ class _Level(NamedTuple):
     taper: Tensor | None = None  # (n or 1, M)
 
 
-def _tapers(basis: LatticeBasis, missing: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+def _tapers(modes: Modes, roughness: Tensor, missing: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
     """A squared wavenumber at which each level after the first begins, and its taper (n, M)."""
-    modes, roughness = basis.modes, basis.roughness
     seen, edge = modes.analyse((~missing).to(roughness)), _FIRST * roughness.max()
     while edge > roughness[1:].min() > 0:
         blur = (1 + roughness / (3 * edge)) ** -3
@@ -47,9 +47,8 @@ def _capped(spectra: Tensor, level: Tensor) -> Tensor:
     return (spectra**-2 + level**-2).rsqrt()
 
 
-def _levels(basis: LatticeBasis, spectra: Tensor, missing: Tensor) -> list[_Level]:
+def _levels(modes: Modes, roughness: Tensor, spectra: Tensor, missing: Tensor) -> list[_Level]:
     """For images with these `spectra` (n, M), and gaps (n or 1, M)."""
-    modes, roughness = basis.modes, basis.roughness
 
     def height_at(edge: Tensor) -> Tensor:
         nearest = (roughness - edge).abs().topk(min(16, len(roughness)), largest=False).indices
@@ -57,7 +56,7 @@ def _levels(basis: LatticeBasis, spectra: Tensor, missing: Tensor) -> list[_Leve
 
     lower = height_at(_FIRST * roughness.max())
     levels = [_Level(modes.mapped(*modes.shape, torch.float32), _capped(spectra, lower).float())]
-    for edge, taper in _tapers(basis, missing):
+    for edge, taper in _tapers(modes, roughness, missing):
         # Much shorter waves are left to the levels before, so a coarse level has few modes.
         window = (1 - roughness / (2 * edge)).clamp(min=0).view(modes.shape) ** 2
         rows, columns = (int(window.any(axis).nonzero().max()) + 1 for axis in (1, 0))
@@ -92,31 +91,46 @@ def _patterns(panel: CompletePanel) -> tuple[Tensor, Tensor]:
     return patterns, variances.mT @ weights.mT * d + 1
 
 
-class Levels:
-    """`precisions` (N, M) is the diagonal of each C⁻¹. It is applied in float32."""
+class MultilevelPreconditioner(Preconditioner):
+    """For `modes` whose squared wavenumbers are `roughness` (M,). It is applied in float32."""
 
+    def __init__(self, cells: Cells, modes: Modes, roughness: Tensor) -> None:
+        super().__init__(cells)
+        self._modes, self._roughness = modes, roughness
+
+    @cached_property
+    def _gaps(self) -> Cells:
+        return self.hard_cells()
+
+    @cached_property
     @torch.no_grad()
-    def __init__(self, cells: Cells, precisions: Tensor) -> None:
-        panel, basis = cells.panel, cells.panel.basis
-        assert isinstance(basis, LatticeBasis)
-        self._cells, self._noise = cells, basis.noise.detach()
-        land, self._land = cells.missing.all(0), None
-        if 1 < panel.shape[0] <= _MOST_TIMES and land.any():
-            patterns, spectra = _patterns(panel)
-            self._land = land.float(), patterns.float(), _levels(basis, spectra, land[None])
-        self._clouds = None
-        if self._land is None or (cells.missing & ~land).any():
-            self._clouds = _levels(basis, 1 / precisions, cells.missing)
+    def _land(self) -> tuple[Tensor, Tensor, list[_Level]] | None:
+        """The cells that never have a value, the patterns in time, and the levels of those."""
+        panel, land = self.cells.panel, self._gaps.missing.all(0)
+        if not (1 < panel.shape[0] <= _MOST_TIMES and land.any()):
+            return None
+        patterns, spectra = _patterns(panel)
+        levels = _levels(self._modes, self._roughness, spectra, land[None])
+        return land.float(), patterns.float(), levels
 
-    def solve(self, vectors: Tensor) -> Tensor:
-        cells, tiny = self._cells, torch.finfo(vectors.dtype).tiny
+    @cached_property
+    @torch.no_grad()
+    def _clouds(self) -> list[_Level]:
+        missing = self._gaps.missing
+        if self._land is not None and not (missing & ~missing.all(0)).any():
+            return []
+        return _levels(self._modes, self._roughness, 1 / self.blocks.precisions, missing)
+
+    def with_slow_part(self, vectors: Tensor, within_time: Tensor | None) -> Tensor:
+        """The finest level takes the place of the part within each time."""
+        cells, tiny = self._gaps, torch.finfo(vectors.dtype).tiny
         size, parts = vectors.abs().amax(1, keepdim=True).clamp(min=tiny), []
         with torch.autocast(vectors.device.type, enabled=False):
             for chunk in cells.panel.chunks(len(vectors)):
                 images = cells.embed((vectors[chunk] / size[chunk]).float())
-                total = _apply(self._clouds or [], images)
+                total = _apply(self._clouds, images)
                 if self._land is not None:
                     land, patterns, levels = self._land
                     total.addcmul_(patterns @ _apply(levels, patterns.mT @ images * land), land)
                 parts.append(total.flatten(1).gather(1, cells.positions.expand(len(total), -1)))
-        return torch.cat(parts) * (size * self._noise)
+        return torch.cat(parts) * (size * cells.panel.basis.noise.detach())

@@ -45,10 +45,10 @@ def added_by_gaps(
         if isinstance(gaps, ExactGaps):
             value = _squares(gaps, timeline, loadings, joint, rest)
         else:
-            if gaps.on_lattice:
-                sampled = value = _squares(gaps, timeline, loadings, joint, rest)
-            else:
+            if gaps.preconditioner.exact_blocks:
                 sampled, value = _estimate(gaps, timeline, loadings, joint, rest)
+            else:
+                sampled = value = _squares(gaps, timeline, loadings, joint, rest)
             parts = (t.diagonal() if joint else t for t in (sampled, value, rest + value))
             typical, most = _relative_errors(*parts, count=len(gaps.covariance_root))
             gaps.report = replace(gaps.report, variance_error=typical, largest_variance_error=most)
@@ -80,13 +80,11 @@ def _squares(
     joint: bool,
     rest: Tensor,
 ) -> Tensor:
-    with progress.share(0.9 * isinstance(gaps, IterativeGaps)):
-        root = gaps.covariance_root
+    root = gaps.covariance_root
     panel, total = gaps.cells.panel, torch.zeros_like(rest)
-    with progress.share(1.0):
-        for chunk in progress.each(panel.chunks(len(root))):
-            responses = gaps.cells.respond(root[chunk])
-            _add_squares(total, loadings.combine(timeline.carry(panel.backend, responses)), joint)
+    for chunk in progress.each(panel.chunks(len(root))):
+        responses = gaps.cells.respond(root[chunk])
+        _add_squares(total, loadings.combine(timeline.carry(panel.backend, responses)), joint)
     return total
 
 
@@ -104,18 +102,16 @@ def same_time(
     That is independent of the rest and has the covariance Q_jj⁻¹. At the same time, it has the
     effect `combine` of its rotation times a row of `weights` (N, M).
     """
+    blocks = gaps.preconditioner.blocks
     deviations = padded(gaps.cells.precision_times(gaps.covariance_root))
-    with progress.share(0.15):
-        for group, rotated, factor in gaps.blocks.factors(
-            gaps.blocks.groups(weights, wanted=wanted)
-        ):
-            apply_at(group.slots, factor.solve, deviations)
-            whitened = factor.whiten(combine(rotated * group.rows(weights)))
-            if joint:
-                known += sum(part[0].mT @ part[0] for part in whitened)
-            else:
-                known[group.times] = sum(part.square_().sum(1) for part in whitened)
-    if (members := gaps.blocks.members) is not None:
+    for group, rotated, factor in blocks.factors(blocks.groups(weights, wanted=wanted)):
+        apply_at(group.slots, factor.solve, deviations)
+        whitened = factor.whiten(combine(rotated * group.rows(weights)))
+        if joint:
+            known += sum(part[0].mT @ part[0] for part in whitened)
+        else:
+            known[group.times] = sum(part.square_().sum(1) for part in whitened)
+    if (members := blocks.members) is not None:
         deviations = torch.zeros_like(deviations).index_copy_(1, members, deviations[:, members])
     return deviations[:, :-1]
 
@@ -125,8 +121,7 @@ def _estimate(
 ) -> tuple[Tensor, Tensor]:
     """The sampled part, and the whole. Sample only what cannot be computed."""
     cells, panel = gaps.cells, gaps.cells.panel
-    with progress.share(0.7):
-        root = gaps.covariance_root
+    root = gaps.covariance_root
     row_of_step = timeline.query.new_full((len(timeline.system.uses),), panel.shape[0])
     row_of_step[timeline.data] = torch.arange(panel.shape[0], device=rest.device)
     rows = row_of_step[timeline.query]
@@ -142,7 +137,7 @@ def _estimate(
     sampled = torch.zeros_like(rest)
     in_order = len(rows) == panel.shape[0] and bool(asked[:-1].all() & (rows.diff() > 0).all())
     trained = (rows < panel.shape[0]).nonzero()[:, 0]
-    with progress.share(0.15), recycling():
+    with recycling():
         for chunk in progress.each(panel.chunks(len(root))):
             effects = timeline.carry(panel.backend, cells.respond(root[chunk]))
             own = cells.rotate(deviations[chunk]).mul_(own_weight)

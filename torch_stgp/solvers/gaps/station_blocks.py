@@ -16,6 +16,8 @@ from torch_stgp.kalman.allocation import empty
 from torch_stgp.kalman.interface import Filters, Solver
 from torch_stgp.solvers.complete import chunks
 from torch_stgp.solvers.gaps.cells import Cells
+from torch_stgp.solvers.gaps.preconditioner import Preconditioner
+from torch_stgp.solvers.gaps.time_blocks import TimeFactor
 
 _WIDTH = 128  # stations of a group, if there are several
 _MARGIN = 24  # rows on each side of a gap, which screen it from those beyond
@@ -99,3 +101,25 @@ class StationBlocks:
                 series = series.index_copy_(1, positions, part).view(-1, *filters.observed.shape)
                 spread[chunk, cells] = solver.spread(series).flatten(1).index_select(1, positions)
         return out.addcmul_(spread.mul_(self._effective).add_(vectors), self._scale, value=weight)
+
+
+class BlockPreconditioner(Preconditioner):
+    """Time blocks plus station blocks. Each kind mends what the other misses."""
+
+    exact_blocks = True
+
+    def __init__(self, cells: Cells, memory: float, loose: bool) -> None:
+        super().__init__(cells)
+        self._memory, self._loose = memory, loose
+
+    def renew(self) -> TimeFactor:
+        self.factor = TimeFactor(self.blocks, self._memory)
+        return self.factor
+
+    @cached_property
+    def _stations(self) -> StationBlocks:
+        return StationBlocks(self.hard_cells(), shorten=not self._loose)
+
+    def with_slow_part(self, vectors: Tensor, within_time: Tensor | None) -> Tensor:
+        total = self.factor.solve(vectors) if within_time is None else within_time
+        return self._stations.add_solution(vectors, total, 0.5)

@@ -14,7 +14,6 @@ import torch
 from torch import Tensor
 
 from torch_stgp.kalman.allocation import empty
-from torch_stgp.solvers.bases.lattice import LatticeBasis
 from torch_stgp.solvers.complete import CompletePanel, chunks
 from torch_stgp.solvers.gaps.cells import Cells
 from torch_stgp.support import progress
@@ -122,8 +121,3 @@ class Strips(Cells):
         if self.extra_precision is not None:
             precision.diagonal().add_(self.extra_precision)
         return precision.tril() + precision.tril(-1).mT
-
-
-def cells_of(panel: CompletePanel, missing: Tensor, extra: Tensor | None = None) -> Cells:
-    """A lattice rotates a whole image faster than it gives rows of W."""
-    return (Cells if isinstance(panel.basis, LatticeBasis) else Strips)(panel, missing, extra)

@@ -13,7 +13,6 @@ from torch import Tensor
 from torch_stgp.solvers.gaps.cells import Cells
 from torch_stgp.solvers.gaps.factors import Apart, Together, factorised, numbers_in
 from torch_stgp.solvers.gaps.groups import Batch, Run, groups_of
-from torch_stgp.support import progress
 
 _CHEAP = 1e10  # multiplications, to make all blocks
 _LOOSE = 1 / 16  # the noise over the extra noise, below which a soft gap is nearly a hard one
@@ -73,7 +72,7 @@ class TimeBlocks:
         extra_precision = (
             None if self.cells.extra_precision is None else padded(self.cells.extra_precision)
         )
-        for group in progress.each(groups):
+        for group in groups:
             loadings = self.cells.panel.basis.rows(group.stations)
             if scale is not None:
                 loadings *= scale[group.stations, None]
@@ -86,7 +85,7 @@ class TimeBlocks:
             yield group, loadings, factorised(group, blocks, len(self.cells))
 
 
-class Preconditioner:
+class TimeFactor:
     """P = L Lᵀ: the time blocks, or their diagonal if they need more than `memory` bytes.
 
     L⁻¹ is kept in float32. Applying it is bound by memory traffic, and the accuracy of a
