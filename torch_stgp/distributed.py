@@ -39,6 +39,8 @@ def log_prob(
     if ranks > len(data.locations):
         raise ValueError(f"{ranks} ranks cannot share {len(data.locations)} locations.")
     centred, times = prior.centre(data.locations, data.times, data.values), data.times
+    if nodes := prior.space.nodes(data.locations):
+        centred = nodes.spread(centred)
     if (times.diff() < 0).any():
         times, order = times.sort(stable=True)
         centred = centred[:, order]

@@ -118,6 +118,7 @@ class SpatialTemporalGP(Parametrised):
         """Draws (count, N, M) from the prior of mean + f, or with `noisy` of observations."""
         prior, device = prior_of(self), self.raw_noise.device
         locations, times = check_locations(locations, device), check_times(times, device)
+        locations = prior.space.identified(locations)
         draws = prior.sample(check_count(count), locations, times, generator)
         if noisy:
             prior.check_noise(locations)
@@ -139,10 +140,11 @@ def prior_of(
         raise ValueError("The model needs float64, which MPS lacks. Keep it on the CPU.")
     warn_of_spent_links(gp)
     backend_name(gp.backend, device)  # one that cannot run is reported now
+    by_scale = varies_by_scale(gp.temporal_kernel)
     return Prior(
-        space_of(Part(gp.spatial_kernel)),
+        space_of(Part(gp.spatial_kernel), by_scale, gp.raw_noise),
         Part(gp.temporal_kernel),
-        varies_by_scale(gp.temporal_kernel),
+        by_scale,
         None if gp.mean is None else Mean(Part(gp.mean)),
         read(gp.raw_noise).to(torch.float64, copy=True),
         gp.raw_noise_constraint,

@@ -64,7 +64,7 @@ def _risk(name: str, gp: SpatialTemporalGP, locations: Any, times: Any, values: 
     data = prior.admit(locations, times, values)
     require_plain_panel(name, gp, data.values)
     if not data.complete:
-        raise ValueError(f"{name} needs values at every node of the lattice. Use 'mlm'.")
+        raise ValueError(f"{name} needs values at every node or station of the model. Use 'mlm'.")
     (group,), cells = condition(prior, data), data.values.numel()
     residual, slack = residual_and_slack(group.panel, group.values)
     if name == "gcv":

@@ -271,7 +271,8 @@ class Posterior:
     def _check(self, locations: Any, times: Any) -> tuple[Tensor | None, Tensor]:
         known = self._latest.locations
         if locations is not None:
-            locations = check_locations(locations, known.device, known).clone()
+            locations = check_locations(locations, known.device, known)
+            locations = self._prior.space.identified(locations, known).clone()
         if times is None:
             return locations, self._data.times
         return locations, check_times(times, known.device, self._recent).clone()

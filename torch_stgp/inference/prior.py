@@ -63,6 +63,7 @@ class Prior:
     def admit(self, locations: Any, times: Any, values: Any, extra_noise: Any = None) -> Data:
         """Check data against this model."""
         data = check_data(locations, times, values, self.raw_noise.device, extra_noise)
+        data = data._replace(locations=self.space.identified(data.locations))
         self.check_noise(data.locations)
         nodes = self.space.nodes(data.locations)
         return data._replace(complete=False) if nodes and nodes.absent else data

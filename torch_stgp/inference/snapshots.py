@@ -42,10 +42,11 @@ class Modules(NamedTuple):
         return cls(space, time, mean, *noise, prior.backend_name, prior.settings)
 
     def prior(self) -> Prior:
+        by_scale = varies_by_scale(self.temporal_kernel)
         return Prior(
-            space_of(Part(self.spatial_kernel, frozen=True)),
+            space_of(Part(self.spatial_kernel, frozen=True), by_scale, self.raw_noise),
             Part(self.temporal_kernel, frozen=True),
-            varies_by_scale(self.temporal_kernel),
+            by_scale,
             None if self.mean is None else Mean(Part(self.mean, frozen=True)),
             self.raw_noise,
             self.raw_noise_constraint,

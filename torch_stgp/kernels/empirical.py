@@ -6,11 +6,12 @@ import gpytorch
 import torch
 from torch import Tensor
 
-from torch_stgp.kernels.spatial import equal_rows, matrix_of
+from torch_stgp.kernels.spatial import matrix_of
+from torch_stgp.kernels.stations import Anchored, moved_to, station_of
 from torch_stgp.support.tensors import as_tensor
 
 
-class Empirical(gpytorch.kernels.Kernel):
+class Empirical(Anchored):
     """`covariance` (M, M) at `locations` (M, D), and anywhere
 
         k(x, x') = k₀(x, x') + k₀(x, X) K₀⁻¹ (covariance - K₀) K₀⁻¹ k₀(X, x').
@@ -19,13 +20,12 @@ class Empirical(gpytorch.kernels.Kernel):
     Stations at one place are one, with the mean of their rows. `covariance` is not learnt further.
     """
 
-    locations: Tensor
     covariance: Tensor
+    anchored = False  # unless the default model has set it
 
     def __init__(
         self, base_kernel: gpytorch.kernels.Kernel, locations: Any, covariance: Any
     ) -> None:
-        super().__init__()
         places, matrix = _checked(locations, "locations"), _checked(covariance, "covariance")
         if matrix.shape != (len(places), len(places)):
             raise ValueError(
@@ -39,8 +39,7 @@ class Empirical(gpytorch.kernels.Kernel):
             for _ in range(2):
                 sums = matrix.new_zeros(len(places), matrix.shape[1]).index_add_(0, place, matrix)
                 matrix = (sums / counts).mT
-        self.base_kernel = base_kernel
-        self.register_buffer("locations", places.clone())
+        super().__init__(base_kernel, places)
         self.register_buffer("covariance", (matrix + matrix.mT) / 2)
 
     @classmethod
@@ -61,31 +60,33 @@ class Empirical(gpytorch.kernels.Kernel):
         return cls(base_kernel, places, blend(formula, rows.mT @ rows, weight))
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
-        rows, columns = self._stations_among(x1), self._stations_among(x2)
+        same, (x1, rows) = x1 is x2, self._at_stations(x1)
+        x2, columns = (x1, rows) if same else self._at_stations(x2)
         if rows is not None and columns is not None:
             return self.covariance[rows if diag else rows[:, None], columns]
-        formula = matrix_of(self.base_kernel, self.locations)
+        stations = self.locations.to(x1.dtype)
+        formula = matrix_of(self.base_kernel, stations)
         factor, failed = torch.linalg.cholesky_ex(formula)
         if failed:
             raise ValueError("base_kernel is singular at the stations. Add a kernels.Nugget to it.")
 
         def kriging(x: Tensor) -> Tensor:
-            return torch.cholesky_solve(matrix_of(self.base_kernel, self.locations, x), factor)
+            return torch.cholesky_solve(matrix_of(self.base_kernel, stations, x), factor)
 
         right = kriging(x2)
         pushed = (self.covariance - formula) @ right
         if rows is not None and not diag:
             return matrix_of(self.base_kernel, x1, x2) + pushed[rows]
-        left = right if x1 is x2 else kriging(x1)
+        left = right if same else kriging(x1)
         added = (left * pushed).sum(-2) if diag else left.mT @ pushed
         return self.base_kernel(x1, x2, diag=diag).to_dense() + added
 
-    def _stations_among(self, x: Tensor) -> Tensor | None:
-        """The station at each of `x`, if there is one at all of them and none is to be moved."""
-        if x.requires_grad or x.ndim != 2:
-            return None
-        found, stations = equal_rows(x, self.locations).max(1)
-        return stations if found.all() else None
+    def _at_stations(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
+        """`x` without rounding, and the station at each if all are one and none is to be moved."""
+        flat = x.flatten(0, -2)
+        found = station_of(flat, self.locations)
+        exact = moved_to(flat, self.locations, found).view_as(x)
+        return exact, None if x.requires_grad or x.ndim != 2 or (found < 0).any() else found
 
 
 def blend(formula: Tensor, scatter: Tensor, weight: float) -> Tensor:

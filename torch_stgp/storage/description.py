@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from torch_stgp import kernels, means
 from torch_stgp.kernels.anisotropic import Anisotropic
 from torch_stgp.kernels.parameters import attach_prior
+from torch_stgp.kernels.stations import Anchored
 from torch_stgp.model import SpatialTemporalGP
 from torch_stgp.solvers.gaps.settings import GapSettings
 
@@ -39,6 +40,7 @@ _CLASSES: dict[str, Any] = {
     "space/Nugget": kernels.Nugget,
     "space/Lattice": kernels.Lattice,
     "space/Empirical": kernels.Empirical,
+    "space/Anchored": Anchored,
     "space/Anisotropic": Anisotropic,
     **{f"mean/{name}": getattr(means, name) for name in means.__all__},
     **{f"mean/gpytorch/{name}": getattr(gpytorch.means, f"{name}Mean") for name in _MEANS.split()},
@@ -56,6 +58,8 @@ _SETTINGS = (
     "elevated",
     "geographic",
     "period",
+    "anchored",
+    "spacing",
 )
 _PRIORS = {
     "Normal": ("loc", "scale"),

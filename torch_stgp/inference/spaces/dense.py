@@ -9,6 +9,7 @@ from torch_stgp.inference.parts import require_pointwise
 from torch_stgp.inference.spaces.interface import Decompose, Space, between
 from torch_stgp.inference.spaces.nodes import Nodes
 from torch_stgp.kernels.spatial import equal_rows
+from torch_stgp.kernels.stations import Anchored, snapped
 from torch_stgp.solvers.bases import Basis
 from torch_stgp.solvers.bases.dense import DenseBasis
 from torch_stgp.solvers.stream_errors import StreamErrors
@@ -41,8 +42,19 @@ class DenseSpace(Space):
         lacking = equal_rows(stations, locations) & ((cross - own).abs() > 1e-5 * scale)
         return torch.where(lacking, own, cross)
 
+    def total(self, matrix: Tensor, noise: Tensor) -> Tensor:
+        return (matrix.diagonal() / noise).sum()
+
+    def identified(self, locations: Tensor, known: Tensor | None = None) -> Tensor:
+        kernel = self.part.module
+        locations = kernel.identified(locations) if isinstance(kernel, Anchored) else locations
+        return locations if known is None else snapped(locations, known)
+
     def nodes(self, locations: Tensor) -> Nodes | None:
         return None
+
+    def columns(self, locations: Tensor) -> Tensor:
+        return locations
 
     def check_noise(self, noise: Tensor, locations: Tensor) -> None:
         if len(noise) != len(locations):
@@ -54,7 +66,7 @@ class DenseSpace(Space):
         pass
 
     def basis(self, locations: Tensor, noise: Tensor, decompose: Decompose, rows: int) -> Basis:
-        places = len(locations)
+        places = len(locations := self.columns(locations))
         what = f"a panel of {rows:,} times by {places:,} locations"
         require_room(noise.device, 8 * places * (2 * rows + 3 * places), what)  # at the least
         refuse_tangents(spatial := self.matrix(locations), noise)

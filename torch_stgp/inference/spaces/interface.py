@@ -31,6 +31,10 @@ class Space(ABC):
     def frozen(self, locations: Tensor) -> Self:
         return type(self)(self.part.freeze(between, locations))
 
+    def identified(self, locations: Tensor, known: Tensor | None = None) -> Tensor:
+        """`locations`, with any rounding undone for those that are stations, or `known` ones."""
+        return locations
+
     @abstractmethod
     def variances(self, locations: Tensor) -> Tensor:
         """The diagonal of `matrix`."""

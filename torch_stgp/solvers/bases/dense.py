@@ -37,7 +37,7 @@ class DenseBasis:
 
     @property
     def total(self) -> Tensor:
-        return (self.spatial.diagonal() / self.noise).sum()
+        return self.kernel.total(self.spatial, self.noise)
 
     @property
     def inputs(self) -> tuple[Tensor, ...]:
@@ -48,6 +48,7 @@ class DenseBasis:
         return replace(self, spatial=spatial, noise=noise)
 
     def renewed(self, stations: Tensor, noise: Tensor) -> Self:
+        stations = self.kernel.columns(stations)
         return replace(self, stations=stations, spatial=self.kernel.matrix(stations), noise=noise)
 
     def rotate(self, values: Tensor, out: Tensor | None = None) -> Tensor:

@@ -27,6 +27,12 @@ class SpatialKernel(Protocol):
     def variances(self, locations: Tensor) -> Tensor:
         """(M*,)."""
 
+    def columns(self, locations: Tensor) -> Tensor:
+        """The stations of the basis for data at these locations."""
+
+    def total(self, matrix: Tensor, noise: Tensor) -> Tensor:
+        """As `Basis.total`, given the `matrix` of the stations."""
+
 
 class Loadings(Protocol):
     """c = Wᵀ k_s(stations, x): how M* locations x see the modes."""
@@ -117,7 +123,7 @@ class Basis(Protocol):
 
     @property
     def total(self) -> Tensor:
-        """The sum of d. Differentiable."""
+        """What `ByScale` measures each d against, as a rule their sum. Differentiable."""
 
     @property
     def noise(self) -> Tensor:
