@@ -23,9 +23,9 @@ from torch_stgp.kalman import triton_backend as backend
 from torch_stgp.kalman.interface import Filters
 from torch_stgp.kalman.triton_backend import kernels as sources
 from torch_stgp.kernels.state_space import StateSpace
-from torch_stgp.pipeline.default_model import default_model
-from torch_stgp.pipeline.images.patterns import Patterns
-from torch_stgp.pipeline.learning.dynamics import Dynamics
+from torch_stgp.learning.dynamics import Dynamics
+from torch_stgp.learning.grids.patterns import Patterns
+from torch_stgp.learning.stations.simple import default_model
 from torch_stgp.solvers.temporal import realise
 
 TIMES = torch.arange(40.0).double()

@@ -11,7 +11,7 @@ import whole_jobs
 import xarray
 from whole_jobs import Row
 
-from torch_stgp.pipeline.learning.hiding import clouds
+from torch_stgp.learning.hiding import clouds
 
 PEERS = {"heaton_satellite": "gpboost", "alboran_sst": "pydineof", "lst_madrid": "pydineof"}
 

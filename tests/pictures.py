@@ -3,7 +3,7 @@
 import numpy
 import xarray
 
-from torch_stgp.pipeline.learning.hiding import clouds
+from torch_stgp.learning.hiding import clouds
 
 
 def field(random, shape, reach=6.0):

@@ -12,7 +12,7 @@ _HOMES = {
     "MonteCarloWarning": "solvers.gaps.settings",
     "Posterior": "inference.posterior",
     "SpatialTemporalGP": "model",
-    "default_model": "pipeline.default_model",
+    "default_model": "learning.stations.simple",
     "earth_centred": "kernels.spatial",
     "fit": "training.fit",
     "load": "storage.files",
@@ -52,8 +52,8 @@ if TYPE_CHECKING:
     from torch_stgp import kernels, means, objectives
     from torch_stgp.inference.posterior import Posterior
     from torch_stgp.kernels.spatial import earth_centred
+    from torch_stgp.learning.stations.simple import default_model
     from torch_stgp.model import SpatialTemporalGP
-    from torch_stgp.pipeline.default_model import default_model
     from torch_stgp.solvers.gaps.settings import ConvergenceWarning, GapSettings, MonteCarloWarning
     from torch_stgp.storage.files import load, save
     from torch_stgp.training.fit import fit

@@ -6,7 +6,7 @@ import torch
 from tests.gpu.questions import ROUTES, answers, assert_same_answers, posed
 from tests.oracle import Dense, assert_close
 from tests.problems import problem
-from torch_stgp.pipeline.learning.dynamics import Dynamics
+from torch_stgp.learning.dynamics import Dynamics
 
 pytestmark = pytest.mark.cuda
 DEVICE = "cuda"

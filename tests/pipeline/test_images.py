@@ -13,10 +13,10 @@ from torch_stgp import data, evaluation, kernels, pipeline
 from torch_stgp.cli import main
 from torch_stgp.data import layout
 from torch_stgp.data.panel import Panel
+from torch_stgp.learning.grids import error_bars, stack
+from torch_stgp.learning.grids.patterns import Patterns
+from torch_stgp.learning.hiding import clouds
 from torch_stgp.pipeline import panel_model, plan
-from torch_stgp.pipeline.images import error_bars, stack
-from torch_stgp.pipeline.images.patterns import Patterns
-from torch_stgp.pipeline.learning.hiding import clouds
 
 
 @pytest.fixture(autouse=True)

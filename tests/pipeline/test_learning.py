@@ -14,12 +14,12 @@ from tests.oracle import Dense, assert_close
 from tests.problems import learnable, model, problem, random
 from torch_stgp import kernels, pipeline
 from torch_stgp.data.places import Places
-from torch_stgp.pipeline.learning.bands import Bands
-from torch_stgp.pipeline.learning.completion import Completion
-from torch_stgp.pipeline.learning.dynamics import Dynamics, Power
-from torch_stgp.pipeline.learning.hiding import hide_like
-from torch_stgp.pipeline.learning.snapshots import Snapshots
-from torch_stgp.pipeline.learning.space import Shape, Sites
+from torch_stgp.learning.bands import Bands
+from torch_stgp.learning.dynamics import Dynamics, Power
+from torch_stgp.learning.hiding import hide_like
+from torch_stgp.learning.impute import Completion
+from torch_stgp.learning.stations.blocks import Snapshots
+from torch_stgp.learning.stations.spatial_kernel import Shape, Sites
 from torch_stgp.pipeline.terrain import located
 
 SAVED = Path(__file__).with_name("version2.pt")

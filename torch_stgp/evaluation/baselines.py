@@ -12,7 +12,7 @@ from torch.nn.functional import avg_pool2d, interpolate
 
 from torch_stgp.data.layout import Layout
 from torch_stgp.data.panel import Panel
-from torch_stgp.pipeline.learning import climate
+from torch_stgp.learning import climate
 from torch_stgp.pipeline.terrain import locations_of
 from torch_stgp.support.spacing import distance_range
 

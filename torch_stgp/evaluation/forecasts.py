@@ -8,8 +8,8 @@ import numpy
 from torch_stgp.data.panel import Panel
 from torch_stgp.evaluation import baselines
 from torch_stgp.evaluation.scores import Method
+from torch_stgp.learning.settings import backtest_settings
 from torch_stgp.pipeline.bounds import Bounds
-from torch_stgp.pipeline.effort import backtest_settings
 from torch_stgp.pipeline.jobs import Learning, Model, model_for
 from torch_stgp.support import progress
 

@@ -6,8 +6,8 @@ import numpy
 
 from torch_stgp.data.layout import Layout, large_layout_of, layout_of
 from torch_stgp.data.panel import Panel
-from torch_stgp.pipeline.effort import work_of
-from torch_stgp.pipeline.learning.hiding import clouds
+from torch_stgp.learning.hiding import clouds
+from torch_stgp.learning.settings import work_of
 
 
 def grid_of(panel: Panel) -> Layout | None:

@@ -12,18 +12,17 @@ from torch import Tensor
 from torch_stgp import kernels
 from torch_stgp.data.panel import Panel
 from torch_stgp.data.places import Places
+from torch_stgp.learning.grids import learner as image_learner
+from torch_stgp.learning.grids.estimate import Estimator, on_lattice
+from torch_stgp.learning.grids.slant import shifted, slant_of, slanted
+from torch_stgp.learning.grids.stack import Stack
+from torch_stgp.learning.marginals import Given, marginals
+from torch_stgp.learning.settings import estimating_settings, lattice_settings
+from torch_stgp.learning.stations.geometry import Job, learn
+from torch_stgp.learning.stations.spatial_kernel import Sites
 from torch_stgp.model import SpatialTemporalGP, prior_of
 from torch_stgp.pipeline import description, known_errors
 from torch_stgp.pipeline.bounds import Bounds
-from torch_stgp.pipeline.effort import estimating_settings, lattice_settings
-from torch_stgp.pipeline.images import learner as image_learner
-from torch_stgp.pipeline.images.estimate import Estimator, on_lattice
-from torch_stgp.pipeline.images.slant import shifted, slant_of, slanted
-from torch_stgp.pipeline.images.stack import Stack
-from torch_stgp.pipeline.learning.recipe import Job, learn
-from torch_stgp.pipeline.learning.scale import candidates
-from torch_stgp.pipeline.learning.space import Sites
-from torch_stgp.pipeline.marginals import Given, marginals
 from torch_stgp.pipeline.plan import Plan
 from torch_stgp.pipeline.terrain import (
     apart,
@@ -33,6 +32,7 @@ from torch_stgp.pipeline.terrain import (
     same_stations,
     terrain_of,
 )
+from torch_stgp.pipeline.transform_choice import candidates
 from torch_stgp.pipeline.transforms import TRANSFORMS, Transform
 from torch_stgp.solvers.gaps.settings import GapSettings, Report
 from torch_stgp.storage import files

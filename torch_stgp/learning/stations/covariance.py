@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from torch_stgp.kernels.empirical import blend
-from torch_stgp.pipeline.learning.bands import Bands
-from torch_stgp.pipeline.learning.dynamics import Power
+from torch_stgp.learning.bands import Bands
+from torch_stgp.learning.dynamics import Power
 
 # Each coefficient is divided by this power of its band's variance. At 1/2, a long memory would
 # count for too little to shape the modes that carry it across gaps.

@@ -10,18 +10,18 @@ import torch
 from torch import Tensor
 
 from torch_stgp import kernels, means
+from torch_stgp.learning import climate
+from torch_stgp.learning.bands import Bands
+from torch_stgp.learning.dynamics import Dynamics, Power
+from torch_stgp.learning.grids import error_bars
+from torch_stgp.learning.grids.patterns import Patterns, can_have_patterns
+from torch_stgp.learning.grids.spectra import Spectra, units_of
+from torch_stgp.learning.grids.stack import Stack
+from torch_stgp.learning.grids.twins import Completed, Twins
+from torch_stgp.learning.hiding import hide_clouds
+from torch_stgp.learning.stations.geometry import Learnt
 from torch_stgp.model import SpatialTemporalGP
-from torch_stgp.pipeline.images import error_bars
-from torch_stgp.pipeline.images.patterns import Patterns, can_have_patterns
-from torch_stgp.pipeline.images.spectra import Spectra, units_of
-from torch_stgp.pipeline.images.stack import Stack
-from torch_stgp.pipeline.images.twins import Completed, Twins
-from torch_stgp.pipeline.learning import climate
-from torch_stgp.pipeline.learning.bands import Bands
-from torch_stgp.pipeline.learning.dynamics import Dynamics, Power
-from torch_stgp.pipeline.learning.hiding import hide_clouds
-from torch_stgp.pipeline.learning.recipe import Learnt
-from torch_stgp.pipeline.learning.scale import choose_on_images
+from torch_stgp.pipeline.transform_choice import choose_on_images
 from torch_stgp.pipeline.transforms import Transform
 from torch_stgp.support import progress
 from torch_stgp.support.gaussian import Z95

@@ -3,7 +3,7 @@
 import numpy
 from scipy import ndimage
 
-from torch_stgp.pipeline.images.stack import Stack
+from torch_stgp.learning.grids.stack import Stack
 
 _RADIUS = 4.0  # cells, over which sampled variances are averaged
 _SCATTER = 0.1  # the squared relative scatter of true variances among cells that are alike

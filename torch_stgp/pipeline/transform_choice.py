@@ -5,10 +5,10 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor
 
+from torch_stgp.learning import climate
+from torch_stgp.learning.stations.blocks import Snapshots
+from torch_stgp.learning.stations.spatial_kernel import Shape, Sites, learn_kernel
 from torch_stgp.pipeline.bounds import Bounds
-from torch_stgp.pipeline.learning import climate
-from torch_stgp.pipeline.learning.snapshots import Snapshots
-from torch_stgp.pipeline.learning.space import Shape, Sites, learn_kernel
 from torch_stgp.pipeline.transforms import Transform, usual_amount
 from torch_stgp.support import progress
 

@@ -3,8 +3,8 @@ import torch
 
 from tests.oracle import assert_same
 from tests.problems import learnable, problem
-from torch_stgp.pipeline.learning.snapshots import Snapshots
-from torch_stgp.pipeline.learning.space import Shape, Sites
+from torch_stgp.learning.stations.blocks import Snapshots
+from torch_stgp.learning.stations.spatial_kernel import Shape, Sites
 
 
 def test_the_loss_and_its_gradient_are_those_of_each_block_by_itself():

@@ -12,13 +12,13 @@ from torch_stgp import kernels
 from torch_stgp.data.layout import Layout
 from torch_stgp.data.panel import Panel
 from torch_stgp.data.places import Places
+from torch_stgp.learning.grids import error_bars
+from torch_stgp.learning.grids.patterns import Patterns, can_have_patterns
+from torch_stgp.learning.grids.spectra import Spectra, units_of
+from torch_stgp.learning.grids.stack import Stack
+from torch_stgp.learning.grids.twins import Twins, simulate
+from torch_stgp.learning.marginals import Given, marginals
 from torch_stgp.model import SpatialTemporalGP, prior_of
-from torch_stgp.pipeline.images import error_bars
-from torch_stgp.pipeline.images.patterns import Patterns, can_have_patterns
-from torch_stgp.pipeline.images.spectra import Spectra, units_of
-from torch_stgp.pipeline.images.stack import Stack
-from torch_stgp.pipeline.images.twins import Twins, simulate
-from torch_stgp.pipeline.marginals import Given, marginals
 from torch_stgp.solvers.gaps.settings import GapSettings, Report, worst
 from torch_stgp.support.progress import each, stage
 

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from torch_stgp import kernels
 from torch_stgp.kernels.base import scalar_component
+from torch_stgp.learning.grids.spectra import Spectra, units_of
+from torch_stgp.learning.grids.stack import Stack
+from torch_stgp.learning.grids.twins import Completed
 from torch_stgp.model import SpatialTemporalGP
-from torch_stgp.pipeline.images.spectra import Spectra, units_of
-from torch_stgp.pipeline.images.stack import Stack
-from torch_stgp.pipeline.images.twins import Completed
 
 _FEWEST, _MOST = 3, 40  # images
 _PATTERNS = 15  # at most. Each is one state, and the rest are one more.

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_stgp import kernels
 from torch_stgp.kernels.by_scale import STEP_DEVIATION
-from torch_stgp.pipeline.images.twins import Completed
+from torch_stgp.learning.grids.twins import Completed
 from torch_stgp.support.splines import hermite_basis
 
 _WIDTH, _DIRECTIONS = 0.2, 6  # of the bins: in the logarithm of a squared wavenumber, and in angle

@@ -13,7 +13,7 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from torch_stgp.kernels import Nugget
 from torch_stgp.kernels.anisotropic import Anisotropic
-from torch_stgp.pipeline.learning.snapshots import Snapshots
+from torch_stgp.learning.stations.blocks import Snapshots
 from torch_stgp.support.spacing import distance_range
 
 _LEAST_TO_STRETCH = 15  # stations: with fewer, a direction only fits the quirks of a few pairs

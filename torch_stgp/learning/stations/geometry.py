@@ -9,14 +9,14 @@ from torch import Tensor
 
 from torch_stgp import means
 from torch_stgp.kernels.spatial import matrix_of
+from torch_stgp.learning import climate
+from torch_stgp.learning.settings import learning_settings
+from torch_stgp.learning.stations.blocks import Kriged, Snapshots
+from torch_stgp.learning.stations.learner import Candidate, Learner
+from torch_stgp.learning.stations.simple import default_model
+from torch_stgp.learning.stations.spatial_kernel import Shape, Sites, choose_kernel
 from torch_stgp.model import SpatialTemporalGP, prior_of
-from torch_stgp.pipeline.default_model import default_model
-from torch_stgp.pipeline.effort import learning_settings
-from torch_stgp.pipeline.learning import climate
-from torch_stgp.pipeline.learning.learner import Candidate, Learner
-from torch_stgp.pipeline.learning.scale import choose_transform
-from torch_stgp.pipeline.learning.snapshots import Kriged, Snapshots
-from torch_stgp.pipeline.learning.space import Shape, Sites, choose_kernel
+from torch_stgp.pipeline.transform_choice import choose_transform
 from torch_stgp.pipeline.transforms import Transform
 from torch_stgp.support import progress
 from torch_stgp.support.gaussian import Z95

@@ -16,13 +16,13 @@ import torch
 from torch import Tensor
 
 from torch_stgp import kernels
+from torch_stgp.learning import climate
+from torch_stgp.learning.bands import Bands
+from torch_stgp.learning.dynamics import Dynamics, Power, knots_for
+from torch_stgp.learning.hiding import hide_like
+from torch_stgp.learning.impute import Completion
+from torch_stgp.learning.stations.covariance import History
 from torch_stgp.model import SpatialTemporalGP, prior_of
-from torch_stgp.pipeline.learning import climate
-from torch_stgp.pipeline.learning.bands import Bands
-from torch_stgp.pipeline.learning.completion import Completion
-from torch_stgp.pipeline.learning.dynamics import Dynamics, Power, knots_for
-from torch_stgp.pipeline.learning.hiding import hide_like
-from torch_stgp.pipeline.learning.history import History
 from torch_stgp.solvers.bases import Basis
 from torch_stgp.support import progress
 

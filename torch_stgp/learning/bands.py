@@ -12,7 +12,7 @@ import scipy.fft
 import torch
 from torch import Tensor
 
-from torch_stgp.pipeline.learning.climate import regressors
+from torch_stgp.learning.climate import regressors
 
 _EXAMPLES = 8  # of a band's cosines, which stand for all
 

@@ -17,7 +17,7 @@ from torch import Tensor
 from torch_stgp import kernels
 from torch_stgp.kernels.by_scale import STEP_DEVIATION
 from torch_stgp.kernels.matern import matern_shape
-from torch_stgp.pipeline.learning.bands import Bands
+from torch_stgp.learning.bands import Bands
 from torch_stgp.support.splines import hermite_basis
 
 _LEAST_NOISE = 1e-8  # next to a variance of one

@@ -1,0 +1,1 @@
+"""The default model of a network of stations."""
