@@ -12,13 +12,12 @@ from typing import Any
 import torch
 
 from torch_stgp import Posterior, data, load, pipeline, save
-from torch_stgp.pipeline.terrain import locations_of
 
 
 @torch.no_grad()
 def compare(model: pipeline.PanelModel, panel: data.Panel, folder: Path) -> None:
-    values = torch.tensor(model.transform_of(panel.values).forward(panel.values))
-    given = locations_of(panel), torch.tensor(panel.calendar.numbers()), values
+    given = model.encode(panel)
+    values = given[2]
     shares = torch.rand(values.shape, generator=torch.Generator().manual_seed(0)).double()
     spread, path = values[~values.isnan()].var(), folder / "posterior.pt"
 

@@ -18,6 +18,7 @@ LAYERS = [
     "paper evaluation sysid",
     "pipeline",
     "data",
+    "learning",
     "lightning",
     "training",
     "storage",

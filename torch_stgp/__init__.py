@@ -15,6 +15,7 @@ _HOMES = {
     "default_model": "learning.stations.simple",
     "earth_centred": "kernels.spatial",
     "fit": "training.fit",
+    "learn": "learning.tensors",
     "load": "storage.files",
     "save": "storage.files",
 }
@@ -42,6 +43,7 @@ __all__ = [
     "earth_centred",
     "fit",
     "kernels",
+    "learn",
     "load",
     "means",
     "objectives",
@@ -53,6 +55,7 @@ if TYPE_CHECKING:
     from torch_stgp.inference.posterior import Posterior
     from torch_stgp.kernels.spatial import earth_centred
     from torch_stgp.learning.stations.simple import default_model
+    from torch_stgp.learning.tensors import learn
     from torch_stgp.model import SpatialTemporalGP
     from torch_stgp.solvers.gaps.settings import ConvergenceWarning, GapSettings, MonteCarloWarning
     from torch_stgp.storage.files import load, save

@@ -60,7 +60,7 @@ def test_a_turned_grid_is_mapped_by_its_rows_and_columns():
     assert layout.x[1] == pytest.approx(11.1, abs=0.1)
     other = Places(stations=["a"], coordinates=numpy.array([turned(3.25, 20.5)]))
     steps = [layout.x[1], layout.y[1]]
-    assert layout.locate(panel, other)[0] / steps == pytest.approx([20.5, 3.25], abs=0.01)
+    assert layouts.locate(layout, panel, other)[0] / steps == pytest.approx([20.5, 3.25], abs=0.01)
 
 
 def test_cells_without_a_value_are_kept_for_one_image_or_on_request():

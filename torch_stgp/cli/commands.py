@@ -125,11 +125,12 @@ def _say_route(report: Any, say: Say) -> None:
 
 def _fit(panel: data.Panel, options: Options, learning: Any, say: Say) -> None:
     from torch_stgp import pipeline
-    from torch_stgp.pipeline.jobs import notes_on
 
     model = pipeline.fit(panel, **learning)
     _say_model(model, say)
-    _say_notes(notes_on(model, model.transform_of(panel.values), panel), say)
+    if model.validation:
+        say(str(model.validation))
+    _say_notes(model.notes(panel), say)
     model.save(options["out"])
     say(f"Wrote {options['out']}.")
 
@@ -149,7 +150,12 @@ def _estimate(panel: data.Panel, options: Options, learning: Any, say: Say) -> N
         estimates = pipeline.fill(panel, **shared)
     _say_model(estimates.model, say)
     _say_route(estimates.report, say)
-    _say_notes([*notes, *estimates.notes], say)
+    warned = estimates.validation.complaints() if estimates.validation else []
+    if "steps" not in options:
+        say(
+            str(estimates.validation or "There are too few values to hide some and check the fill.")
+        )
+    _say_notes([note for note in (*notes, *estimates.notes) if note not in warned], say)
     with progress.stage("Writing"):
         estimates.write(options["out"])
     say(f"Wrote {options['out']}.")

@@ -130,6 +130,17 @@ class Calendar:
         fraction, exponent = numpy.frexp(self.step)
         return rows * numpy.ldexp(numpy.round(fraction * 2**32), exponent - 32)
 
+    def start_in(self, unit: str) -> float:
+        """The first time, counted in any `unit` from a fixed date, or the first plain number."""
+        if "step" in (unit, self.unit):
+            return float(self.ticks[0])
+        wall = _wall_clock(self.times[:1])
+        if unit in ("month", "year"):
+            return float(_months(wall)[0] / (12 if unit == "year" else 1))
+        return float(
+            _microseconds(wall if unit == "day" else self.times[:1])[0] / _MICROSECONDS[unit]
+        )
+
     def periods(self) -> list[float]:
         """The cycles that the data can show, in `unit`: the year, and the day if they span days."""
         days = _DAYS_IN_YEAR.get(getattr(self.times, "calendar", ""), 365.2425)

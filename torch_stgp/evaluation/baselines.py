@@ -1,52 +1,17 @@
 """Plain methods to compare with. Each maps a training panel to estimates (N, M)."""
 
 import itertools
-from typing import Any
 
 import numpy
 import pandas
 import torch
-from scipy.spatial import KDTree
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, interpolate
 
-from torch_stgp.data.layout import Layout
 from torch_stgp.data.panel import Panel
 from torch_stgp.learning import climate
-from torch_stgp.pipeline.terrain import locations_of
+from torch_stgp.learning.baselines import Gaussian, nearest_value, seasonal_mean
+from torch_stgp.pipeline.geometries.stations import locations_of
 from torch_stgp.support.spacing import distance_range
-
-_NEIGHBOURS = 12
-
-Gaussian = tuple[numpy.ndarray, numpy.ndarray]  # means and variances
-
-
-def seasons(panel: Panel) -> tuple[str, numpy.ndarray]:
-    """The name of the climatological mean that suits the calendar, and the group of each row."""
-    times: Any = panel.times
-    if panel.calendar.unit in ("month", "day"):
-        return "monthly mean", numpy.asarray(times.month)
-    if panel.calendar.unit == "hour":
-        return "hourly mean", numpy.asarray(times.hour)
-    return "station mean", numpy.zeros(len(times))
-
-
-def seasonal_mean(values: numpy.ndarray, groups: numpy.ndarray) -> Gaussian:
-    """Each station's mean in each group. Without one: its overall mean, or else the group's."""
-    seen, group = ~numpy.isnan(values), numpy.unique(groups, return_inverse=True)[1]
-    members = [group == k for k in range(group.max() + 1)]
-    sums = numpy.stack([values[rows].sum(0, where=seen[rows]) for rows in members])
-    counts = numpy.stack([seen[rows].sum(0) for rows in members])
-    with numpy.errstate(invalid="ignore", divide="ignore"):
-        means, overall = sums / counts, sums.sum(0) / counts.sum(0)
-        shared = means.sum(1, where=counts > 0) / (counts > 0).sum(1)
-        for fallback in (overall, shared[:, None], sums.sum() / counts.sum()):
-            means = numpy.where(numpy.isnan(means), fallback, means)
-        mean, left = means[group], (counts - 1).clip(0).sum(0)
-        variance = ((values - mean) ** 2).sum(0, where=seen) / left
-    if not left.all():
-        variance[left == 0] = numpy.nanvar(values)
-    return mean, numpy.broadcast_to(variance, mean.shape)
 
 
 def last_value(values: numpy.ndarray, fallback: numpy.ndarray) -> numpy.ndarray:
@@ -79,38 +44,7 @@ def damped_persistence(panel: Panel, origins: numpy.ndarray, steps: int) -> Gaus
 
 def nearest_station(panel: Panel, wanted: numpy.ndarray, fallback: numpy.ndarray) -> numpy.ndarray:
     """In the `wanted` cells, the value at the nearest station that has one at that time."""
-    points, estimate = locations_of(panel).numpy(), fallback.copy()
-    seen = ~numpy.isnan(panel.values)
-    rows, columns = (wanted & seen.any(1, keepdims=True)).nonzero()
-    ranks = list(range(1, min(_NEIGHBOURS, len(points)) + 1))
-    for neighbours in KDTree(points).query(points, ranks)[1].T:
-        values = panel.values[rows, neighbours[columns]]
-        estimate[rows, columns], left = values, numpy.isnan(values)
-        rows, columns = rows[left], columns[left]
-    for row in numpy.unique(rows):  # where all those neighbours are missing too
-        own = columns[rows == row]
-        nearest = KDTree(points[seen[row]]).query(points[own])[1]
-        estimate[row, own] = panel.values[row, seen[row]][nearest]
-    return estimate
-
-
-def interpolated_anomalies(
-    layout: Layout, values: numpy.ndarray, usual: numpy.ndarray
-) -> numpy.ndarray:
-    """`usual` plus each image's anomalies, carried into its gaps from ever coarser means."""
-
-    def filled(sums: Tensor, counts: Tensor) -> Tensor:
-        if max(sums.shape[2:]) == 1:
-            return sums / counts.clamp(min=1)
-        halves = (avg_pool2d(t, 2, ceil_mode=True, divisor_override=1) for t in (sums, counts))
-        coarse = interpolate(filled(*halves), sums.shape[2:], mode="bilinear")
-        return torch.where(counts > 0, sums / counts.clamp(min=1), coarse)
-
-    if len(values) == 1:
-        usual = numpy.full_like(values, numpy.nanmean(values))
-    anomalies = torch.from_numpy(layout.images(values - usual))[:, None]
-    smooth = filled(anomalies.nan_to_num(0.0), (~anomalies.isnan()).double())
-    return usual + smooth.flatten(1).numpy()[:, layout.cells]
+    return nearest_value(locations_of(panel).numpy(), panel.values, wanted, fallback)
 
 
 def kriged_anomalies(panel: Panel, values: numpy.ndarray, groups: numpy.ndarray) -> Gaussian:

@@ -9,15 +9,18 @@ from typing import Any, Unpack
 import numpy
 import pandas
 
-from torch_stgp.data.layout import Layout
 from torch_stgp.data.panel import Panel
 from torch_stgp.evaluation import baselines, scores
 from torch_stgp.evaluation.forecasts import backtest
 from torch_stgp.evaluation.holdout import Holdout, grid_of
 from torch_stgp.evaluation.scores import Method
-from torch_stgp.pipeline.jobs import Learning, Model, as_panel, model_for, notes_on, planned
+from torch_stgp.learning.baselines import interpolated_anomalies, seasonal_mean
+from torch_stgp.learning.geometry import Geometry
+from torch_stgp.pipeline.inputs import as_panel
+from torch_stgp.pipeline.jobs import Learning, Model, model_for, planned
 from torch_stgp.pipeline.panel_model import PanelModel
 from torch_stgp.pipeline.transforms import Summary, Transform
+from torch_stgp.pipeline.validation import seasons
 from torch_stgp.solvers.gaps.settings import Report
 from torch_stgp.support import progress
 from torch_stgp.support.atomic import replacing
@@ -86,7 +89,7 @@ def evaluate(
     panel, seed = as_panel(data, stations), learning.get("seed", 0)
     masks = (holdout := holdout or Holdout()).masks(panel, seed)
     training = replace(panel, values=numpy.where(masks["all"], numpy.nan, panel.values))
-    layout = planned(training, model, learning).layout
+    geometry = planned(training, model, learning)
 
     started = time.perf_counter()
     fitted = model_for(training, model, learning)
@@ -100,7 +103,7 @@ def evaluate(
     ours, leads, trials = Method(mean, variance, transform), None, dict[str, Any]()
     with progress.job(learning.get("progress", True)), progress.stage("Baselines"):
         for test in progress.each([name for name in ("gaps", "stations") if name in masks]):
-            methods = {"gp": ours, **_baselines(training, masks[test], transform, test, layout)}
+            methods = {"gp": ours, **_baselines(training, masks[test], transform, test, geometry)}
             trials[test] = _scored(panel.values, methods, masks[test])
     if "forecast" in masks:
         truth, methods = backtest(
@@ -120,19 +123,20 @@ def evaluate(
     }
     tables = pandas.DataFrame(rows), pandas.DataFrame(calibration, scores.LEVELS)
     estimates = transform.summarise(mean, variance)
-    notes = tuple(notes_on(fitted, transform, training))
+    notes = tuple(fitted.notes(training))
     return Evaluation(panel, fitted, *tables, masks, estimates, report, seconds, leads, notes)
 
 
 def _baselines(
-    training: Panel, mask: numpy.ndarray, transform: Transform, test: str, layout: Layout | None
+    training: Panel, mask: numpy.ndarray, transform: Transform, test: str, geometry: Geometry
 ) -> dict[str, Method]:
-    season, groups = baselines.seasons(training)
-    usual = baselines.seasonal_mean(training.values, groups)
+    season, groups = seasons(training)
+    usual = seasonal_mean(training.values, groups)
     nearest = baselines.nearest_station(training, mask, usual[0])
     methods = {season: Method(*usual), "nearest station": Method(nearest)}
-    if test == "gaps" and layout:
-        smooth = baselines.interpolated_anomalies(layout, training.values, usual[0])
+    if test == "gaps" and not geometry.affords_kriging:
+        smooth = usual[0].copy()
+        smooth[mask] = interpolated_anomalies(geometry.interpolate, training.values, mask, usual[0])
         methods["interpolated anomalies"] = Method(smooth)
     elif test == "gaps":
         kriged = baselines.kriged_anomalies(training, transform.forward(training.values), groups)

@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import numpy
 
-from torch_stgp.data.layout import Layout, large_layout_of, layout_of
+from torch_stgp.data.layout import large_layout_of, layout_of
 from torch_stgp.data.panel import Panel
 from torch_stgp.learning.hiding import clouds
 from torch_stgp.learning.settings import work_of
+from torch_stgp.support.layout import Layout
 
 
 def grid_of(panel: Panel) -> Layout | None:

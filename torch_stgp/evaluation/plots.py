@@ -9,13 +9,13 @@ from matplotlib import dates
 from matplotlib.figure import Figure
 
 from torch_stgp.data.calendar import label
-from torch_stgp.data.layout import Layout
 from torch_stgp.data.maps import together
 from torch_stgp.data.panel import Panel
 from torch_stgp.data.places import Places
 from torch_stgp.pipeline.estimates import Estimates
 from torch_stgp.pipeline.transforms import Summary
 from torch_stgp.support.atomic import replacing
+from torch_stgp.support.layout import Layout
 
 SUFFIXES = (".png", ".pdf", ".svg", ".jpg")
 SIGNATURE = "torch_stgp"  # in the head of each PNG file

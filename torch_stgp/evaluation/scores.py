@@ -1,6 +1,8 @@
 """Scores in the data's units."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple, cast
 
 import numpy
 from scipy.special import ndtri
@@ -12,25 +14,50 @@ _CELLS = 2**15  # scored at a time, within the cache
 
 
 class Method(NamedTuple):
-    """Gaussian estimates on the scale of `transform`, or points if there is no `variance`."""
+    """Gaussian estimates on the scale of `transform`, or points if there is no `variance`.
+
+    With a list of transforms, `which` has the position of each cell's own.
+    """
 
     mean: numpy.ndarray
     variance: numpy.ndarray | None = None
-    transform: Transform = Transform()
+    transform: Transform | list[Transform] = Transform()
+    which: numpy.ndarray | None = None
 
     def at(self, cells: Any) -> "Method":
-        variance = None if self.variance is None else self.variance[cells]
-        return Method(self.mean[cells], variance, self.transform)
+        variance, which = (
+            None if each is None else each[cells] for each in (self.variance, self.which)
+        )
+        return Method(self.mean[cells], variance, self.transform, which)
+
+    def _in_units(self, convert: Callable[[Transform, Any, Any], numpy.ndarray]) -> numpy.ndarray:
+        if self.variance is None:
+            return self.mean
+        if isinstance(self.transform, Transform):
+            return convert(self.transform, self.mean, self.variance)
+        result = numpy.empty_like(self.mean)
+        for k, transform in enumerate(self.transform):
+            own = self.which == k
+            result[own] = convert(transform, self.mean[own], self.variance[own])
+        return result
 
     def quantile(self, level: float) -> numpy.ndarray:
-        if self.variance is None:
-            return self.mean
-        return self.transform.quantile(self.mean, self.variance, ndtri(level))
+        return self._in_units(
+            lambda scale, mean, variance: scale.quantile(mean, variance, ndtri(level))
+        )
 
     def expectation(self) -> numpy.ndarray:
-        if self.variance is None:
-            return self.mean
-        return self.transform.summarise(self.mean, self.variance).mean
+        return self._in_units(lambda scale, mean, variance: scale.summarise(mean, variance).mean)
+
+
+def stacked(parts: list[Method]) -> Method:
+    """Along a new first axis. Each part has one transform."""
+    own = [replace(cast(Transform, part.transform), notes=()) for part in parts]
+    mean, variance = (numpy.stack(each) for each in zip(*(part[:2] for part in parts), strict=True))
+    if len(distinct := list(dict.fromkeys(own))) == 1:
+        return Method(mean, variance, distinct[0])
+    which = numpy.stack([numpy.full(mean.shape[1:], distinct.index(each)) for each in own])
+    return Method(mean, variance, distinct, which)
 
 
 def coverage(truth: numpy.ndarray, method: Method, level: float) -> float:

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_stgp.inference.inputs import Data, same_gaps
 from torch_stgp.inference.prior import Prior
 from torch_stgp.inference.spaces.nodes import Nodes
-from torch_stgp.inference.terms import Term
+from torch_stgp.inference.terms import Summands
 from torch_stgp.kalman.interface import State
 from torch_stgp.kernels.state_space import Weighting
 from torch_stgp.solvers import stream, totals
@@ -59,7 +59,7 @@ class Forecaster:
         return results
 
     def _look(
-        self, locations: Tensor | None, times: Tensor, term: Term = None
+        self, locations: Tensor | None, times: Tensor, term: Summands = None
     ) -> tuple[Timeline, Tensor, Loadings]:
         timeline = self.prior.timeline(self.last, times, None, term)
         rows = stream.lookouts(self.prior.backend, timeline.system, timeline.query)
@@ -67,7 +67,7 @@ class Forecaster:
             locations = self.nodes.locations
         return timeline, rows, self.basis.loadings(locations)
 
-    def mean(self, locations: Tensor | None, times: Tensor, term: Term = None) -> Tensor:
+    def mean(self, locations: Tensor | None, times: Tensor, term: Summands = None) -> Tensor:
         return stream.forecast(self.belief, *self._look(locations, times, term)[1:])
 
     def total_variance(self, locations: Tensor | None, times: Tensor, weights: Tensor) -> Tensor:
@@ -84,7 +84,7 @@ class Forecaster:
         times: Tensor,
         joint: bool,
         noise: Tensor | float = 0.0,
-        term: Term = None,
+        term: Summands = None,
     ) -> Tensor:
         timeline, rows, loadings = self._look(locations, times, term)
         prior = prior_variances(self.basis, self.weighting, loadings, timeline.variances, joint)

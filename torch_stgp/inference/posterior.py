@@ -21,7 +21,7 @@ from torch_stgp.inference.inputs import (
 from torch_stgp.inference.prior import Prior
 from torch_stgp.inference.smoother import Smoother, assemble, condition
 from torch_stgp.inference.snapshots import Modules, Record
-from torch_stgp.inference.terms import Term, term_of
+from torch_stgp.inference.terms import Summands, term_of
 from torch_stgp.kernels.spatial import equal_rows
 from torch_stgp.solvers.autograd import Gradients, gradients, needs_gradient, with_gradient
 from torch_stgp.solvers.gaps.settings import Report, worst
@@ -128,7 +128,7 @@ class Posterior:
 
         return Prediction(self._shaped(self._mean(places, times, part)), variance)
 
-    def _mean(self, places: Tensor | None, times: Tensor, term: Term = None) -> Tensor:
+    def _mean(self, places: Tensor | None, times: Tensor, term: Summands = None) -> Tensor:
         centred = self._answer(lambda group: group.mean(places, times, term), places, times)
         return self._uncentre(places, times, centred) if term is None else centred
 

@@ -14,7 +14,7 @@ from torch_stgp.inference.inputs import Data, check_data
 from torch_stgp.inference.mean import Mean
 from torch_stgp.inference.parts import Part
 from torch_stgp.inference.spaces import Space
-from torch_stgp.inference.terms import Term
+from torch_stgp.inference.terms import Summands
 from torch_stgp.kalman import get_backend
 from torch_stgp.kalman.interface import Backend
 from torch_stgp.kernels.base import TemporalKernel
@@ -115,7 +115,7 @@ class Prior:
         return self.time(lambda kernel, at: kernel.diagonal(at), times)
 
     def timeline(
-        self, times: Tensor, query: Tensor, system: StateSpace | None = None, term: Term = None
+        self, times: Tensor, query: Tensor, system: StateSpace | None = None, term: Summands = None
     ) -> Timeline:
         timeline = self.time(partial(merge, system=system), times, query)
         if term is None:

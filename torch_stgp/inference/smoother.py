@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_stgp.inference.inputs import Data
 from torch_stgp.inference.prior import Prior
 from torch_stgp.inference.spaces.nodes import Nodes
-from torch_stgp.inference.terms import Term
+from torch_stgp.inference.terms import Summands
 from torch_stgp.solvers import totals
 from torch_stgp.solvers.bases import Loadings
 from torch_stgp.solvers.by_scale import carry, prior_variances
@@ -119,7 +119,7 @@ class Smoother:
         return self.observed.log_prob(self.values, self._completed())
 
     def _look(
-        self, locations: Tensor | None, times: Tensor, term: Term = None
+        self, locations: Tensor | None, times: Tensor, term: Summands = None
     ) -> tuple[Timeline, Loadings]:
         if locations is None and (self._selection.columns is not None or self._selection.nodes):
             locations = self._locations
@@ -129,7 +129,7 @@ class Smoother:
     def _weights(self) -> Tensor:
         return self.observed.weights(self.values, self.observed.solve_rotated(self._completed()))
 
-    def mean(self, locations: Tensor | None, times: Tensor, term: Term = None) -> Tensor:
+    def mean(self, locations: Tensor | None, times: Tensor, term: Summands = None) -> Tensor:
         timeline, loadings = self._look(locations, times, term)
         return loadings.interpolate(carry(self.panel, timeline, self._weights()))
 
@@ -151,7 +151,7 @@ class Smoother:
         times: Tensor,
         joint: bool,
         noise: Tensor | float = 0.0,
-        term: Term = None,
+        term: Summands = None,
     ) -> Tensor:
         """Of f. The report's errors are relative to it plus `noise`."""
         timeline, loadings = self._look(locations, times, term)

@@ -102,12 +102,17 @@ def stream_in(record: Record, prior: Prior, locations: Tensor) -> list[Forecaste
     device, known = locations.device, prior
     if record["basis"] is not None:
         eigenvalues, vectors = (each.to(device) for each in record["basis"])
+        if not (
+            vectors.shape == 2 * eigenvalues.shape and (vectors * eigenvalues).isfinite().all()
+        ):
+            raise RuntimeError("its basis is no square table of finite numbers")
         spectrum = Spectrum(eigenvalues, vectors.mT.contiguous().mT)  # laid out as by eigh
         known = replace(prior, decompose=lambda *_: spectrum)
     last, forecasters = record["last"].to(device), []
     basis, nodes = known.basis(locations, last, prior.noise), prior.space.nodes(locations)
     for group in record["groups"]:
         state = State(*(group[name].to(device) for name in State._fields))
+        _require_state(state, len(basis.eigenvalues), len(prior.state_space(last).observation))
         if record["basis"] is None:
             state = state._replace(mean=(basis.rotate(state.mean.mT) * basis.noise).mT)
         belief, weighting = (
@@ -118,3 +123,9 @@ def stream_in(record: Record, prior: Prior, locations: Tensor) -> list[Forecaste
             Forecaster(prior, group["members"], basis, weighting, last, belief, nodes)
         )
     return forecasters
+
+
+def _require_state(state: State, modes: int, size: int) -> None:
+    shapes = [(len(state.mean), modes, size), (modes, size, size), (modes, size, size)]
+    if [each.shape for each in state] != shapes or not all(each.isfinite().all() for each in state):
+        raise RuntimeError(f"its stream is not {size} finite states for each of {modes} modes")

@@ -9,7 +9,9 @@ import torch
 from torch_stgp.kernels.base import Sum, TemporalKernel
 from torch_stgp.kernels.summands import summands_of
 
-Term = frozenset[int] | None  # positions among `summands_of` the kernel; None for all of mean + f
+Summands = (
+    frozenset[int] | None
+)  # positions among `summands_of` the kernel; None for all of mean + f
 
 
 def _equal(one: TemporalKernel, other: TemporalKernel) -> bool:
@@ -21,7 +23,7 @@ def _equal(one: TemporalKernel, other: TemporalKernel) -> bool:
     return traits(one) == traits(other) and all(torch.equal(a.to(b), b) for a, b in pairs)
 
 
-def term_of(term: Any, kernel: Any, originals: Sequence[TemporalKernel]) -> Term:
+def term_of(term: Any, kernel: Any, originals: Sequence[TemporalKernel]) -> Summands:
     """`kernel` is a posterior's copy. A restored one has no `originals`, and goes by value."""
     if term is None:
         return None

@@ -1,1 +1,1 @@
-"""Learn and choose the default model of a panel. docs/default_model.md describes the steps."""
+"""Learn the default model: tensors in, a `SpatialTemporalGP` out. Read `em.py` first."""

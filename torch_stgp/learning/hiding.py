@@ -2,9 +2,7 @@
 
 import numpy
 
-_SHARE, _CELLS = 0.08, 40_000  # to hide, at most
-_USUAL_RUN, _LONGEST_RUN = 12, 60
-_CLOUDED = 0.15  # of the values of images, to hide
+from torch_stgp.learning import settings
 
 
 def _run_lengths(missing: numpy.ndarray) -> numpy.ndarray:
@@ -12,12 +10,13 @@ def _run_lengths(missing: numpy.ndarray) -> numpy.ndarray:
     return numpy.flatnonzero(edges < 0) - numpy.flatnonzero(edges > 0)
 
 
-def hide_like(missing: numpy.ndarray, random: numpy.random.Generator) -> numpy.ndarray:
+def hide_runs(missing: numpy.ndarray, random: numpy.random.Generator) -> numpy.ndarray:
     """Observed cells (N, M) to hide. A panel with hardly a gap gets runs of a usual length."""
     (rows, columns), own = missing.shape, _run_lengths(missing)
-    lengths = own if len(own) >= 10 else numpy.array([_USUAL_RUN])
-    lengths = lengths.clip(1, numpy.clip(rows // 20, 1, _LONGEST_RUN))
-    share, hidden = min(_SHARE, _CELLS / (~missing).sum()), numpy.zeros_like(missing)
+    lengths = own if len(own) >= 10 else numpy.array([settings.USUAL_RUN])
+    lengths = lengths.clip(1, numpy.clip(rows // 20, 1, settings.LONGEST_RUN))
+    share = min(settings.HIDDEN_SHARE, settings.MOST_HIDDEN / (~missing).sum())
+    hidden = numpy.zeros_like(missing)
     for length in random.choice(lengths, round(share * missing.size / lengths.mean())):
         first = random.integers(rows - length + 1)
         hidden[first : first + length, random.integers(columns)] = True
@@ -44,12 +43,12 @@ def hide_clouds(missing: numpy.ndarray, random: numpy.random.Generator) -> numpy
     sea = seen.any(0) | (len(seen) == 1)
     own = (missing & sea)[:, ::-1, ::-1]
     shares = own.sum((1, 2)) / sea.sum()
-    hidden, left = numpy.zeros_like(missing), _CLOUDED * seen.sum()
+    hidden, left = numpy.zeros_like(missing), settings.HIDDEN_IN_CLOUDS * seen.sum()
     if len(usable := numpy.flatnonzero((shares > 0.03) & (shares < 0.7))):
         for image in random.permutation(len(seen)):
             hidden[image] = own[random.choice(usable)] & seen[image]
             if (left := left - hidden[image].sum()) < 0:
                 break
-    if not 0.2 * _CLOUDED < hidden.sum() / seen.sum() < 0.6:
-        hidden = clouds(missing.shape, _CLOUDED, random) & seen
+    if not 0.2 * settings.HIDDEN_IN_CLOUDS < hidden.sum() / seen.sum() < 0.6:
+        hidden = clouds(missing.shape, settings.HIDDEN_IN_CLOUDS, random) & seen
     return hidden & (seen & ~hidden).any((1, 2), keepdims=True)  # no image is left without a value

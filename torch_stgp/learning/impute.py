@@ -1,58 +1,97 @@
-"""Fill a panel's gaps with their conditional mean, and draw their errors."""
+"""Fill a panel's gaps under one model after another: the E step of EM, with warm starts."""
 
 import copy
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_stgp.model import SpatialTemporalGP, prior_of
-from torch_stgp.solvers.gaps.iterative import IterativeGaps, WarmStart
+from torch_stgp.solvers.gaps.iterative import WarmStart
 from torch_stgp.solvers.gaps.settings import GapSettings
+from torch_stgp.solvers.observed import Observed
 
-_TOLERANCE = 2e-2  # of a solve, next to the size of a draw
+_PATIENCE = 3  # iterations with the last model's preconditioner, before a new one is made
 
 
-class Completion:
-    """Of centred `values` (N, M). Each solve starts from the last, and draws the same numbers."""
+class Replicated(NamedTuple):
+    """A completed panel, beside simulated replicates that had the same gaps.
 
-    def __init__(
-        self, locations: Tensor, times: Tensor, values: Tensor, device: torch.device, seed: int
-    ) -> None:
-        self.missing, self._values = values.isnan(), values.nan_to_num(0.0)
-        self._axes, self._device = (locations.to(device), times.to(device)), device
-        self._seed, self._warm = seed, WarmStart(patience=3)
+    Completing loses power, by an amount that the replicates show. The ratio of the two powers then
+    corrects a model in one step, where EM would creep if most cells are missing (MacKay's fixed
+    point).
+    """
 
-    def given(self, values: Tensor) -> "Completion":
-        """Of the same panel with fewer gaps, starting from the last solution here."""
-        other = Completion(*self._axes, values, self._device, self._seed)
-        if self._warm.fill is not None:
-            other._warm.fill = self._warm.fill[:, other.missing[self.missing].to(self._device)]
-        return other
+    data: Tensor  # (N, M), with the conditional mean in each gap
+    replicates: Tensor  # (K, N, M), completed likewise
+    errors: Tensor  # (K, N, M): the replicates as they were drawn, less that
 
-    def _gaps(self, gp: SpatialTemporalGP, draws: int = 1) -> IterativeGaps:
-        prior = prior_of(gp if self._device.type == "cpu" else copy.deepcopy(gp).to(self._device))
-        panel = prior.panel(*self._axes, prior.noise)
-        cells = panel.basis.cells(panel, self.missing.to(self._device))
-        settings = GapSettings(tolerance=_TOLERANCE, samples=draws, seed=self._seed)
-        return IterativeGaps(cells, settings, self._warm)
 
-    def _solved(self, gp: SpatialTemporalGP, draw: bool) -> Tensor:
-        gaps = self._gaps(gp)
-        rotated = gaps.cells.panel.rotate(self._values[None].to(self._device))
-        pulls = gaps.cells.pick(gaps.cells.solve_rotated(rotated))
-        return -gaps.fill(pulls - gaps.precision_samples(1) if draw else pulls)[0].cpu()
+def simulate(
+    gp: SpatialTemporalGP, locations: Tensor, times: Tensor, count: int, seed: int
+) -> Tensor:
+    """Observations (count, N, M) from the prior, on the model's device."""
+    device = gp.raw_noise.device
+    generator = torch.Generator(device).manual_seed(seed)
+    return gp.sample(count, locations.to(device), times.to(device), generator, noisy=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Imputer:
+    """Of centred `values` (N, M). Each solve starts from the last, and draws the same numbers.
+
+    Models, values and results are on the CPU. Only the solves run on the `device`.
+    """
+
+    locations: Tensor
+    times: Tensor
+    values: Tensor
+    device: torch.device
+    seed: int
+    tolerance: float  # of a solve, next to the size of a draw
+    warm: WarmStart = field(default_factory=lambda: WarmStart(_PATIENCE))
+
+    def given(self, values: Tensor) -> "Imputer":
+        """For the same panel with fewer gaps, starting from the last solution here."""
+        kept, fill = values.isnan()[self.values.isnan()].to(self.device), self.warm.fill
+        warm = WarmStart(_PATIENCE, fill=None if fill is None else fill[:, kept])
+        return replace(self, values=values, warm=warm)
+
+    def _on_device(self, gp: SpatialTemporalGP) -> SpatialTemporalGP:
+        return gp if self.device.type == "cpu" else copy.deepcopy(gp).to(self.device)
+
+    def _observed(self, gp: SpatialTemporalGP, samples: int = 1) -> Any:
+        prior = prior_of(self._on_device(gp))
+        panel = prior.panel(self.locations.to(self.device), self.times.to(self.device), prior.noise)
+        settings = GapSettings(
+            exact_limit=0, tolerance=self.tolerance, samples=samples, seed=self.seed
+        )
+        return Observed.of(panel, self.values.isnan().to(self.device), settings, self.warm)
+
+    def _completed(self, gp: SpatialTemporalGP, panels: Tensor, draw: bool = False) -> Tensor:
+        """Of `panels` (B, N, M), with what they hold in the gaps replaced."""
+        if not (missing := self.values.isnan()).any():
+            return panels
+        observed, panels = self._observed(gp), panels.masked_fill(missing, 0.0)
+        samples = observed.gaps.precision_samples(1) if draw else 0.0
+        imputed = observed.impute(observed.panel.rotate(panels.to(self.device)), True, samples)
+        return panels.masked_scatter_(missing, imputed.cpu())
 
     def mean(self, gp: SpatialTemporalGP) -> Tensor:
-        """(m,), at the missing cells in row-major order."""
-        return self._solved(gp, draw=False)
+        """The values, with the conditional mean in each gap."""
+        return self._completed(gp, self.values[None])[0]
 
-    def errors(self, gp: SpatialTemporalGP, count: int) -> Tensor:
-        """Draws (count, m) of the errors of that mean."""
-        gaps, self._warm.draws = self._gaps(gp, count), None
-        return gaps.covariance_root.cpu() * count**0.5
-
-    def drawn(self, gp: SpatialTemporalGP) -> Tensor:
+    def draw(self, gp: SpatialTemporalGP) -> Tensor:
         """The values, with a draw of what is missing."""
-        if not self.missing.any():
-            return self._values
-        return self._values.masked_scatter(self.missing, self._solved(gp, draw=True))
+        return self._completed(gp, self.values[None], draw=True)[0]
+
+    def variances(self, gp: SpatialTemporalGP, draws: int) -> Tensor:
+        """(m,), of the errors of the `mean` in row-major order, from so many `draws`."""
+        self.warm.draws = None
+        return self._observed(gp, draws).gaps.covariance_root.square().sum(0).cpu()
+
+    def replicated(self, gp: SpatialTemporalGP, count: int) -> Replicated:
+        drawn = simulate(self._on_device(gp), self.locations, self.times, count, self.seed).cpu()
+        panels = self._completed(gp, torch.cat([self.values[None], drawn]))
+        return Replicated(panels[0], panels[1:], drawn - panels[1:])

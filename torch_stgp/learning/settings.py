@@ -1,10 +1,31 @@
-"""How much work a panel's gaps get, by its size."""
+"""The thresholds of learning, each with its reason, and how much work gaps get."""
 
 from collections.abc import Sequence
 
 import numpy
 
 from torch_stgp.solvers.gaps.settings import GapSettings
+
+# What the loop needs. With less, a panel gets the simple model.
+LEAST_VALUES, LEAST_ROWS = 1500, 36  # to settle some sixty weights
+MOST_STEPS = 200_000  # of the shortest length, from the first time to the last: bands hold them all
+LEAST_NEIGHBOURS = 4  # stations at one time, to krige one from the others
+LEAST_TO_CHOOSE = 200  # cells: with fewer, a choice is mostly chance
+LEAST_TO_STRETCH = 15  # stations: with fewer, a direction only fits the quirks of a few pairs
+
+# Hiding. More cells would cost the fit more than they tell about it.
+HIDDEN_SHARE, MOST_HIDDEN = 0.08, 40_000  # of stations' values
+HIDDEN_IN_CLOUDS = 0.15  # of images' values: more, since the cells under a cloud hang together
+USUAL_RUN, LONGEST_RUN = 12, 60  # rows, where a panel has hardly a gap to imitate; at most
+
+# Choosing. The less usual candidate must gain this share of the loss, and one standard error.
+LEAST_GAIN = 0.005
+BATCHES = 20  # of neighbouring cells, whose scatter gives that standard error
+
+# Calibrating.
+TRUSTED_ERRORS = 300  # from so many, a width counts by half. The rest of it is the model's own
+IMAGE_WIDTH = 1.1  # usual on real images, whose errors have heavy tails
+CLOUD_CHANCE = 0.15  # the relative error of a width from the cells under one cloud
 
 
 def work_of(shape: Sequence[int]) -> float:
@@ -42,3 +63,8 @@ def lattice_settings(cells: int, seed: int, pooled: bool) -> GapSettings:
 
 def estimating_settings(shape: Sequence[int], seed: int) -> GapSettings:
     return _settings(shape, seed, 1e8)
+
+
+def checking_settings(seed: int) -> GapSettings:
+    """For a score on hidden cells, which needs fewer digits than the estimates themselves."""
+    return GapSettings(exact_limit=200, tolerance=1e-4, samples=8, seed=seed)

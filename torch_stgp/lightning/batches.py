@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 from torch.utils.data import DistributedSampler
 
-Panel = Sequence[Tensor]  # locations, times, values, and whatever a step takes after them
+PanelBatch = Sequence[Tensor]  # locations, times, values, and whatever a step takes after them
 
 
 class Noisy(list[Any]):
@@ -17,7 +17,7 @@ class Noisy(list[Any]):
         self.extra_noise = extra_noise
 
 
-def _named(batch: Mapping[str, Any]) -> list[Panel]:
+def _named(batch: Mapping[str, Any]) -> list[PanelBatch]:
     if unknown := set(batch) - {"locations", "times", "values", "targets", "extra_noise"}:
         raise ValueError(f"A batch has the key {min(unknown)!r}, which is not one of a panel's.")
     parts = [batch[name] for name in ("locations", "times", "values", "targets") if name in batch]
@@ -28,7 +28,7 @@ def _named(batch: Mapping[str, Any]) -> list[Panel]:
     return [Noisy(parts, extra)]
 
 
-def panels_of(batch: Any) -> list[Panel]:
+def panels_of(batch: Any) -> list[PanelBatch]:
     """A default `DataLoader` stacks whole panels, and several loaders give a list or a dict."""
     if isinstance(batch, Mapping) and hasattr(batch.get("times"), "ndim"):
         return _named(batch)
@@ -80,7 +80,7 @@ def without_repeats(batch: Any, loaders: Any, index: int, once: bool = False) ->
     return batch if real >= count else _first(panels_of(batch), real, count)
 
 
-def _first(panels: list[Panel], real: int, count: int) -> list[Panel]:
+def _first(panels: list[PanelBatch], real: int, count: int) -> list[PanelBatch]:
     """The first `real` of `count` samples."""
     if len(panels) == count or real <= 0:
         return panels[: max(real, 0)]

@@ -1,6 +1,7 @@
 """The Lightning module."""
 
 import inspect
+import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from typing import Any, Self, cast
@@ -12,10 +13,11 @@ from torch_stgp import distributed, objectives
 from torch_stgp.inference.parts import evaluating
 from torch_stgp.lightning import scores
 from torch_stgp.lightning.averaging import AverageSafeModule
-from torch_stgp.lightning.batches import Panel, nth_loader, panels_of, without_repeats
+from torch_stgp.lightning.batches import PanelBatch, nth_loader, panels_of, without_repeats
 from torch_stgp.lightning.datamodule import hide_at_random
 from torch_stgp.model import SpatialTemporalGP
 from torch_stgp.storage import files
+from torch_stgp.storage.plain import foreign_types, plain
 from torch_stgp.support.tensors import as_tensor
 from torch_stgp.training.loss import in_nats, log_prior, observed_cells
 from torch_stgp.training.optimizers import LEARNING_RATES, build_optimizer
@@ -87,7 +89,7 @@ class GPModule(AverageSafeModule):
         """Those among which the panels are shared."""
         return 1 if self._trainer is None or self.shard_modes else self.trainer.world_size
 
-    def _cells(self, panels: list[Panel]) -> int:
+    def _cells(self, panels: list[PanelBatch]) -> int:
         """Observed ones, on all ranks."""
         count = sum(observed_cells(panel[2]) for panel in panels)
         if self._ranks == 1:
@@ -99,12 +101,12 @@ class GPModule(AverageSafeModule):
         """A loss without effect. DDP waits for the gradient of every parameter."""
         return torch.stack([(0 * each).sum().double() for each in self.parameters()]).sum()
 
-    def _known(self, panel: Panel) -> dict[str, Tensor]:
+    def _known(self, panel: PanelBatch) -> dict[str, Tensor]:
         """Its `extra_noise`, if there is any, as a keyword."""
         extra = getattr(panel, "extra_noise", self.extra_noise)
         return {} if extra is None else {"extra_noise": extra.to(self.gp.raw_noise.device)}
 
-    def _cost(self, panel: Panel) -> Tensor:
+    def _cost(self, panel: PanelBatch) -> Tensor:
         locations, times, values = panel[0], panel[1], panel[2].double()
         if self.shard_modes and self._trainer is not None and self.trainer.world_size > 1:
             if self._known(panel):
@@ -228,9 +230,19 @@ class GPModule(AverageSafeModule):
         options = {name: getattr(self, name) for name in names}
         options |= {} if self.extra_noise is None else {"extra_noise": self.extra_noise}
         checkpoint[files.CHECKPOINT_KEY] = files.pack(self.gp, {"training": options})
+        checkpoint.update(plain(checkpoint))  # such as a NumPy number in a subclass's settings
+        if kind := next(foreign_types(checkpoint), None):
+            warnings.warn(
+                f"This checkpoint holds a {kind.__name__}, which torch_stgp.load and "
+                "load_from_checkpoint will refuse: they read tensors and plain values alone.",
+                stacklevel=2,
+            )
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         files.unpack(files.record_in(checkpoint, "The checkpoint"), into=self.gp)
+        # Lightning goes on to load this, which must not replace the model's own priors.
+        saved, own = checkpoint.get("state_dict", {}), self.gp.state_dict()
+        saved.update({f"gp.{name}": own[name] for name in files.prior_names(self.gp)})
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]

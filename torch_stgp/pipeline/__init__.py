@@ -5,5 +5,15 @@ from torch_stgp.pipeline.estimates import Estimates
 from torch_stgp.pipeline.jobs import fill, fit, forecast
 from torch_stgp.pipeline.panel_model import PanelModel
 from torch_stgp.pipeline.station_fill import fill_by_station
+from torch_stgp.pipeline.validation import ValidationWarning
 
-__all__ = ["Estimates", "PanelModel", "check", "fill", "fill_by_station", "fit", "forecast"]
+__all__ = [
+    "Estimates",
+    "PanelModel",
+    "ValidationWarning",
+    "check",
+    "fill",
+    "fill_by_station",
+    "fit",
+    "forecast",
+]

@@ -32,11 +32,14 @@ class Bounds(NamedTuple):
         few = negative <= max(0.01 * count, min(2, count // 4))
         return cls(0.0) if few and -numpy.nanmin(values) <= 0.02 * numpy.nanmax(values) else cls()
 
-    def notes_on(self, values: numpy.ndarray) -> list[str]:
-        """On readings just past a bound. One that is far past it is refused."""
+    def notes_on(self, values: numpy.ndarray, known_range: float = 0.0) -> list[str]:
+        """On readings just past a bound. One that is far past it is refused.
+
+        What is far depends on their range, or on a wider `known_range` of such values.
+        """
         least, most, notes = numpy.nanmin(values), numpy.nanmax(values), []
         span = self.high - self.low
-        slack = SLACK * (span if math.isfinite(span) else most - least)
+        slack = SLACK * (span if math.isfinite(span) else max(most - least, known_range))
         for side, bound, extreme, count in [
             ("below", self.low, least, int((values < self.low).sum())),
             ("above", self.high, most, int((values > self.high).sum())),

@@ -9,10 +9,11 @@ from scipy.spatial import KDTree
 
 from torch_stgp.data.panel import Panel
 from torch_stgp.pipeline.bounds import SLACK, Bounds
-from torch_stgp.pipeline.jobs import Learning, Model, as_panel, model_for, planned
+from torch_stgp.pipeline.geometries.stations import locations_of
+from torch_stgp.pipeline.inputs import as_panel
+from torch_stgp.pipeline.jobs import Learning, Model, model_for, planned
 from torch_stgp.pipeline.known_errors import variances_of
 from torch_stgp.pipeline.panel_model import PanelModel
-from torch_stgp.pipeline.terrain import locations_of
 from torch_stgp.support.gaussian import Z95
 
 _SUSPECT = 4.0  # deviations, beyond which a reading says nothing of the others

@@ -7,7 +7,7 @@ import torch
 
 from torch_stgp.data import read
 from torch_stgp.lightning.datamodule import PanelDataModule
-from torch_stgp.pipeline.terrain import locations_of
+from torch_stgp.pipeline.geometries.stations import locations_of
 from torch_stgp.pipeline.transforms import Transform
 
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_stgp import kernels, means
 from torch_stgp.kernels.anisotropic import Anisotropic
+from torch_stgp.learning.geometry import Choices
 from torch_stgp.model import SpatialTemporalGP
 
 _SMOOTHNESS = {
@@ -19,21 +20,14 @@ _SMOOTHNESS = {
 _NOTICEABLE = 0.02  # of the variance at some scale, for a term to be named
 
 
-def describe_space(gp: SpatialTemporalGP, geographic: bool) -> Iterator[str]:
+def describe_stations(spatial_kernel: Any, geographic: bool) -> Iterator[str]:
     unit = "km" if geographic else "coordinate units"
-    for kernel in gp.spatial_kernel.modules():
+    for kernel in spatial_kernel.modules():
         if isinstance(kernel, Anisotropic):
             line = f"space: {_SMOOTHNESS[kernel.nu]}, lengthscale {kernel.reach:.4g} {unit}"
             yield f"{line}, {_direction(kernel.stretch, geographic)}"
             if kernel.elevated:
                 yield f"space: a rise of {kernel.height:.4g} in elevation counts as one lengthscale"
-        elif isinstance(kernel, kernels.Lattice):
-            cells = f"{len(kernel.y):,} by {len(kernel.x):,} cells"
-            yield f"space: a lattice of {cells}{' whose ends meet' * bool(kernel.period)}"
-            ways = (
-                ("west-east", "south-north") if kernel.geographic else ("along the rows", "across")
-            )
-            yield f"space: {kernel.aspect:.2g} times as far {ways[0]} as {ways[1]}"
         elif getattr(kernel, "has_lengthscale", False):
             yield f"space: lengthscale {kernel.lengthscale.mean():.4g} {unit}"
         elif isinstance(kernel, kernels.Nugget):
@@ -49,11 +43,11 @@ def _direction(stretch: Tensor, geographic: bool) -> str:
     return f"{math.exp(2 * stretch.norm()):.2g} times as far {way} as across (anisotropic)"
 
 
-def describe_time(gp: SpatialTemporalGP, unit: str) -> Iterator[str]:
+def describe_time(gp: SpatialTemporalGP, unit: str, choices: Choices) -> Iterator[str]:
     duration, start = f"{unit}s" if unit != "step" else "time units", gp.raw_noise.new_zeros(1)
     temporal: Any = gp.temporal_kernel
     terms = temporal.kernels if isinstance(temporal, kernels.Sum) else [temporal]
-    if len(terms) == 1 and isinstance(gp.spatial_kernel, kernels.Lattice):
+    if choices.get("window", [0])[0] == 1:
         yield "time: a single image, which says nothing of any other time"
         return
     if not all(isinstance(term, kernels.ByScale) for term in terms):
@@ -101,7 +95,7 @@ def describe_transform(name: str, origin: float, chosen: bool) -> str:
     return f"transform: {name}{', chosen on hidden cells' * chosen} ({what})"
 
 
-def describe_choices(choices: dict[str, Any], widths: Sequence[float]) -> Iterator[str]:
+def describe_choices(choices: Choices, widths: Sequence[float]) -> Iterator[str]:
     if "separable" in choices:
         yield f"chosen: a simple, separable model, because {choices['separable']}"
     if "weight" in choices:

@@ -12,6 +12,7 @@ from torch_stgp.data.places import Places
 from torch_stgp.data.readings import Quantity
 from torch_stgp.data.tables.writer import long_table
 from torch_stgp.pipeline.panel_model import PanelModel
+from torch_stgp.pipeline.validation import Validation
 from torch_stgp.solvers.gaps.settings import Report
 
 
@@ -21,7 +22,8 @@ class Estimates:
 
     `fields` holds "observed"; "mean", "sd", "lower" and "upper" (95%) of an observation there; and
     after filling, "filled": the observed value where there is one, and else the mean.
-    Last comes "median". `notes` say what was assumed about bounds and elevations.
+    Last comes "median". `notes` say what was assumed about bounds, stations and elevations.
+    `validation` says how a fill did on cells that it hid.
     """
 
     places: Places
@@ -32,20 +34,28 @@ class Estimates:
     report: Report
     notes: tuple[str, ...] = ()
     quantity: Quantity = field(default=Quantity(), repr=False)
+    validation: Validation | None = None
 
     @property
     def _labels(self) -> tuple[Quantity, str]:
         return self.quantity._replace(units=self.units), " ".join(self.notes)
 
+    @property
+    def _scores(self) -> dict[str, str]:
+        return {"validation": str(self.validation)} if self.validation else {}
+
     def to_pandas(self) -> pandas.DataFrame:
         table = long_table(self.places, self.times, self.fields)
         table.attrs |= {"comment": " ".join(self.notes)} if self.notes else {}
+        table.attrs |= self._scores
         return table
 
     def to_xarray(self) -> Any:
         from torch_stgp.data.netcdf.labels import dataset
 
-        return dataset(self.places, self.times, self.fields, *self._labels)
+        return dataset(self.places, self.times, self.fields, *self._labels).assign_attrs(
+            self._scores
+        )
 
     def write(self, path: str | os.PathLike[str]) -> None:
         """As CSV, TSV, NetCDF or Parquet, by the extension."""

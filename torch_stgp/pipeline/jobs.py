@@ -2,27 +2,29 @@
 
 import copy
 import os
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, TypedDict, Unpack
 
 import numpy
-import pandas
 import torch
 
-from torch_stgp.data import read
-from torch_stgp.data.assembly.absent import with_absent_rows
 from torch_stgp.data.maps import regular_grid
 from torch_stgp.data.options import ReadOptions
 from torch_stgp.data.panel import Panel
 from torch_stgp.data.places import Places
 from torch_stgp.data.tables.station_lists import read_places
-from torch_stgp.pipeline import terrain
+from torch_stgp.learning.geometry import Geometry
 from torch_stgp.pipeline.bounds import Bounds
 from torch_stgp.pipeline.estimates import Estimates
+from torch_stgp.pipeline.geometries import encoding_for_panel
+from torch_stgp.pipeline.geometries.stations import same_stations
+from torch_stgp.pipeline.inputs import as_panel, is_xarray
 from torch_stgp.pipeline.panel_model import PanelModel, checked_device
-from torch_stgp.pipeline.plan import Plan
-from torch_stgp.pipeline.transforms import Transform
+from torch_stgp.pipeline.plan import plan_for
+from torch_stgp.pipeline.validation import Validation, ValidationWarning
+from torch_stgp.support.progress import job
 
 Model = PanelModel | str | os.PathLike[str] | None
 
@@ -38,37 +40,6 @@ class Learning(TypedDict, total=False):
     device: str
     seed: int
     progress: bool
-
-
-def _is_xarray(data: Any) -> bool:
-    return type(data).__module__.startswith("xarray")
-
-
-def as_panel(data: Any, stations: Any = None) -> Panel:
-    if isinstance(data, Panel):
-        return with_absent_rows(data)
-    try:
-        return _read(data, stations)
-    except ValueError as error:
-        if "`" in str(error):
-            error.add_note(
-                "Options for reading go to data.read, Panel.from_pandas or Panel.from_xarray. "
-                "Pass on the Panel that they return."
-            )
-        raise
-
-
-def _read(data: Any, stations: Any) -> Panel:
-    if isinstance(data, pandas.DataFrame):
-        return Panel.from_pandas(data, stations=stations)
-    if _is_xarray(data):
-        return Panel.from_xarray(data, stations=stations)
-    paths = data if isinstance(data, list | tuple) else [data]
-    if all(isinstance(each, str | os.PathLike) for each in paths):
-        return read(data, stations=stations)
-    raise ValueError(
-        f"data must be a Panel, a DataFrame, xarray or paths, got {type(data).__name__}."
-    )
 
 
 def fit(data: Any, *, stations: Any = None, **learning: Unpack[Learning]) -> PanelModel:
@@ -89,7 +60,8 @@ def fill(
 ) -> Any:
     """Estimates at every time of `data`, at its own stations or at the places in `at`.
 
-    A `Panel` gives `Estimates`, xarray data give a `Dataset`, and anything else a `DataFrame`.
+    A `Panel` gives `Estimates`, xarray data give a `Dataset`, and anything else a `DataFrame`. If
+    the fill loses to a simple baseline on cells that it hides, there is a `ValidationWarning`.
 
     Args:
         model: A `PanelModel` or its file. Without one, the default model is learnt from `data`.
@@ -129,21 +101,23 @@ def _wanted(panel: Panel, at: Any, grid: float | None) -> Any:
 def _like(data: Any, estimates: Estimates) -> Any:
     if isinstance(data, Panel):
         return estimates
-    return estimates.to_xarray() if _is_xarray(data) else estimates.to_pandas()
+    return estimates.to_xarray() if is_xarray(data) else estimates.to_pandas()
 
 
 def planned(
     panel: Panel, model: Model, learning: Learning, cells: int = 0, places: int = 0
-) -> Plan:
+) -> Geometry:
     """Refuse at the start a job that cannot fit, and warn of one that takes hours."""
-    basis, device = learning.get("basis", "auto"), checked_device(learning.get("device", "cpu"))
-    if model is not None:
+    device = checked_device(learning.get("device", "cpu"))
+    if model is None:
+        geometry = encoding_for_panel(panel, learning.get("basis", "auto"))().geometry(panel)
+    else:
         fitted = model_for(panel, model, learning)
-        basis, device = fitted.basis, fitted.gp.raw_noise.device
-    (plan := Plan.of(panel, basis)).require_memory(device, cells, places)
+        geometry, device = fitted.encoding.geometry(panel), fitted.gp.raw_noise.device
+    (plan := plan_for(panel, geometry)).require_memory(device, cells, places)
     if device.type == "cpu":
         plan.warn_if_long(0 if model else learning.get("learn_last") or len(panel.times))
-    return plan
+    return geometry
 
 
 def model_for(panel: Panel, model: Model, learning: Learning) -> PanelModel:
@@ -162,33 +136,6 @@ def model_for(panel: Panel, model: Model, learning: Learning) -> PanelModel:
         raise ValueError("`period` and `learn_last` are for learning, but a model was given.")
     bounds = learning.get("bounds")
     return model if bounds is None else replace(model, bounds=list(Bounds.checked(bounds)))
-
-
-def notes_on(
-    model: PanelModel, transform: Transform, panel: Panel, places: Places | None = None
-) -> list[str]:
-    """What applying `model` assumes, at the panel's stations and at other `places`."""
-    notes = list(transform.notes)
-    near = numpy.nanmin(panel.values) - transform.bounds.low < 3 * numpy.nanstd(panel.values)
-    if model.bounds is None and model.transform == "none" and near:
-        notes.append(
-            "The values are taken to be amounts, so no estimate is below 0. If that is wrong, pass "
-            "`bounds=(None, None)`."
-        )
-    if model.terrain is not None:
-        notes += terrain.notes_on(panel, "stations")
-        notes += (
-            []
-            if places is None
-            else terrain.notes_on(
-                places, "places in `at`" if places.grid is None else "cells of the map"
-            )
-        )
-    elif panel.elevations is not None and model.basis == "lattice":
-        notes.append("Elevations are not used on a lattice.")
-    elif panel.elevations is not None:
-        notes.append("Elevations are not used: the model was learnt from too few different ones.")
-    return notes
 
 
 def _estimate(panel: Panel, steps: int, model: Model, at: Any, learning: Learning) -> Estimates:
@@ -216,16 +163,32 @@ def _estimate(panel: Panel, steps: int, model: Model, at: Any, learning: Learnin
 
     observed = numpy.full(mean.shape, numpy.nan) if steps or at is not None else panel.values
     if at is not None and not steps:  # a place that is a station has its values
-        column = terrain.same_stations(panel, places)
+        column = same_stations(panel, places)
         observed[:, column >= 0] = panel.values[:, column[column >= 0]]
     transform = fitted.transform_of(panel.values)
     fields = {"observed": observed, **transform.summarise(mean, variance)._asdict()}
     if not steps:
         fields["filled"] = numpy.where(numpy.isnan(observed), fields["mean"], observed)
     fields["median"] = transform.quantile(mean, variance, 0.0)
-    notes += notes_on(fitted, transform, panel, None if at is None else places)
+    notes += fitted.notes(panel, None if at is None else places)
+    validation = None if steps else _validation(fitted, panel, model is None, learning)
+    for complaint in validation.complaints() if validation else []:
+        notes.append(complaint)
+        warnings.warn(complaint, ValidationWarning, stacklevel=3)
     quantity = panel.quantity
     if at is not None:  # the bounds of cells are not those of other places
         kept = {n: each for n, each in panel.origin.companions.items() if not each.ndim}
         quantity = quantity._replace(origin=replace(panel.origin, companions=kept))
-    return Estimates(places, times, fields, panel.units, fitted, report, tuple(notes), quantity)
+    return Estimates(
+        places, times, fields, panel.units, fitted, report, tuple(notes), quantity, validation
+    )
+
+
+def _validation(
+    model: PanelModel, panel: Panel, just_learnt: bool, learning: Learning
+) -> Validation | None:
+    """Learning has hidden cells of this panel already, unless its model is the simple one."""
+    if just_learnt and model.validation is not None:
+        return model.validation
+    with job(learning.get("progress", True)):
+        return model.validate(panel, learning.get("seed", 0))

@@ -2,44 +2,38 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, cast
 
 import numpy
 import torch
 from torch import Tensor
 
-from torch_stgp import kernels
 from torch_stgp.data.panel import Panel
 from torch_stgp.data.places import Places
-from torch_stgp.learning.grids import learner as image_learner
-from torch_stgp.learning.grids.estimate import Estimator, on_lattice
-from torch_stgp.learning.grids.slant import shifted, slant_of, slanted
-from torch_stgp.learning.grids.stack import Stack
-from torch_stgp.learning.marginals import Given, marginals
-from torch_stgp.learning.settings import estimating_settings, lattice_settings
-from torch_stgp.learning.stations.geometry import Job, learn
-from torch_stgp.learning.stations.spatial_kernel import Sites
-from torch_stgp.model import SpatialTemporalGP, prior_of
+from torch_stgp.learning import em
+from torch_stgp.learning.geometry import Choices, Task
+from torch_stgp.learning.marginals import Marginals, Question
+from torch_stgp.learning.settings import checking_settings
+from torch_stgp.model import SpatialTemporalGP
 from torch_stgp.pipeline import description, known_errors
 from torch_stgp.pipeline.bounds import Bounds
-from torch_stgp.pipeline.plan import Plan
-from torch_stgp.pipeline.terrain import (
-    apart,
-    is_instructive,
-    located,
-    locations_of,
-    same_stations,
-    terrain_of,
-)
-from torch_stgp.pipeline.transform_choice import candidates
-from torch_stgp.pipeline.transforms import TRANSFORMS, Transform
-from torch_stgp.solvers.gaps.settings import GapSettings, Report
+from torch_stgp.pipeline.encoding import Encoding, TimeEncoding, ValueEncoding
+from torch_stgp.pipeline.geometries import encoding_for_model, encoding_for_panel
+from torch_stgp.pipeline.inputs import as_panel
+from torch_stgp.pipeline.plan import plan_for
+from torch_stgp.pipeline.transform_choice import candidates, choose_transform
+from torch_stgp.pipeline.transforms import Transform
+from torch_stgp.pipeline.validation import Validation, validation_of
+from torch_stgp.solvers.gaps.settings import GapSettings
 from torch_stgp.storage import files
 from torch_stgp.support.entry import entry_point
-from torch_stgp.support.progress import job
+from torch_stgp.support.gaussian import Z95
+from torch_stgp.support.progress import job, stage
 
 _MOST_ROWS = 100_000  # to learn from, unless told otherwise
+_CHECKED_SHARE, _LEAST_CHECKED = 1 / 16, 4000  # of a panel's cells, to validate a model on
+_OF_ENCODING = ("time_unit", "axes", "transform", "origin", "bounds", "terrain", "spacing")
 
 Array = numpy.ndarray
 
@@ -58,18 +52,16 @@ def checked_device(name: str) -> torch.device:
 
 @dataclass(frozen=True, eq=False)
 class PanelModel:
-    """
+    """A Gaussian process, its encoding, its calibration, and the record of what was chosen.
+
     Attributes:
-        gp: The Gaussian process, on transformed values.
-        time_unit: "year", "month", "day", "hour", or "step" for plain numbers.
-        axes: The names of the coordinates: longitude and latitude, or planar ones.
-        transform: "none", "sqrt" or "log".
-        origin: What is taken from the values before the transform.
-        bounds: Of the values, if they were given. Otherwise each panel's own values settle them.
+        gp: The Gaussian process, on the tensors that `encode` gives.
+        time_unit, axes, transform, origin, bounds, terrain, spacing: Those of the `encoding`. As
+            arguments they take the place of its own.
         widths: The factors on standard deviations: within the record, and in forecasts.
-        terrain: If elevation is used, the stations' points with it as their last column.
-        spacing: How far stations that share a position are moved apart, to be told apart.
         choices: What learning chose.
+        encoding: How a panel becomes tensors.
+        validation: How the model did on the cells that were hidden while it was learnt.
     """
 
     gp: SpatialTemporalGP
@@ -81,7 +73,26 @@ class PanelModel:
     widths: Sequence[float] = (1.0, 1.0)
     terrain: Tensor | None = field(default=None, repr=False)
     spacing: float = 0.0
-    choices: dict[str, Any] | None = None
+    choices: Choices | None = None
+    encoding: Encoding = field(default=cast(Encoding, None), kw_only=True, repr=False)
+    validation: Validation | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        record = self.encoding.record() if self.encoding else dict(self.choices or {})
+        record |= {name: getattr(self, name) for name in _OF_ENCODING}
+        encoding = Encoding.from_record(record, encoding_for_model(self.gp))
+        object.__setattr__(self, "encoding", encoding)
+        factors = [*self.widths, (self.choices or {}).get("contrast", 1.0)]
+        if len(factors) != 3 or not all(0 < factor < numpy.inf for factor in factors):
+            raise ValueError(f"widths must be two positive numbers, got {self.widths!r}.")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(vars(PanelModel(**state)))  # an older pickle has no encoding
+
+    @classmethod
+    def _of(cls, gp: SpatialTemporalGP, encoding: Encoding, **others: Any) -> "PanelModel":
+        shown = {name: each for name, each in encoding.record().items() if name in _OF_ENCODING}
+        return cls(gp, encoding=encoding, **shown, **others)
 
     @classmethod
     @entry_point
@@ -111,47 +122,75 @@ class PanelModel:
             raise ValueError(f"`learn_last` must be at least 2, got {learn_last}.")
         if period is not None and not 0 < period < numpy.inf:
             raise ValueError(f"`period` must be a positive number, got {period}.")
-        rows = known_errors.for_learning(panel).select(slice(-(learn_last or _MOST_ROWS), None))
-        if not (used := ~numpy.isnan(rows.values).all(0)).any():
+        last = slice(-(learn_last or _MOST_ROWS), None)
+        rows = known_errors.for_learning(panel).select(last)
+        if numpy.isnan(rows.values).all():
             raise ValueError("The times to learn from have no value: every one is missing.")
-        (plan := Plan.of(rows, basis)).require_memory(where := checked_device(device))
-        limits = None if bounds is None else Bounds.checked(bounds)
-        options = candidates(panel.values, transform, limits)  # all rows are transformed later
-        periods = panel.calendar.periods() if period is None else [period]
-        times = rows.calendar.numbers()
-        terrain, spacing = None, 0.0
+        given = None if bounds is None else Bounds.checked(bounds)
+        options = candidates(panel.values, transform, given)  # all rows are transformed later
+
+        time = TimeEncoding.learnt_from(panel.calendar, last)
+        places = encoding_for_panel(panel, basis).learnt_from(rows)
+        task = Task(
+            geometry=places.geometry(rows),
+            times=torch.tensor(time.numbers(panel.calendar)[last]),
+            values=torch.tensor(rows.values.copy()),
+            periods=panel.calendar.periods() if period is None else [period],
+            device=checked_device(device),
+            seed=seed,
+            progress=progress,
+        )
+        plan_for(rows, task.geometry).require_memory(task.device)
         with job(progress):
-            if plan.layout:
-                slant = slant_of(Stack.of(plan.layout, times, rows.values))
-                stack = Stack.of(slanted(plan.layout, slant), times, rows.values)
-                learnt = image_learner.learn(stack, options, periods, where, seed)
-                learnt.choices.update({"slant": slant} if slant else {})
-            else:
-                terrain = terrain_of(rows) if is_instructive(rows.select(stations=used)) else None
-                spacing = 1e-9 * (locations_of(rows).abs().max().item() or 1.0)
-                stations = apart(located(rows, terrain), spacing)[torch.from_numpy(used)]
-                sites = Sites(stations, panel.geographic, terrain is not None)
-                present = ~numpy.isnan(rows.values).all(1)
-                values = numpy.ascontiguousarray(rows.values[present][:, used])
-                task = Job(
-                    sites, torch.tensor(times[present]), values, periods, where, seed, progress
-                )
-                learnt = learn(task, options)
-        gp, chosen, widths, choices = learnt
-        choices |= {"rows": len(rows.times)} if len(rows.times) < len(panel.times) else {}
-        if panel.errors is not None:
-            choices["usual_error"] = known_errors.variances_of(panel, chosen)[1]
-        kind, given = (panel.calendar.unit, panel.axes, chosen.name), limits and list(limits)
-        return cls(gp, *kind, float(chosen.origin), given, widths, terrain, spacing, choices)
+            sample, sampled_rows = task.sample()
+            scale = (chosen := choose_transform(options, sample)) or options[0]
+            task = replace(task, values=torch.from_numpy(scale.forward(rows.values)))
+            (gp, widths, choices), held_out = em.run(task)
+
+        encoding = Encoding(
+            panel.axes, time, places, ValueEncoding.learnt_from(panel, scale, given)
+        )
+        noted = {
+            "transform": chosen is not None,
+            "slant": encoding.record().get("slant") or None,
+            "usual_error": encoding.values.usual_error,
+            "rows": len(rows.times) if len(rows.times) < len(panel.times) else None,
+        }
+        record = {**choices, **{name: each for name, each in noted.items() if each is not None}}
+        validation = held_out and validation_of(
+            held_out, scale, sample.geometry, sample.values.numpy(), rows, sampled_rows
+        )
+        return cls._of(gp, encoding, widths=widths, choices=record, validation=validation)
 
     @property
     def basis(self) -> str:
-        return "lattice" if isinstance(self.gp.spatial_kernel, kernels.Lattice) else "dense"
+        return self.encoding.places.basis
 
     def transform_of(self, values: Array) -> Transform:
-        """For a panel with these values."""
-        bounds = None if self.bounds is None else Bounds.checked(self.bounds)
-        return Transform.of(values, self.transform, bounds, self.origin)
+        """The model's transform and bounds, with notes on these values."""
+        return self.encoding.values.transform_of(values)
+
+    def encode(self, data: Any, *, stations: Any = None) -> tuple[Tensor, Tensor, Tensor]:
+        """The tensors that `gp` takes for `data`, which may be anything that `fill` takes.
+
+        Returns:
+            `locations` (M, D), `times` (N,) and transformed `values` (N, M), on the model's device.
+            Columns are in the order of the data's stations. Absent times are rows of NaN.
+        """
+        panel, encoding = as_panel(data, stations), self.encoding
+        encoding.geometry(panel)  # other coordinates are refused
+        times = torch.from_numpy(encoding.time.numbers(panel.calendar))
+        values = torch.from_numpy(self.transform_of(panel.values).forward(panel.values))
+        device, locations = self.gp.raw_noise.device, encoding.places.locations(panel, self.gp)
+        return locations.to(device), times.to(device), values.contiguous().to(device)
+
+    def notes(self, panel: Panel, places: Places | None = None) -> list[str]:
+        """What applying the model assumes, at the panel's stations and at other `places`."""
+        return [
+            *self.encoding.values.notes(panel.values),
+            *self.encoding.time.notes(panel.calendar),
+            *self.encoding.places.notes(panel, places, self.gp),
+        ]
 
     def predict(
         self,
@@ -161,20 +200,19 @@ class PanelModel:
         seed: int = 0,
         progress: bool = False,
         leave_out: bool = False,
-    ) -> tuple[Array, Array, Report]:
+    ) -> Marginals:
         """Means and variances of transformed observations, at the panel's times or `steps` more.
 
         With `leave_out`, each reading of the panel is estimated from all the others.
         """
-        values = self.transform_of(panel.values).forward(panel.values)
-        times, settings = panel.calendar.numbers(steps), estimating_settings(values.shape, seed)
-        if layout := Plan.of(panel, self.basis).layout:
-            cells = layout.size * int((~numpy.isnan(values).all(1)).sum())
-            settings = lattice_settings(cells, seed, pooled=places is None and not steps)
+        numbers = self.encoding.time.numbers(panel.calendar, steps)
+        times, later = numpy.split(numbers, [len(panel.times)])
+        values, query = (
+            self.transform_of(panel.values).forward(panel.values),
+            later if steps else times,
+        )
         with job(progress):
-            return self.estimate(
-                panel, times[: len(values)], values, places, times[-steps:], settings, leave_out
-            )
+            return self.estimate(panel, times, values, places, query, None, leave_out, seed=seed)
 
     @entry_point
     @torch.no_grad()
@@ -185,56 +223,49 @@ class PanelModel:
         values: Array,
         places: Places | None,
         query: Array,
-        settings: GapSettings,
+        settings: GapSettings | None,
         leave_out: bool = False,
-    ) -> tuple[Array, Array, Report]:
+        *,
+        seed: int = 0,
+    ) -> Marginals:
         """As `predict`, from transformed `values` at the panel's stations and numbered `times`."""
-        if panel.axes != self.axes:
-            raise ValueError(
-                f"The model has the coordinates {self.axes}, but these are {panel.axes}."
-            )
-        if panel.calendar.unit != self.time_unit and len(panel.times) > 1:
-            raise ValueError(
-                f"The model counts time in {self.time_unit}s, but these data count it in "
-                f"{panel.calendar.unit}s. Fit a model to data like these."
-            )
-        settings, width = self.gp.gaps or settings, self.widths[int(query[0] > times[-1])]
-        choices, excess = self.choices or {}, None
-        if panel.errors is not None:
-            known, usual = known_errors.variances_of(panel, self.transform_of(panel.values))
-            excess = (known[: len(values)] - choices.get("usual_error", usual)) / self.widths[
-                0
-            ] ** 2
-        if layout := Plan.of(panel, self.basis).layout:
-            slant = choices.get("slant", 0)
-            stack = Stack.of(slanted(layout, slant), times, values)
-            points = None if places is None else on_lattice(layout, panel, places)
-            points = None if points is None else shifted(points, layout, slant)
-            if excess is not None:
-                excess = stack.layout.images(excess[~numpy.isnan(values).all(1)])
-            estimator = Estimator(self.gp, stack, choices, settings, excess, leave_out)
-            mean, variance, report = estimator.estimate(points, query)
-        else:
-            prior, kept = prior_of(self.gp, settings), numpy.arange(values.shape[1])
-            (stations, locations), empty = self._points(panel, places), numpy.isnan(values).all(0)
-            given = Given(stations, times, values, excess)
-            if prior.by_scale and not prior.raw_noise.ndim and empty.any():
-                # A station without values is a new place, which costs less than a column of gaps.
-                locations, kept = stations if locations is None else locations, kept[~empty]
-                excess = None if excess is None else excess[:, kept]
-                given = Given(stations[kept], times, values[:, kept], excess)
-            own = numpy.s_[:, kept] if leave_out else None
-            mean, variance, report = marginals(prior, given, locations, query, own)
-        variance *= width**2
+        geometry, excess = (
+            self.encoding.geometry(panel),
+            self.encoding.values.excess_variances(panel),
+        )
+        question = Question(
+            times=times,
+            values=values,
+            excess=None if excess is None else excess[: len(values)] / self.widths[0] ** 2,
+            locations=None if places is None else self.encoding.places.locate(panel, places),
+            query=query,
+            seed=seed,
+            settings=settings,
+            leave_out=leave_out,
+        )
+        mean, variance, report = geometry.estimate(self.gp, self.choices or {}, question)
+        variance *= self.widths[int(query[0] > times[-1])] ** 2
         return mean, variance, report
 
-    def _points(self, panel: Panel, places: Places | None) -> tuple[Array, Array | None]:
-        terrain = None if self.terrain is None else torch.cat([terrain_of(panel), self.terrain])
-        stations = apart(located(panel, terrain), self.spacing).numpy()
-        if places is None:
-            return stations, None
-        same = same_stations(panel, places)[:, None]
-        return stations, numpy.where(same >= 0, stations[same[:, 0]], located(places, terrain))
+    @stage("Checking on hidden cells")
+    def validate(self, panel: Panel, seed: int = 0) -> Validation | None:
+        """Hide cells in a part of `panel`, and score their estimates. None if too few can be."""
+        times = self.encoding.time.numbers(panel.calendar)
+        cells = max(_LEAST_CHECKED, int(_CHECKED_SHARE * panel.values.size))
+        part = self.encoding.geometry(panel).sample(torch.tensor(times), panel.values, cells)
+        cut, times = panel.select(part.rows, part.columns), times[part.rows]
+        try:
+            geometry = self.encoding.geometry(cut)
+        except ValueError:  # the part is too thin for a lattice
+            return None
+        unscored = numpy.isnan(known_errors.for_learning(cut).values)
+        if not (hidden := geometry.hide(unscored, numpy.random.default_rng([seed, 1]))).any():
+            return None
+        transform = self.transform_of(panel.values)
+        visible = numpy.where(hidden, numpy.nan, transform.forward(cut.values))
+        mean, variance, _ = self.estimate(cut, times, visible, None, times, checking_settings(seed))
+        held_out = em.HeldOut(hidden, mean[hidden], variance[hidden], Z95)
+        return validation_of(held_out, transform, geometry, cut.values, panel, part.rows)
 
     @torch.no_grad()
     def describe(self) -> list[str]:
@@ -244,26 +275,45 @@ class PanelModel:
             description.describe_transform(
                 self.transform, self.origin, choices.get("transform", False)
             ),
-            *description.describe_space(self.gp, self.axes[0] == "longitude"),
-            *description.describe_time(self.gp, self.time_unit),
+            *self.encoding.places.describe(self.gp, self.axes[0] == "longitude"),
+            *description.describe_time(self.gp, self.time_unit, choices),
             description.describe_level(self.gp),
             *description.describe_choices(choices, self.widths),
         ]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """`torch_stgp.load` reads the same file as the bare Gaussian process."""
-        context = {each.name: getattr(self, each.name) for each in fields(self)[1:]}
+        context = self.encoding.record() | {
+            "widths": self.widths,
+            "choices": self.choices,
+            "validation": self.validation and self.validation._asdict(),
+        }
         files.write(files.pack(self.gp, {"panel": context}), path)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], device: str = "cpu") -> "PanelModel":
         record = files.record_in(files.read(path), str(path))
-        context = record["extra"].get("panel")
-        if not isinstance(context, dict) or context.get("transform") not in TRANSFORMS:
+        if (context := record["extra"].get("panel")) is None:
             raise ValueError(
                 f"{path} holds a bare Gaussian process, without its unit of time or its kind of "
                 "coordinates. Make a model with 'stgp fit' or pipeline.fit."
             )
-        if set(context) != {each.name for each in fields(cls)[1:]}:
-            raise ValueError(f"{path} is damaged: parts of the model are missing.")
-        return cls(files.unpack(record).to(checked_device(device)), **context)
+        gp = files.unpack(record)
+        try:
+            encoding = Encoding.from_record(context, encoding_for_model(gp))
+            if lacking := set(encoding.record()) - set(context):
+                raise KeyError(*sorted(lacking))
+            scores = context["validation"] and Validation(**context["validation"])
+            model = cls._of(
+                gp,
+                encoding,
+                widths=context["widths"],
+                choices=context["choices"],
+                validation=scores,
+            )
+            encoding.places.check(gp, model.axes)
+            model.describe()
+        except files.DAMAGE as error:
+            raise ValueError(f"{path} is damaged: its model is not whole ({error!r}).") from error
+        model.gp.to(checked_device(device))
+        return model

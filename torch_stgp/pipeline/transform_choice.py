@@ -1,13 +1,13 @@
 """Choose the transform, by how well each lets a value be estimated from its neighbours."""
 
+from dataclasses import replace
+
 import numpy
 import torch
 from scipy.special import ndtri
-from torch import Tensor
 
-from torch_stgp.learning import climate
-from torch_stgp.learning.stations.blocks import Snapshots
-from torch_stgp.learning.stations.spatial_kernel import Shape, Sites, learn_kernel
+from torch_stgp.learning.calibration import is_clear_gain
+from torch_stgp.learning.geometry import Task
 from torch_stgp.pipeline.bounds import Bounds
 from torch_stgp.pipeline.transforms import Transform, usual_amount
 from torch_stgp.support import progress
@@ -30,57 +30,38 @@ def candidates(values: numpy.ndarray, name: str, bounds: Bounds | None) -> list[
     return [plain, *others]
 
 
-def choose_transform(
-    options: list[Transform],
-    sites: Sites,
-    snapshots: tuple[Snapshots, Snapshots],
-    design: Tensor,
-    values: numpy.ndarray,
-) -> Transform:
-    """By the product of the mean's RMSE and the CRPS, in the data's units."""
+@progress.stage("Choosing the transform")
+def choose_transform(options: list[Transform], sample: Task) -> Transform | None:
+    """By the product of the mean's RMSE and the CRPS, in the data's units.
+
+    The first option must be clearly beaten. None if there is no choice, or too few values for one.
+    """
     if len(options) == 1:
-        return options[0]
-    learning, hidden = snapshots
-    middle = torch.from_numpy(options[1].forward(values))
-    kernel = learn_kernel(sites, Shape(), learning, middle - middle.nanmean())
-    truth, scores = hidden.cells(torch.tensor(values)).numpy(), []
-    for option in progress.each(options):
-        z = torch.from_numpy(option.forward(values))
-        anomalies = z - design @ climate.coefficients(design, z)
-        # Each station gets a scale of its own, as it would in a learnt covariance.
-        power = anomalies.square().nanmean(0)
-        scales = (power + 0.1 * power.mean()).sqrt().clamp(min=1e-150).expand_as(z)
-        errors, variances, _ = hidden.kriged(kernel, sites.locations, anomalies / scales)
-        errors, variances = errors * hidden.cells(scales), variances * hidden.cells(scales) ** 2
-        mean = (hidden.cells(z) - errors).numpy()
-        variance = (variances * (errors**2 / variances).mean()).numpy()
-        score = _score(option, truth, mean, variance)
-        scores.append(score * (hidden.clear_gain if option.name == "none" else 1))
-    return options[int(numpy.nanargmin(scores))]
-
-
-def choose_on_images(options: list[Transform], images: numpy.ndarray) -> Transform | None:
-    """Likewise for images (N, R, C), from the four cells two steps away. None if too few are."""
-
-    def crosses(table: numpy.ndarray) -> tuple[numpy.ndarray, numpy.ndarray]:
-        arms = table[:, 4:, 2:-2] + table[:, :-4, 2:-2] + table[:, 2:-2, 4:] + table[:, 2:-2, :-4]
-        return table[:, 2:-2, 2:-2].ravel(), arms.ravel() / 4
-
-    truth, guess = crosses(images)
-    cells = numpy.flatnonzero(~numpy.isnan(truth + guess))
-    if len(options) == 1 or len(cells) < 200:
         return None
-    cells, scores = cells[:: 1 + len(cells) // 20_000], []
-    for option in progress.each(options):
-        z, mean = (each[cells] for each in crosses(option.forward(images)))
-        score = _score(option, truth[cells], mean, numpy.full(len(z), ((z - mean) ** 2).mean()))
-        scores.append(score * (0.99 if option.name == "none" else 1))
-    return options[int(numpy.nanargmin(scores))]
+    values = sample.values.numpy()
+
+    def transformed(option: Transform) -> torch.Tensor:
+        return torch.from_numpy(option.forward(values))
+
+    neighbours = sample.geometry.neighbours(replace(sample, values=transformed(options[1])))
+    if neighbours is None:
+        return None
+    truth = values.flat[neighbours.cells]
+    losses = [
+        _losses(option, truth, *neighbours.estimate(transformed(option)))
+        for option in progress.each(options)
+    ]
+    best = int(numpy.nanargmin([each[0].mean() ** 0.5 * each[1].mean() for each in losses]))
+    # To first order, this is each cell's part in the logarithm of that product.
+    weights = [0.5, 1.0] / losses[0].mean(1).clip(1e-300)
+    clear = is_clear_gain(weights @ losses[best], weights @ losses[0], neighbours.cells)
+    return options[best if clear else 0]
 
 
-def _score(
+def _losses(
     option: Transform, truth: numpy.ndarray, mean: numpy.ndarray, variance: numpy.ndarray
-) -> float:
-    rmse = numpy.sqrt(((option.summarise(mean, variance).mean - truth) ** 2).mean())
+) -> numpy.ndarray:
+    """(2, cells): the squared error of the mean, and half the CRPS."""
     misses = truth - numpy.stack([option.quantile(mean, variance, k) for k in ndtri(_LEVELS)])
-    return rmse * (misses * (_LEVELS[:, None] - (misses < 0))).mean()
+    pinball = (misses * (_LEVELS[:, None] - (misses < 0))).mean(0)
+    return numpy.stack([(option.summarise(mean, variance).mean - truth) ** 2, pinball])

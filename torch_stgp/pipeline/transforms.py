@@ -38,14 +38,19 @@ class Transform:
 
     @classmethod
     def of(
-        cls, values: Array, name: str, bounds: Bounds | None = None, origin: float | None = None
+        cls,
+        values: Array,
+        name: str,
+        bounds: Bounds | None = None,
+        origin: float | None = None,
+        known_range: float = 0.0,
     ) -> "Transform":
         """For these `values`, which settle the `bounds` and the `origin` unless those are given."""
         if name not in TRANSFORMS:
             raise ValueError(f"transform must be 'auto' or one of {TRANSFORMS}, got {name!r}.")
         least = numpy.nanmin(values)
         if bounds is None and name != "none":
-            if least < -SLACK * (numpy.nanmax(values) - least):
+            if least < -SLACK * max(numpy.nanmax(values) - least, known_range):
                 raise ValueError(
                     f"`transform={name!r}` cannot take the value {least:g}. Learn with "
                     "`transform='none'`."
@@ -58,7 +63,7 @@ class Transform:
                 origin -= 0.1 * usual_amount(values, bounds)
         if name != "none" and not -math.inf < origin <= bounds.low:
             raise ValueError(f"`transform={name!r}` cannot reach the lower end of `bounds`.")
-        notes = bounds.notes_on(values)
+        notes = bounds.notes_on(values, known_range)
         if name == "log" and max(least, bounds.low) <= origin:
             raise ValueError(
                 f"This model takes the logarithm without an offset, and cannot take the value "

@@ -68,9 +68,17 @@ class Observed:
         """Values with each gap filled by its conditional mean, rotated. Not differentiable."""
         z = self.panel.rotate(values)
         if self.gaps:
-            cells, solve = self.gaps.cells, self.gaps.fill if data else self.gaps.solve
-            z -= cells.rotate(solve(cells.pick(cells.solve_rotated(z))))
+            z += self.gaps.cells.rotate(self.impute(z, data))
         return z
+
+    def impute(self, z: Tensor, data: bool = False, samples: Tensor | float = 0.0) -> Tensor:
+        """The conditional mean (B, m) of the gaps, from rotated values.
+
+        A solve for the `data` starts from the last. With `samples` of covariance Q_mm it is a draw.
+        """
+        assert self.gaps is not None
+        cells, solve = self.gaps.cells, self.gaps.fill if data else self.gaps.solve
+        return solve(samples - cells.pick(cells.solve_rotated(z)))
 
     def _extra_noise_quadratic(self, values: Tensor, z: Tensor) -> Tensor | float:
         """The part of yᵀ Σ_oo⁻¹ y that is due to extra noise, given z = complete(values)."""

@@ -4,6 +4,8 @@ A description never says what to import. Its `kind` is looked up in `_CLASSES`; 
 described as foreign, and can only be compared with an instance that the user supplies.
 """
 
+import math
+from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any
 
@@ -84,13 +86,18 @@ def _plain(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else value
 
 
+def is_listed(module: nn.Module) -> bool:
+    """Whether it can be rebuilt from a file alone."""
+    return type(module) in _KINDS
+
+
 def describe(module: nn.Module, path: str = "", seen: dict[int, str] | None = None) -> Description:
     """Everything about `module` but the values of its tensors."""
     seen = {} if seen is None else seen
     if id(module) in seen:
         return {"kind": "shared", "with": seen[id(module)]}
     seen[id(module)] = path
-    own = type(module) in _KINDS
+    own = is_listed(module)
     node: Description = {"kind": _KINDS.get(type(module), FOREIGN), "label": type(module).__name__}
     node["settings"] = {
         name: _plain(vars(module)[name]) for name in _SETTINGS if own and name in vars(module)
@@ -178,11 +185,16 @@ def build(node: Description, state: dict[str, Tensor], path: str = "", built: An
         )
     prefix = f"{path}." if path else ""
     children = {k: build(v, state, prefix + k, built) for k, v in node["children"].items()}
-    module = built[path] = _construct(node, children)
-    for name, raw in module.named_parameters(recurse=False):
-        raw.data = state[prefix + name].clone()
-    for name, _ in list(module.named_buffers(recurse=False)):
-        setattr(module, name, state[prefix + name].clone())
+    own = {key.removeprefix(prefix): each for key, each in state.items() if key.startswith(prefix)}
+    module = built[path] = _construct(node, children, own)
+    for name, made in [
+        *module.named_parameters(recurse=False),
+        *module.named_buffers(recurse=False),
+    ]:
+        saved = own[name]
+        if saved.numel() != made.numel() or saved.is_floating_point() != made.is_floating_point():
+            raise ValueError(f"{prefix}{name} is not of the shape {tuple(made.shape)} and its kind")
+        made.data = saved.clone()
     for name, constraint in node["constraints"].items():
         bounds = (state[f"{prefix}{name}.{side}_bound"] for side in ("lower", "upper"))
         module.add_module(name, _build_constraint(constraint, *bounds))
@@ -195,14 +207,19 @@ def build(node: Description, state: dict[str, Tensor], path: str = "", built: An
     return module
 
 
-def _construct(node: Description, children: dict[str, Any]) -> Any:
+def _construct(node: Description, children: dict[str, Any], own: dict[str, Tensor]) -> Any:
+    """With tensors of the shapes that its settings and its `own` saved ones call for."""
     kind, cls = node["kind"], _CLASSES[node["kind"]]
     settings = {key: value for key, value in node["settings"].items() if value is not None}
+    counts = (settings.get(name, 1) for name in ("harmonics", "ard_num_dims", "num_mixtures"))
+    if math.prod(map(int, counts)) > _MOST_UNSAVED + sum(each.numel() for each in own.values()):
+        raise ValueError(f"{kind} has settings for more numbers than the file holds")
     if kind == "model":
-        gaps = node["options"]["gaps"]
-        return cls(
-            **children, backend=node["options"]["backend"], gaps=gaps and GapSettings(**gaps)
-        )
+        backend, gaps = node["options"]["backend"], node["options"]["gaps"]
+        noise = torch.ones_like(own["raw_noise"])
+        return cls(**children, noise=noise, backend=backend, gaps=gaps and GapSettings(**gaps))
+    later = {name: settings.pop(name) for name in _ATTRIBUTES.get(kind, ()) if name in settings}
+    arguments = _ARGUMENTS[kind](own, settings) if kind in _ARGUMENTS else settings
     if kind == "list":
         return cls(children.values())
     if kind in ("space/Additive", "space/Product"):
@@ -210,23 +227,65 @@ def _construct(node: Description, children: dict[str, Any]) -> Any:
         if "active_dims" in settings:
             combined.active_dims = torch.tensor(settings["active_dims"])
         return combined
-    if kind == "space/Empirical":
-        return cls(**children, locations=[[0.0]], covariance=[[1.0]])
-    if kind == "space/Lattice":
-        lattice = cls([0.0, 1.0], [0.0, 1.0], geographic=settings["geographic"])
-        lattice.period = float(settings["period"])
-        return lattice
-    if kind == "space/Anisotropic":
-        return cls([[1.0]], nu=settings["nu"], height=1.0 if settings["elevated"] else None)
-    if kind == "time/Exponential":
-        return cls()
-    if kind == "time/Rational":
-        return cls(numerator=[1.0], denominator=[1.0])
-    if kind == "mean/gpytorch/Linear":
-        return cls(1, bias=settings["bias"])
-    if kind == "mean/Covariates":
-        return cls([[0.0]], times=[0.0])
-    return cls(**children, **settings)
+    module = cls(**children, **arguments)
+    for name, value in later.items():
+        if not 0 <= value < math.inf:
+            raise ValueError(f"{kind} has the {name} {value}")
+        setattr(module, name, value)
+    return module
+
+
+def _distinct_like(table: Tensor) -> Tensor:
+    return torch.arange(table.numel(), dtype=torch.float64, device="cpu").view(table.shape)
+
+
+def _unit_series(like: Tensor) -> list[float]:
+    return [1.0] + [0.0] * (len(like) - 1)
+
+
+def _covariates(own: dict[str, Tensor], _: Description) -> Description:
+    keys = {name: own[f"{name[:-1]}_bits"].view(torch.float64) for name in ("times", "locations")}
+    given = {name: each for name, each in keys.items() if len(each)}
+    return {
+        "values": own["values"].reshape(*map(len, given.values()), own["values"].shape[2]),
+        **given,
+    }
+
+
+# For constructors that do not simply take the settings. `own` are a module's saved tensors.
+_ARGUMENTS: dict[str, Callable[[dict[str, Tensor], Description], Description]] = {
+    "time/Exponential": lambda own, settings: {},
+    "time/ByScale": lambda own, settings: {"knots": own["knots"]},
+    "time/Rational": lambda own, settings: {
+        name: _unit_series(own[f"raw_{name}"]) for name in ("numerator", "denominator")
+    },
+    "space/Anchored": lambda own, settings: {"locations": own["locations"][:, :]},
+    "space/Empirical": lambda own, settings: {
+        "locations": _distinct_like(own["locations"]),
+        "covariance": own["covariance"],
+    },
+    "space/Lattice": lambda own, settings: {
+        **{name: own[f"{name}_bits"].view(torch.float64) for name in "xy"},
+        "geographic": settings["geographic"],
+    },
+    "space/Anisotropic": lambda own, settings: {
+        "frame": own["frame"].view(len(own["frame"]), len(own["frame"])),
+        "nu": settings["nu"],
+        "height": 1.0 if settings["elevated"] else None,
+    },
+    "mean/gpytorch/Linear": lambda own, settings: {
+        "input_size": own["weights"].numel(),
+        "bias": settings["bias"],
+    },
+    "mean/Covariates": _covariates,
+}
+# Settings that are set afterwards, each a number from 0 up.
+_ATTRIBUTES = {
+    "space/Anchored": ("anchored", "spacing"),
+    "space/Empirical": ("anchored", "spacing"),
+    "space/Lattice": ("period",),
+}
+_MOST_UNSAVED = 1000  # some kernels take `ard_num_dims` without a number for each dimension
 
 
 def _build_constraint(node: Description, lower: Tensor, upper: Tensor) -> Any:

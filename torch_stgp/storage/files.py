@@ -1,21 +1,29 @@
 """Save and load models and posteriors as tensors and plain values, as docs/files.md describes."""
 
 import os
+import warnings
 import zipfile
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
 import torch
+from gpytorch.priors import Prior
+from torch.torch_version import TorchVersion
 
 from torch_stgp.inference.posterior import Posterior
 from torch_stgp.model import SpatialTemporalGP
 from torch_stgp.storage import posteriors
 from torch_stgp.storage.checkpoints import state_in
+from torch_stgp.storage.checks import GROWTH, require_compact, require_finite
 from torch_stgp.storage.description import ForeignError, build, describe, difference
 from torch_stgp.storage.migrations import MIGRATIONS, Record
+from torch_stgp.storage.plain import NUMPY_STAND_INS, foreign_types, plain
 from torch_stgp.support.atomic import replacing
 
-FORMAT, VERSION, CHECKPOINT_KEY = "torch_stgp", 2, "torch_stgp"
+FORMAT, VERSION, CHECKPOINT_KEY = "torch_stgp", 3, "torch_stgp"
+# Wrong contents can make the code that takes them fail in any of these ways.
+DAMAGE = (LookupError, TypeError, AttributeError, ValueError, RuntimeError, ArithmeticError)
 
 
 def save(gp: SpatialTemporalGP | Posterior, path: str | os.PathLike[str]) -> None:
@@ -34,16 +42,24 @@ def load(path: str | os.PathLike[str], into: SpatialTemporalGP | None = None) ->
     gets the saved values and is returned. A posterior takes copies of its modules instead.
     """
     record = record_in(read(path), str(path))
-    if (state := record["extra"].get("posterior")) is None:
-        return unpack(record, into)
-    return posteriors.rebuilt(state, partial(unpack, record), into)
+    if (state := record["extra"].get("posterior")) is not None:
+        return posteriors.rebuilt(state, partial(unpack, record), into)
+    gp = unpack(record, into)
+    if (transform := record["extra"].get("panel", {}).get("transform", "none")) != "none":
+        warnings.warn(
+            f"{path} holds a model of values under the transform {transform!r}, which `load` does "
+            "not apply. Use pipeline.PanelModel.load: its `encode` gives the tensors for its `gp`.",
+            stacklevel=2,
+        )
+    return gp
 
 
 def pack(gp: SpatialTemporalGP, extra: Record) -> Record:
+    """The record of a model. One that `unpack` would refuse is refused now."""
     if not isinstance(gp, SpatialTemporalGP):
         raise ValueError(f"gp must be a SpatialTemporalGP or a Posterior, got {type(gp).__name__}.")
     parameters, first = dict(gp.named_parameters(remove_duplicate=False)), {}  # type: ignore[var-annotated]
-    return {
+    record = {
         "format": FORMAT,
         "version": VERSION,
         "structure": describe(gp),
@@ -56,42 +72,77 @@ def pack(gp: SpatialTemporalGP, extra: Record) -> Record:
         },
         "extra": extra,
     }
+    record = plain(record)
+    try:
+        if kind := next(foreign_types(record), None):
+            raise ValueError(f"one of its settings is a {kind.__name__}, and no plain value")
+        require_finite(gp, record["state"])
+        with suppress(ForeignError), torch.random.fork_rng(devices=[]):  # constructors may draw
+            _rebuilt(record)
+    except DAMAGE as error:
+        raise ValueError(
+            f"This model cannot be saved, since it could not be loaded: {error}."
+        ) from error
+    return record
 
 
 def unpack(record: Record, into: SpatialTemporalGP | None = None) -> SpatialTemporalGP:
-    if into is not None:
-        _require_match(record, into)
-        names = into.state_dict().keys()
-        into.load_state_dict({k: v for k, v in record["state"].items() if k in names}, strict=False)
-        return into
+    """The model of a record. Everything is checked first, so that an error leaves `into` alone."""
     try:
-        gp = build(record["structure"], record["state"])
-        for name, owner in record["tied"].items():
-            path, _, attribute = name.rpartition(".")
-            setattr(gp.get_submodule(path), attribute, gp.get_parameter(owner))
-        for name, parameter in gp.named_parameters():
-            parameter.requires_grad = name not in record["fixed"]
-        if not isinstance(gp, SpatialTemporalGP):
-            raise TypeError("it is no model")
-        gp.to(record["state"]["raw_noise"].dtype)
+        if into is None:
+            return _rebuilt(record)
+        if not (problem := _mismatch(record, into)):
+            require_finite(into, record["state"])
     except ForeignError:
         raise
-    except (KeyError, TypeError, AttributeError, ValueError, RuntimeError) as error:
+    except DAMAGE as error:
         raise ValueError(f"The saved model is damaged: cannot rebuild it ({error!r}).") from error
-    return gp
+    if problem:
+        raise ValueError(f"The saved model has another structure: {problem}.")
+    names = into.state_dict().keys() - prior_names(into)
+    into.load_state_dict({k: v for k, v in record["state"].items() if k in names}, strict=False)
+    return into
 
 
-def _require_match(record: Record, gp: SpatialTemporalGP) -> None:
-    """Check everything first, so that a mismatch leaves `gp` untouched."""
-    problem, state = difference(record["structure"], describe(gp)), record["state"]
+def prior_names(gp: SpatialTemporalGP) -> set[str]:
+    """The entries of its `state_dict` that belong to priors."""
+    modules = gp.named_modules(remove_duplicate=False)
+    return {
+        f"{path}.{k}"
+        for path, each in modules
+        if isinstance(each, Prior)
+        for k in each.state_dict()
+    }
+
+
+def _rebuilt(record: Record) -> SpatialTemporalGP:
+    gp = build(record["structure"], record["state"])
+    if not isinstance(gp, SpatialTemporalGP):
+        raise TypeError("it is no model")
+    for name, owner in record["tied"].items():
+        path, _, attribute = name.rpartition(".")
+        if gp.get_parameter(name).shape != gp.get_parameter(owner).shape:
+            raise ValueError(f"{name} cannot be one with {owner}")
+        setattr(gp.get_submodule(path), attribute, gp.get_parameter(owner))
+    for name, parameter in gp.named_parameters():
+        parameter.requires_grad = name not in record["fixed"]
+    require_finite(gp, record["state"])
+    return gp.to(record["state"]["raw_noise"].dtype)
+
+
+def _mismatch(record: Record, gp: SpatialTemporalGP) -> str | None:
+    problem, state, priors = (
+        difference(record["structure"], describe(gp)),
+        record["state"],
+        prior_names(gp),
+    )
     for name, value in gp.state_dict().items():
-        if name in state and state[name].shape != value.shape:
+        if name in state and name not in priors and state[name].shape != value.shape:
             shapes = f"{tuple(state[name].shape)} in the file, but {tuple(value.shape)} here"
             problem = problem or f"{name} has shape {shapes}"
     for name, _ in gp.named_parameters():
         problem = problem or (None if name in state else f"{name} is not in the file")
-    if problem:
-        raise ValueError(f"The saved model has another structure: {problem}.")
+    return problem
 
 
 def write(record: Record, path: str | os.PathLike[str]) -> None:
@@ -100,13 +151,24 @@ def write(record: Record, path: str | os.PathLike[str]) -> None:
 
 
 def read(path: str | os.PathLike[str]) -> Any:
+    if TorchVersion(torch.__version__) < "2.10":
+        warnings.warn(
+            f"torch {torch.__version__} has a flaw by which a crafted file can run code, even with "
+            "weights_only=True (CVE-2026-24747). Load only files that you trust, or upgrade to "
+            "torch 2.10 or later.",
+            stacklevel=3,
+        )
     with open(path, "rb") as file:
         try:
+            archive = zipfile.ZipFile(file)
+            if sum(each.file_size for each in archive.infolist()) > GROWTH * os.path.getsize(path):
+                raise zipfile.BadZipFile("it unpacks to far more than its size")
             # torch does not verify the archive's checksums, and would load a flipped bit.
-            if (broken := zipfile.ZipFile(file).testzip()) is not None:
+            if (broken := archive.testzip()) is not None:
                 raise zipfile.BadZipFile(f"bad checksum in {broken}")
             file.seek(0)
-            return torch.load(file, map_location="cpu", weights_only=True)
+            with torch.serialization.safe_globals(NUMPY_STAND_INS):
+                return torch.load(file, map_location="cpu", weights_only=True)
         except Exception as error:  # a damaged archive can fail in any way
             raise ValueError(
                 f"{path} is damaged, or is not a torch_stgp model: it cannot be read as tensors "
@@ -126,9 +188,18 @@ def record_in(content: Any, source: str) -> Record:
             "reads. Upgrade torch_stgp."
         )
     parts = {"structure": dict, "state": dict, "fixed": list, "tied": dict, "extra": dict}
-    known = version in (*MIGRATIONS, VERSION)
+    known = isinstance(version, int) and version in (*MIGRATIONS, VERSION)
     if not (known and all(isinstance(record.get(k), t) for k, t in parts.items())):
         raise ValueError(f"{source} is damaged: parts of the model are missing.")
-    while record["version"] != VERSION:
-        record = MIGRATIONS[record["version"]](record)
-    return {**record, "state": state_in(content, record["state"])}
+    try:
+        record = {**record, "state": state_in(content, record["state"])}
+        if not all(isinstance(each, dict) for each in record["extra"].values()):
+            raise ValueError("what it holds beside the model is no dictionary")
+        # The known errors of a Lightning module may well be one number, expanded.
+        beside = [each for name, each in record["extra"].items() if name != "training"]
+        require_compact([record["structure"], record["state"], beside])
+        while record["version"] != VERSION:
+            record = MIGRATIONS[record["version"]](record)
+    except DAMAGE as error:
+        raise ValueError(f"{source} is damaged: {error}.") from error
+    return record

@@ -22,4 +22,27 @@ def _from_version_1(record: Record) -> Record:
     return {**record, "version": 2, "extra": extra}
 
 
-MIGRATIONS: dict[int, Callable[[Record], Record]] = {1: _from_version_1}
+def _from_version_2(record: Record) -> Record:
+    """A panel's model kept no ids, no origin of time, and only the bounds that were given.
+
+    Where it has the stations' own covariance, that kernel holds their points and is anchored.
+    """
+    if (panel := record["extra"].get("panel")) is None:
+        return {**record, "version": 3}
+    structure, choices = record["structure"], panel["choices"] or {}
+    unknown = (
+        "time_origin time_step stations points learnt_bounds thresholds value_range validation"
+    )
+    added: Record = dict.fromkeys(unknown.split())
+    added |= {"slant": choices.get("slant", 0), "usual_error": choices.get("usual_error")}
+    if (spatial := structure["children"]["spatial_kernel"])[
+        "kind"
+    ] == "space/Empirical" and choices:
+        added["points"] = record["state"]["spatial_kernel.locations"].double()
+        spatial = {**spatial, "settings": {**spatial["settings"], "anchored": True}}
+        structure = {**structure, "children": {**structure["children"], "spatial_kernel": spatial}}
+    extra = {**record["extra"], "panel": added | panel}
+    return {**record, "version": 3, "structure": structure, "extra": extra}
+
+
+MIGRATIONS: dict[int, Callable[[Record], Record]] = {1: _from_version_1, 2: _from_version_2}

@@ -1,1 +1,1 @@
-"""The default model on a lattice: how it is learnt, and how it is applied."""
+"""The default model of images on a lattice."""

@@ -75,14 +75,14 @@ def _roughness(images: Array) -> tuple[Array, Array]:
     return sums, counts.sum(0)
 
 
-def contrast(stack: Stack, twin: Array) -> Array:
-    """(N, R, C): how much more than its simulated `twin` each image and region varies, squared."""
+def contrast(stack: Stack, replicate: Array) -> Array:
+    """(N, R, C): how much more each image and region varies than its `replicate`, squared."""
     real, counts = _roughness(stack.images)
-    simulated = _roughness(numpy.where(stack.missing, numpy.nan, twin))[0]
+    simulated = _roughness(numpy.where(stack.missing, numpy.nan, replicate))[0]
     weights = (1 / simulated.sum((1, 2, 3), dtype=float).clip(1e-30)).astype(numpy.float32)
     real, simulated = (numpy.tensordot(weights, each, 1) for each in (real, simulated))
     if not (real.any() and simulated.any()):
-        return numpy.ones(twin.shape)
+        return numpy.ones(replicate.shape)
     prior = _TRUSTED * 2 * len(_LAGS) * simulated.sum(dtype=float) / counts.sum(dtype=float)
     overall = real.sum(dtype=float) / simulated.sum(dtype=float)
     by_image = (real.sum((1, 2)) + prior * overall) / (simulated.sum((1, 2)) + prior)

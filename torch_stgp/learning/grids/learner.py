@@ -1,84 +1,132 @@
-"""Learn the default model of images: a spectrum for each temporal term, and the aspect."""
+"""The steps of EM for images: a spectrum for each temporal term, and the aspect."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy
 import torch
 from torch import Tensor
 
-from torch_stgp import kernels, means
-from torch_stgp.learning import climate
+from torch_stgp import kernels
+from torch_stgp.learning import climate, settings
 from torch_stgp.learning.bands import Bands
-from torch_stgp.learning.dynamics import Dynamics, Power
+from torch_stgp.learning.calibration import Errors
+from torch_stgp.learning.dynamics import Dynamics
+from torch_stgp.learning.geometry import Choices, Learnt, Task, Trial
 from torch_stgp.learning.grids import error_bars
 from torch_stgp.learning.grids.patterns import Patterns, can_have_patterns
 from torch_stgp.learning.grids.spectra import Spectra, units_of
 from torch_stgp.learning.grids.stack import Stack
-from torch_stgp.learning.grids.twins import Completed, Twins
-from torch_stgp.learning.hiding import hide_clouds
-from torch_stgp.learning.stations.geometry import Learnt
+from torch_stgp.learning.impute import Imputer, Replicated
+from torch_stgp.learning.whittle import Power
 from torch_stgp.model import SpatialTemporalGP
-from torch_stgp.pipeline.transform_choice import choose_on_images
-from torch_stgp.pipeline.transforms import Transform
-from torch_stgp.support import progress
-from torch_stgp.support.gaussian import Z95
 
-_ROUNDS = 2  # of a model, before it is judged
-_CLEAR_GAIN = 0.95  # of the squared error, for which a free covariance is used
-_USUAL_WIDTH, _CHANCE = 1.1, 0.15  # of real images, whose tails are heavy; its error from one cloud
+Model = Dynamics | Patterns  # the second for a single image, or as a rival
 
 
-class _Stationary:
-    """The model that also holds at other times. A single image has a white term alone."""
+class GridLearner:
+    """A `Learner` of the `whole` stack of images from a `window` of it."""
 
-    def __init__(self, window: Stack, periods: Sequence[float]) -> None:
+    rounds = 2
+
+    def __init__(self, whole: Stack, window: Stack, task: Task, hidden: numpy.ndarray) -> None:
+        self._whole, self._task, self._hidden = whole, task, hidden.reshape(window.images.shape)
+        visible = replace(window, images=numpy.where(self._hidden, numpy.nan, window.images))
+        self._visible, plane, self.spread = visible.standardised()
+        self.values = replace(window, images=(window.images - plane) / self.spread).values
+        self.imputer = self._visible.imputer(task.device, task.seed)
         side = window.lattice(None, 1.0).extent()[1]
-        self.spectra, self._times = Spectra(window.lattice(side, 1.0)), window.times
-        self._window = window
-        self._unit, knots = units_of(self.lattice)[0], self.spectra.knots()
-        self._fit: Patterns | Dynamics
-        # Neighbours differ by about as much as in the data, or else the first solve would be long.
-        spectrum = self.lattice.spectrum()
-        expected = (spectrum * self.lattice.roughness()).mean() * self.lattice.extent()[0] ** 2
-        steps = numpy.concatenate([numpy.diff(window.images, axis=k).ravel() for k in (1, 2)])
+        self._spectra = Spectra(window.lattice(side, 1.0))
+        self._unit = units_of(self._spectra.lattice)[0]
+        self._choices = Choices(window=list(window.images.shape))
+        self._width = 1.0  # of intervals that do not follow the contrast
+
+    def _gp(
+        self, model: Model, lattice: kernels.Lattice | None = None, variance: float = 1.0
+    ) -> SpatialTemporalGP:
+        lattice = lattice or self._spectra.lattice
+        if isinstance(model, Patterns):
+            return model.model(lattice, variance)
+        eigenvalue, share = units_of(lattice)
+        moved = replace(model, knots=share * model.knots)
+        temporal = moved.kernel(variance * self._unit / eigenvalue)
+        return SpatialTemporalGP(lattice, temporal, variance * model.log_noise.exp())
+
+    def start(self) -> Model:
+        """Neighbours differ by about as much as in the data, or the first solve would be long."""
+        lattice, knots, visible = self._spectra.lattice, self._spectra.knots(), self._visible
+        expected = (lattice.spectrum() * lattice.roughness()).mean() * lattice.extent()[0] ** 2
+        steps = numpy.concatenate([numpy.diff(visible.images, axis=k).ravel() for k in (1, 2)])
         size = (2 * torch.from_numpy(steps).square().nanmean().nan_to_num(1.0) + 1e-6) / expected
         noise = size * self._unit * knots[0]
-        if len(self._times) == 1:
+        if len(visible.times) == 1:
             weights = (size * self._unit).expand(1, len(knots))
-            self._fit = Patterns(self._times, knots[None, -1:], knots, weights, noise.item())
-            return
-        times = _on_steps(self._times)
-        cycles = climate.cycles_in(times, periods)
+            return Patterns(visible.times, knots[None, -1:], knots, weights, noise.item())
+        times = _on_steps(visible.times)
+        cycles = climate.cycles_in(times, self._task.periods)
         self._bands, start = Bands(times, cycles), Dynamics.start(times, cycles)
-        self._fit = replace(start, logs=start.logs + size.log(), noise=noise.log())
+        return replace(start, log_weights=start.log_weights + size.log(), log_noise=noise.log())
 
-    @property
-    def lattice(self) -> kernels.Lattice:
-        return self.spectra.lattice
+    def impute(self, model: Model, imputer: Imputer) -> Replicated:
+        return imputer.replicated(self._gp(model), self._visible.replicates)
 
-    def model(self, lattice: kernels.Lattice | None = None, variance: float = 1.0) -> Any:
-        lattice, fit = lattice or self.lattice, self._fit
-        if isinstance(fit, Patterns):
-            return fit.model(lattice, variance)
-        eigenvalue, share = units_of(lattice)
-        temporal = replace(fit, knots=share * fit.knots).kernel(variance * self._unit / eigenvalue)
-        return SpatialTemporalGP(lattice, temporal, variance * fit.noise.exp())
-
-    def refit(self, done: Completed) -> None:
-        spectra = self.spectra
-        spectra.learn_aspect(done)
-        if isinstance(self._fit, Patterns):
-            self._fit = Patterns.fitted(spectra, self._window, done)
-            return
+    def fit(self, model: Model, imputed: Replicated) -> Model:
+        spectra = self._spectra
+        spectra.learn_aspect(imputed)
+        if isinstance(model, Patterns):
+            return Patterns.fitted(spectra, self._visible, imputed)
         bands, heights = self._bands, spectra.heights()
         measured = spectra.measure(
-            done, lambda a: bands.sums(bands.coefficients(a) ** 2), bands.sizes
+            imputed, lambda amplitudes: bands.sums(bands.coefficients(amplitudes) ** 2), bands.sizes
         )
         power = Power(self._unit * heights, heights, *measured)
-        self._fit = self._fit.on(spectra.knots()).fitted(bands, power)
+        return model.on(spectra.knots()).fitted(bands, power)
+
+    def attempt(self, model: Model) -> Trial:
+        imputed = self.impute(model, self.imputer)
+        return Trial(
+            model, imputed, (self.values - imputed.data).numpy().ravel()[self._hidden.ravel()]
+        )
+
+    def rival(self, plain: Trial, imputed: Replicated) -> Trial | None:
+        """With a free covariance between the images. It is given up as soon as it is behind."""
+        if not (can_have_patterns(self._whole, self._visible) and self._hidden.any()):
+            return None
+        trial, self._choices["patterns"] = plain, False
+        for _ in range(self.rounds):
+            trial = self.attempt(Patterns.fitted(self._spectra, self._visible, trial.imputed))
+            if (trial.errors**2).sum() > (plain.errors**2).sum():
+                break
+        return trial
+
+    def calibrate(self, best: Trial) -> Errors:
+        """A fill's variances follow the contrast. Those of other places and times do not."""
+        imputed, hidden, visible = best.imputed, self._hidden, self._visible
+        if not hidden.any():
+            return Errors(best.errors, best.errors)
+        sampled = imputed.errors.square().mean(0).numpy().reshape(hidden.shape)
+        pooled = error_bars.pooled(sampled, visible, len(imputed.errors))[hidden]
+        self._width = Errors(best.errors, pooled).width()
+        replicate = (imputed.replicates[0] + imputed.errors[0]).numpy().reshape(hidden.shape)
+        return Errors(best.errors, pooled * error_bars.contrast(visible, replicate)[hidden])
+
+    def resume(self, plain: Trial, best: Trial) -> Model:
+        """A free covariance holds at these times alone, so it is learnt anew for each fill."""
+        if best is not plain:
+            self._choices["patterns"] = True
+        return self.fit(plain.model, plain.imputed)
+
+    def finish(self, model: Model, errors: Errors) -> Learnt:
+        own, width = self._spectra.lattice, errors.width()
+        lattice = self._whole.lattice(own.lengthscale.item(), own.aspect.item())
+        gp = self._gp(model, lattice, self.spread**2)
+        gp.mean = self._whole.plane()
+        # The errors under one cloud hang together, so its width is off by chance, however large.
+        if clouds := self._hidden.any((1, 2)).sum():
+            chance = settings.CLOUD_CHANCE / math.sqrt(clouds)
+            width *= math.exp(numpy.clip(math.log(settings.IMAGE_WIDTH / width), -chance, chance))
+        choices = self._choices | Choices(contrast=width / self._width)
+        return Learnt(gp.to(self._task.device), [self._width, max(self._width, 1.0)], choices)
 
 
 def _on_steps(times: Tensor) -> Tensor:
@@ -86,76 +134,3 @@ def _on_steps(times: Tensor) -> Tensor:
     gaps = times.diff()
     step = torch.maximum(gaps.min(), gaps.median() / 4).maximum(gaps.sum() / 100_000)
     return step * torch.nn.functional.pad((gaps / step).round().clamp(min=1), (1, 0)).cumsum(0)
-
-
-@torch.no_grad()
-def learn(
-    stack: Stack,
-    options: list[Transform],
-    periods: Sequence[float],
-    device: torch.device,
-    seed: int,
-) -> Learnt:
-    """From images in the data's units, with one of the transforms among `options`."""
-    window = stack.window()
-    with progress.stage("Choosing the transform"):
-        transform = (chosen := choose_on_images(options, window.images)) or options[0]
-    window = replace(window, images=transform.forward(window.images))
-    hidden = hide_clouds(window.missing, numpy.random.default_rng(seed))
-    visible = replace(window, images=numpy.where(hidden, numpy.nan, window.images))
-    level, (visible, plane, spread) = window.values.nanmean().item(), visible.standardised()
-    window = replace(window, images=(window.images - plane) / spread)
-    stationary = _Stationary(visible, periods)
-    twins = Twins(window.times, visible.values, device, seed)
-
-    def misses(done: Completed) -> numpy.ndarray:
-        return (window.images - done.data.numpy().reshape(hidden.shape))[hidden]
-
-    def gain(done: Completed, before: Completed) -> float:
-        return (misses(done) ** 2).sum() / ((misses(before) ** 2).sum() + 1e-300)
-
-    with progress.stage("Learning"):
-        for _ in progress.each(range(_ROUNDS)):
-            stationary.refit(twins.complete(stationary.model()))
-    choices: dict[str, Any] = {"transform": chosen is not None, "window": list(window.images.shape)}
-    with progress.stage("Choosing the covariance and the width"):
-        best = plain = twins.complete(stationary.model())
-        rest = twins.given(window.values)
-        if can_have_patterns(stack, window) and hidden.any():
-            for _ in range(_ROUNDS):
-                found = Patterns.fitted(stationary.spectra, visible, best)
-                best = twins.complete(found.model(stationary.lattice))
-                if gain(best, plain) > 1:
-                    break
-            choices["patterns"] = bool(gain(best, plain) < _CLEAR_GAIN)
-            best = best if choices["patterns"] else plain
-        width, with_contrast = _widths(misses(best), best, visible, hidden)
-        choices["contrast"] = with_contrast / width
-    with progress.stage("Learning from all cells"):
-        stationary.refit(plain)
-        stationary.refit(rest.complete(stationary.model()))
-
-    own = stationary.lattice
-    gp = stationary.model(stack.lattice(own.lengthscale.item(), own.aspect.item()), spread**2)
-    gp.mean = means.Constant(level)
-    return Learnt(gp.to(device), transform, [width, max(width, 1.0)], choices)
-
-
-def _widths(
-    misses: numpy.ndarray, done: Completed, visible: Stack, hidden: numpy.ndarray
-) -> list[float]:
-    """Factors on deviations at which 95% of the `hidden` cells lie within their interval.
-
-    The second is for variances that follow the contrast.
-    """
-    if not len(misses):
-        return [1.0, 1.0]
-    sampled = done.errors.square().mean(0).numpy().reshape(hidden.shape)
-    ratios = misses**2 / error_bars.pooled(sampled, visible, len(done.errors))[hidden]
-    twin = (done.twins[0] + done.errors[0]).numpy().reshape(hidden.shape)
-    both = ratios, ratios / error_bars.contrast(visible, twin)[hidden]
-    factors = (max(numpy.quantile(each, 0.95) ** 0.5 / Z95, 1e-3) for each in both)
-    plain, local = (float(factor ** (len(misses) / (len(misses) + 300))) for factor in factors)
-    # The errors under one cloud hang together, so its factor is off by chance, however large it is.
-    chance = _CHANCE / hidden.any((1, 2)).sum() ** 0.5
-    return [plain, local * math.exp(numpy.clip(math.log(_USUAL_WIDTH / local), -chance, chance))]

@@ -13,7 +13,7 @@ from torch_stgp import kernels
 from torch_stgp.kernels.base import scalar_component
 from torch_stgp.learning.grids.spectra import Spectra, units_of
 from torch_stgp.learning.grids.stack import Stack
-from torch_stgp.learning.grids.twins import Completed
+from torch_stgp.learning.impute import Replicated
 from torch_stgp.model import SpatialTemporalGP
 
 _FEWEST, _MOST = 3, 40  # images
@@ -60,7 +60,7 @@ class Patterns(NamedTuple):
     noise: float
 
     @classmethod
-    def fitted(cls, spectra: Spectra, stack: Stack, done: Completed) -> "Patterns":
+    def fitted(cls, spectra: Spectra, stack: Stack, done: Replicated) -> "Patterns":
         """The patterns by a step of EM over cells that ever have a value, then their spectra."""
         modes, count = spectra.lattice.modes, len(times := stack.times)
         sea = torch.from_numpy(~stack.missing.all(0)).flatten()

@@ -2,8 +2,8 @@
 
 import numpy
 
-from torch_stgp.data.layout import Layout
 from torch_stgp.learning.grids.stack import Stack
+from torch_stgp.support.layout import Layout
 
 _LAGS = (1, 2, 4, 8)  # cells
 _CLEAR = 0.2  # the logarithm of the ratio of the diagonals' squared differences

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torch_stgp import kernels
-from torch_stgp.kernels.by_scale import STEP_DEVIATION
-from torch_stgp.learning.grids.twins import Completed
+from torch_stgp.learning.impute import Replicated
+from torch_stgp.learning.whittle import fisher_scoring, smoothness_prior, whittle_loss
 from torch_stgp.support.splines import hermite_basis
 
 _WIDTH, _DIRECTIONS = 0.2, 6  # of the bins: in the logarithm of a squared wavenumber, and in angle
@@ -54,14 +54,14 @@ class Spectra:
         return torch.cat([finest + (coarsest - finest) * places, logs.new_zeros(1)]).exp()
 
     def measure(
-        self, completed: Completed, squares: Callable[[Tensor], Tensor], sizes: Tensor
+        self, completed: Replicated, squares: Callable[[Tensor], Tensor], sizes: Tensor
     ) -> Measured:
         """`squares` takes amplitudes (N, M) to the power (B, M) of series with `sizes` (B,)."""
-        data, twins, errors = (
+        data, replicates, errors = (
             torch.stack([self._binned(squares(self.lattice.modes.analyse(each))) for each in part])
-            for part in (completed.data[None], completed.twins, completed.errors)
+            for part in (completed.data[None], completed.replicates, completed.errors)
         )
-        kept = twins.sum(0) / (twins.sum(0) + errors.sum(0)).clamp(min=1e-300)
+        kept = replicates.sum(0) / (replicates.sum(0) + errors.sum(0)).clamp(min=1e-300)
         whole = sizes[:, None] * self._counts
         freedom, floor = whole * kept.clamp(min=1e-3), self._floor(data[0] / (whole + 10))
         return Measured(torch.maximum(data[0], freedom * floor), freedom)
@@ -84,28 +84,30 @@ class Spectra:
     def curves(self, measured: Measured, aspect: float | None = None) -> tuple[Tensor, float]:
         """log(power / height) (B, K) at the knots, by Whittle's likelihood, and minus that."""
         heights, knots = self.heights(aspect), self.knots(aspect)
-        spline, sums = hermite_basis(knots.log(), heights.log()), measured.sums / heights
-        steps = torch.eye(len(knots), dtype=knots.dtype).diff(dim=0) / STEP_DEVIATION
-        penalty, sizes = 2 * steps.mT @ steps, measured.sizes
+        spline, precision = hermite_basis(knots.log(), heights.log()), smoothness_prior(len(knots))
         near = spline.clamp(min=0) + 1e-9
-        logs = (sizes * (sums / sizes).log()) @ near / (sizes @ near)
-        for _ in range(30):
-            ratios = sums * (-logs @ spline.mT).exp()
-            slope = (sizes - ratios) @ spline + logs @ penalty
-            curvature = spline.mT * torch.maximum(sizes, ratios)[:, None] @ spline + penalty
-            logs = logs - (move := torch.linalg.solve(curvature, slope))
-            if move.abs().max() < 1e-2:
-                break
-        fitted = logs @ spline.mT
-        return logs, (sums * (-fitted).exp() + sizes * (fitted + heights.log())).sum().item()
 
-    def learn_aspect(self, completed: Completed) -> None:
+        def expectation(log_weights: Tensor) -> tuple[Tensor, Callable[[], Tensor]]:
+            expected = heights * (log_weights @ spline.mT).exp()
+            return expected, lambda: expected[:, None] * spline
+
+        def curve(sums: Tensor, sizes: Tensor) -> Tensor:
+            start = (sizes * (sums / heights / sizes).log()) @ near / (sizes @ near)
+            prior = {"prior_mean": torch.zeros_like(start), "prior_precision": precision}
+            return fisher_scoring(
+                expectation, start, sums=sums, sizes=sizes, tolerance=1e-3, **prior
+            )
+
+        log_weights = torch.stack([curve(*series) for series in zip(*measured, strict=True)])
+        return log_weights, whittle_loss(*measured, expectation(log_weights)[0])
+
+    def learn_aspect(self, completed: Replicated) -> None:
         """Bins count by the root of their size, since a cloud is wider than the finest waves."""
         count = completed.data.new_tensor([len(completed.data)])
         total = self.measure(completed, lambda each: each.square().sum(0, keepdim=True), count)
         tempered = Measured(*(each / self._counts.sqrt() for each in total))
         best = scipy.optimize.minimize_scalar(
-            lambda log: self.curves(tempered, math.exp(log))[1] + log**2,
+            lambda log: 2 * self.curves(tempered, math.exp(log))[1] + log**2,
             bounds=(-2.5, 2.5),
             options={"xatol": 0.02},
         )

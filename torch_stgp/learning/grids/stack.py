@@ -8,10 +8,14 @@ import torch
 from torch import Tensor
 
 from torch_stgp import kernels, means
-from torch_stgp.data.layout import Layout
+from torch_stgp.learning.impute import Imputer
+from torch_stgp.support.layout import Layout
 from torch_stgp.training.starts import spread_of
 
 _CELLS, _LEAST_AREA, _MOST_CELLS = 600_000, 2500, 3_000_000  # of a window
+_LEAST_IMAGES = 40  # of a smaller one, if there are so many
+_TOLERANCE = 5e-2  # of a solve, next to the size of a draw
+_REPLICATED_CELLS = 500_000  # of all simulated replicates, of which there are one to three
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,11 +54,26 @@ class Stack:
             fixed=("nu", "lengthscale"),
         )
 
-    def window(self) -> "Stack":
-        """All of it if that is affordable, and else its last images where they are best seen."""
+    @property
+    def replicates(self) -> int:
+        """How many simulated ones to complete beside these images."""
+        return min(3, max(1, _REPLICATED_CELLS // self.images.size))
+
+    def imputer(self, device: torch.device, seed: int) -> Imputer:
+        nodes = self.lattice(None, 1.0).locations
+        return Imputer(nodes, self.times, self.values, device, seed, _TOLERANCE)
+
+    def window(self, cells: int | None = None) -> "Stack":
+        """All of it if that is affordable, and else its last images where they are best seen.
+
+        A smaller one can be asked for, of about so many `cells`.
+        """
         (count, rows, columns), layout = self.images.shape, self.layout
-        area = max(_LEAST_AREA, _CELLS // count)
-        last = slice(-(_MOST_CELLS // min(area, rows * columns)), None)
+        area, most = max(_LEAST_AREA, _CELLS // count), _MOST_CELLS
+        if cells is not None:
+            area = max(_LEAST_AREA // 4, cells // count)
+            most = max(cells, _LEAST_IMAGES * area)
+        last = slice(-(most // min(area, rows * columns)), None)
         height = min(rows, max(int(area**0.5), area // columns))
         width = min(columns, area // height)
         seen = numpy.pad((~self.missing[last]).sum(0), (1, 0)).cumsum(0).cumsum(1)

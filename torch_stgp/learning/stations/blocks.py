@@ -5,7 +5,6 @@ the panel, and hold no filled value that could confirm a choice.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import gpytorch
@@ -14,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_stgp.kernels.spatial import matrix_of
+from torch_stgp.learning import settings
 from torch_stgp.solvers.autograd import with_gradient
 from torch_stgp.support.tensors import lower_inverse
 
@@ -23,7 +23,7 @@ _ENTRIES = 200_000  # of all blocks' kernel matrices
 
 
 class Kriged(NamedTuple):
-    """For each cell of the snapshots, from the other stations of its block and time."""
+    """For each cell of the blocks, from the other stations of its block and time."""
 
     errors: Tensor  # the value less its estimate
     variances: Tensor  # of those errors, by the kernel
@@ -31,14 +31,14 @@ class Kriged(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Snapshots:
+class Blocks:
     stations: Tensor  # (B, S), or -1 for padding
     rows: Tensor  # (B, L), or -1
 
     @classmethod
     def draw(
         cls, locations: Tensor, seen: numpy.ndarray, random: numpy.random.Generator
-    ) -> "Snapshots":
+    ) -> "Blocks":
         """Around cells drawn from those `seen` (N, M)."""
         counts, points, by_station = seen.sum(1), locations.numpy(), seen.T.copy()
         size = min(_STATIONS, int(counts.max()))
@@ -58,26 +58,22 @@ class Snapshots:
         """(B, S, L): what is no padding."""
         return (self.stations >= 0)[:, :, None] & (self.rows >= 0)[:, None]
 
-    @cached_property
-    def clear_gain(self) -> float:
-        """The ratio of scores below which the less usual choice is taken. Few cells prove less."""
-        cells = self.rows[:, None] * (self.stations.max() + 1) + self.stations[:, :, None]
-        return 1 - max(0.005, 30 / len(cells[self.mask].unique()))
+    def cells(self, columns: int) -> Tensor:
+        """Positions in a flattened panel with so many `columns`, in the order of `Kriged`."""
+        return (self.rows[:, None] * columns + self.stations[:, :, None])[self.mask]
 
-    def blocks(self, table: Tensor) -> Tensor:
+    def of(self, table: Tensor) -> Tensor:
         """(B, S, L) from a table (N, M), with zeros for padding."""
         return table[self.rows[:, None], self.stations[:, :, None]].masked_fill(~self.mask, 0.0)
-
-    def cells(self, table: Tensor) -> Tensor:
-        """In the order of `Kriged`."""
-        return self.blocks(table)[self.mask]
 
     def _matrices(self, kernel: gpytorch.kernels.Kernel, locations: Tensor) -> Tensor:
         real, points = self.stations >= 0, locations[self.stations]
         matrices = matrix_of(kernel, points, points)
         return torch.where(real[:, :, None] & real[:, None], matrices, torch.diag_embed(~real))
 
-    def loss(self, kernel: gpytorch.kernels.Kernel, locations: Tensor, blocks: Tensor) -> Tensor:
+    def composite_nll(
+        self, kernel: gpytorch.kernels.Kernel, locations: Tensor, blocks: Tensor
+    ) -> Tensor:
         """Minus the log likelihood of `blocks` for each cell, at the best overall scale."""
         matrices, cells = self._matrices(kernel, locations), self.mask.sum()
         with torch.no_grad():
@@ -96,8 +92,19 @@ class Snapshots:
         precisions = _inverse(torch.linalg.cholesky(self._matrices(kernel, locations)))
         variances, mask = 1 / precisions.diagonal(0, 1, 2)[..., None], self.mask
         weights = precisions * variances
-        parts = weights @ self.blocks(table), variances, weights.square().sum(2, keepdim=True)
+        parts = weights @ self.of(table), variances, weights.square().sum(2, keepdim=True)
         return Kriged(*(part.expand(mask.shape)[mask] for part in parts))
+
+
+def split_blocks(points: Tensor, values: Tensor, seed: int) -> tuple[Blocks, Blocks] | None:
+    """Some to learn from, and some to score on. They share no row. None if there are too few."""
+    seen, random = ~values.isnan().numpy(), numpy.random.default_rng(seed)
+    seen &= seen.sum(1, keepdims=True) >= settings.LEAST_NEIGHBOURS
+    rows = random.permutation(numpy.flatnonzero(seen.any(1)))
+    half = numpy.isin(numpy.arange(len(seen)), rows[::2])[:, None]
+    if min((seen & half).sum(), (seen & ~half).sum()) < settings.LEAST_TO_CHOOSE:
+        return None
+    return Blocks.draw(points, seen & half, random), Blocks.draw(points, seen & ~half, random)
 
 
 def _inverse(factors: Tensor) -> Tensor:

@@ -5,14 +5,14 @@ from torch import Tensor
 
 from torch_stgp.kernels.empirical import blend
 from torch_stgp.learning.bands import Bands
-from torch_stgp.learning.dynamics import Power
+from torch_stgp.learning.whittle import Power
 
 # Each coefficient is divided by this power of its band's variance. At 1/2, a long memory would
 # count for too little to shape the modes that carry it across gaps.
 _WHITENING = 0.3
 
 
-class History:
+class SampleCovariance:
     """`rotated` are the `coefficients` in the basis of the `formula` (M, M)."""
 
     def __init__(

@@ -1,164 +1,120 @@
-"""The steps from a panel's values to its model, and the choices that were made on the way."""
+"""Stations at any positions, with a dense basis."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy
-import torch
 from torch import Tensor
 
-from torch_stgp import means
-from torch_stgp.kernels.spatial import matrix_of
-from torch_stgp.learning import climate
-from torch_stgp.learning.settings import learning_settings
-from torch_stgp.learning.stations.blocks import Kriged, Snapshots
-from torch_stgp.learning.stations.learner import Candidate, Learner
-from torch_stgp.learning.stations.simple import default_model
-from torch_stgp.learning.stations.spatial_kernel import Shape, Sites, choose_kernel
+from torch_stgp.learning import climate, settings
+from torch_stgp.learning.baselines import nearest_value
+from torch_stgp.learning.geometry import Choices, Learnt, Neighbours, Sample, Task
+from torch_stgp.learning.hiding import hide_runs
+from torch_stgp.learning.marginals import Marginals, Question, marginals
+from torch_stgp.learning.stations.blocks import split_blocks
+from torch_stgp.learning.stations.learner import StationLearner
+from torch_stgp.learning.stations.simple import fit_simple_model
+from torch_stgp.learning.stations.spatial_kernel import Network, Shape, choose_kernel, learn_kernel
 from torch_stgp.model import SpatialTemporalGP, prior_of
-from torch_stgp.pipeline.transform_choice import choose_transform
-from torch_stgp.pipeline.transforms import Transform
-from torch_stgp.support import progress
-from torch_stgp.support.gaussian import Z95
-from torch_stgp.training.search import Search
 from torch_stgp.training.starts import spread_of
-from torch_stgp.training.state import learning
 
-_LEAST_CELLS = 1500  # for the model by scale
-_LEAST_ROWS = 36
-_MOST_STEPS = 200_000  # of the shortest length, from the first time to the last
-_LEAST_STATIONS = 4  # for kriging one from the others
-_LEAST_KRIGED = 200  # cells, to choose by
+Array = numpy.ndarray
 
 
-class Job(NamedTuple):
-    sites: Sites
-    times: Tensor
-    values: numpy.ndarray  # in the data's units, with no empty row or column
-    periods: Sequence[float]
-    device: torch.device
-    seed: int
-    progress: bool
+@dataclass(frozen=True, eq=False)
+class Stations(Network):
+    """A `Geometry`. `absent` counts a learnt model's stations that the panel lacks."""
 
+    absent: int = 0
+    affords_kriging = True
 
-class Learnt(NamedTuple):
-    gp: SpatialTemporalGP
-    transform: Transform
-    widths: list[float]  # of intervals within the record, and beyond it
-    choices: dict[str, Any]
+    @property
+    def size(self) -> int:
+        return len(self.locations) + self.absent
 
+    def memory(self, rows: int, gaps: int, queries: int, places: int) -> tuple[float, float]:
+        return 112 * self.size**2, 128 * ((rows + places) * self.size + queries) + 1200 * gaps
 
-def learn(job: Job, options: list[Transform]) -> Learnt:
-    """With one of the transforms among `options`."""
-    design = climate.regressors(job.times, cycles := climate.cycles_in(job.times, job.periods))
-    snapshots, transform = _snapshots(job), options[0]
-    if snapshots is not None:
-        with progress.stage("Choosing the transform"):
-            transform = choose_transform(options, job.sites, snapshots, design, job.values)
-    values = torch.from_numpy(transform.forward(job.values))
-    choices: dict[str, Any] = {"transform": snapshots is not None and len(options) > 1}
-    if snapshots is None:
-        kernel = job.sites.kernel(Shape()) if job.sites.elevated else None
-        obstacle = "the panel is small"
-    else:
-        level = _level(job.sites, values)(job.sites.locations, job.times).detach()
-        with progress.stage("Choosing the spatial kernel"):
-            kernel = choose_kernel(job.sites, *snapshots, values - level)
-        if not (obstacle := _obstacle(job.times, values)):
-            gp, width, weight = _by_scale(job, values, cycles, kernel, snapshots[1])
-            widths = [width, max(width, 1.0) * _prediction_error(gp, len(job.times))]
-            return Learnt(gp, transform, widths, choices | {"weight": weight})
-    return Learnt(
-        _separable(job, values, kernel), transform, [1.0, 1.0], choices | {"separable": obstacle}
-    )
+    def seconds(self, rows: int, gaps: int, learnt_rows: int) -> tuple[float, float]:
+        modes, passes = self.size, rows * (200 if gaps else 10) + 100 * min(rows, learnt_rows)
+        per_cell = 4e-8 + 8e-11 * modes * min(1.0, 0.1 + 4 * gaps / (rows * modes or 1))
+        return (5e-9 if learnt_rows else 6e-10) * modes**3, passes * modes * per_cell
 
+    def sample(self, times: Tensor, values: Array, cells: int | None = None) -> Sample:
+        """The rows and the stations that have a value. For fewer `cells`, the last rows."""
+        rows = numpy.flatnonzero(~numpy.isnan(values).all(1))
+        if cells is not None:
+            rows = rows[-max(settings.LEAST_ROWS, cells // values.shape[1]) :]
+        columns = numpy.flatnonzero(~numpy.isnan(values[rows]).all(0))
+        geometry = replace(self, locations=self.locations[columns])
+        return Sample(geometry, values[numpy.ix_(rows, columns)], rows, columns)
 
-def _snapshots(job: Job) -> tuple[Snapshots, Snapshots] | None:
-    """To learn from, and to score on. They share no cell."""
-    seen, random = ~numpy.isnan(job.values), numpy.random.default_rng(job.seed)
-    seen &= seen.sum(1, keepdims=True) >= _LEAST_STATIONS
-    rows = random.permutation(numpy.flatnonzero(seen.any(1)))
-    half = numpy.isin(numpy.arange(len(seen)), rows[::2])[:, None]
-    if min((seen & half).sum(), (seen & ~half).sum()) < _LEAST_KRIGED:
-        return None
-    learning, hidden = (Snapshots.draw(job.sites.points, seen & h, random) for h in (half, ~half))
-    return learning, hidden
+    def hide(self, missing: Array, random: numpy.random.Generator) -> Array:
+        return hide_runs(missing, random)
+
+    def interpolate(self, anomalies: Array, wanted: Array) -> Array:
+        nothing = numpy.zeros_like(anomalies)
+        return nearest_value(self.points.numpy(), anomalies, wanted, nothing)[wanted]
+
+    def neighbours(self, task: Task) -> Neighbours | None:
+        """Krige each station's anomalies from the others, with a kernel learnt from the task."""
+        if (blocks := split_blocks(self.points, task.values, task.seed)) is None:
+            return None
+        (learning, hidden), times = blocks, task.times
+        kernel = learn_kernel(self, Shape(), learning, task.values - task.values.nanmean())
+        design = climate.regressors(times, climate.cycles_in(times, task.periods))
+        cells = hidden.cells(len(self.locations))
+
+        def estimate(values: Tensor) -> tuple[Array, Array]:
+            anomalies = values - design @ climate.coefficients(design, values)
+            # Each station gets a scale of its own, as it would in a learnt covariance.
+            power = anomalies.square().nanmean(0)
+            scales = (power + 0.1 * power.mean()).sqrt().clamp(min=1e-150)
+            errors, variances, _ = hidden.kriged(kernel, self.locations, anomalies / scales)
+            variances, own = variances * (errors**2 / variances).mean(), scales[cells % len(scales)]
+            return (values.take(cells) - errors * own).numpy(), (variances * own**2).numpy()
+
+        return Neighbours(cells.numpy(), estimate)
+
+    def simple_model(self, task: Task) -> Learnt | None:
+        blocks = split_blocks(self.points, task.values, task.seed)
+        if not (obstacle := _obstacle(task.times, task.values) if blocks else "the panel is small"):
+            return None
+        kernel = self.kernel(Shape()) if self.elevated else None
+        if blocks:
+            kernel = choose_kernel(self, *blocks, task.values)
+        return Learnt(fit_simple_model(self, task, kernel), [1.0, 1.0], {"separable": obstacle})
+
+    def learner(self, whole: Task, sample: Task, hidden: Array) -> StationLearner:
+        network = sample.geometry
+        assert isinstance(network, Stations)
+        blocks = split_blocks(network.points, sample.values, sample.seed)
+        assert blocks is not None  # or the model would be the simple one
+        return StationLearner(network, sample, hidden, blocks)
+
+    def estimate(self, gp: SpatialTemporalGP, choices: Choices, question: Question) -> Marginals:
+        usual = settings.estimating_settings((len(question.times), self.size), question.seed)
+        prior = prior_of(gp, gp.gaps or question.settings or usual)
+        stations, kept = self.locations.numpy(), numpy.arange(len(self.locations))
+        empty = numpy.isnan(question.values).all(0)
+        if prior.by_scale and not prior.raw_noise.ndim and empty.any():
+            # A station without values is a new place, which costs less than a column of gaps.
+            kept = kept[~empty]
+            question = question._replace(
+                values=question.values[:, kept],
+                excess=None if question.excess is None else question.excess[:, kept],
+                locations=stations if question.locations is None else question.locations,
+            )
+        own = numpy.s_[:, kept] if question.leave_out else None
+        return marginals(prior, stations[kept], question, own)
 
 
 def _obstacle(times: Tensor, values: Tensor) -> str:
-    """Why there can be no model by scale, if so."""
-    if (~values.isnan()).sum() < _LEAST_CELLS or len(times) < _LEAST_ROWS:
+    """Why the loop cannot take these values, if so."""
+    if (~values.isnan()).sum() < settings.LEAST_VALUES or len(times) < settings.LEAST_ROWS:
         return "the panel is small"
     steps = times.diff() / times.diff().min()
-    if (steps - steps.round()).abs().max() > 1e-6 or steps.sum() > _MOST_STEPS:
+    if not ((steps - steps.round()).abs().max() <= 1e-6 and steps.sum() <= settings.MOST_STEPS):
         return "the times are uneven"
     if not (values.nanmean(0) - values).nan_to_num(0.0).abs().max() > 1e-9 * spread_of(values):
         return "the values do not change"
     return ""
-
-
-@torch.no_grad()
-def _level(sites: Sites, values: Tensor, kernel: Any = None) -> means.Constant:
-    """A constant, and any slope in elevation, from the stations' means. By GLS with a `kernel`."""
-    mean = means.Linear(columns=[-1]) if sites.elevated else means.Constant()
-    mean.scale.fill_(spread_of(values))
-    mean.value = values.nanmean()
-    if isinstance(mean, means.Linear):
-        heights = sites.locations[:, -1]
-        mean.centre[0], mean.spread[0] = heights.mean(), heights.std()
-        design = torch.stack([torch.ones_like(heights), heights - heights.mean()], 1)
-        weighted = design
-        if kernel is not None:
-            matrix = matrix_of(kernel, sites.locations)
-            weighted = torch.linalg.solve(matrix + 1e-6 * torch.eye(len(matrix)), design)
-        levels = (values - values.nanmean(1, keepdim=True)).nanmean(0)
-        mean.coefficients = torch.linalg.solve(weighted.mT @ design, weighted.mT @ levels)[1:]
-    return mean
-
-
-def _separable(job: Job, values: Tensor, kernel: Any) -> SpatialTemporalGP:
-    data = [each.to(job.device) for each in (job.sites.locations, job.times, values)]
-    gp = default_model(*data, periods=job.periods, gaps=learning_settings(values.shape, job.seed))
-    if kernel is not None:
-        gp.spatial_kernel, gp.mean = kernel.to(job.device), _level(job.sites, values).to(job.device)
-    checked = prior_of(gp).admit(*data)
-    with learning(gp, checked):  # as `fit`, without its costly estimate of the final loss
-        search = Search(gp, checked, grid={}, progress=job.progress)
-        search.tolerance = 1e-3 if search.estimated else 1e-5
-        search.run("mlm")
-    gp.gaps = None
-    return gp
-
-
-@torch.no_grad()
-def _by_scale(
-    job: Job, values: Tensor, cycles: list[float], kernel: Any, hidden: Snapshots
-) -> tuple[SpatialTemporalGP, float, float | None]:
-    locations, mean = job.sites.locations, _level(job.sites, values, kernel)
-    centred = values - mean(locations, job.times)
-    spread = spread_of(centred)
-    learner = Learner(locations, job.times, centred / spread, cycles, job.device, job.seed)
-    best, width = learner.learn(kernel)
-    floor = _floor(best, hidden.kriged(kernel, locations, centred / spread / width))
-    temporal, noise = best.dynamics.kernel(spread**2, floor), spread**2 * best.dynamics.noise.exp()
-    return SpatialTemporalGP(best.spatial, temporal, noise, mean).to(job.device), width, best.weight
-
-
-def _prediction_error(gp: Any, rows: int) -> float:
-    """Akaike's factor on a forecast's deviation, for the weights that one series had to settle.
-
-    A forecast rests on the leading mode, whose errors are smallest where it was fitted.
-    """
-    terms = len(gp.temporal_kernel.kernels)
-    return ((rows + terms) / (rows - terms)) ** 0.5
-
-
-def _floor(model: Candidate, kriged: Kriged) -> float:
-    """The factor on the weights below all modes at which new places get honest intervals.
-
-    Those weights scale the error of kriging, and nothing at the stations.
-    """
-    needed = (kriged.errors**2 / kriged.variances).quantile(0.95) / Z95**2
-    noise = model.dynamics.noise.exp() * (kriged.gains / kriged.variances).median()
-    left = torch.maximum(needed - noise, 0.05 * needed).clamp(min=1e-12)
-    return float(left / model.dynamics.logs[0].exp().sum())

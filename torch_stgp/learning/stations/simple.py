@@ -11,10 +11,15 @@ from torch import Tensor
 from torch_stgp import kernels, means
 from torch_stgp.inference.inputs import check_data
 from torch_stgp.kernels.parameters import positive
-from torch_stgp.model import SpatialTemporalGP
+from torch_stgp.learning.geometry import Task
+from torch_stgp.learning.settings import learning_settings
+from torch_stgp.learning.stations.spatial_kernel import Network
+from torch_stgp.model import SpatialTemporalGP, prior_of
 from torch_stgp.solvers.gaps.settings import GapSettings
 from torch_stgp.support.spacing import distance_range
+from torch_stgp.training.search import Search
 from torch_stgp.training.starts import scale_mean, spread_of
+from torch_stgp.training.state import learning
 
 
 def default_model(
@@ -64,6 +69,23 @@ def default_model(
         constraints={"noise": _at_least(1e-7 * variance)},
     ).to(device)
     scale_mean(gp, data)
+    return gp
+
+
+def fit_simple_model(network: Network, task: Task, kernel: Any) -> SpatialTemporalGP:
+    """By the exact likelihood, starting from any spatial `kernel` that was chosen already."""
+    data = [each.to(task.device) for each in (network.locations, task.times, task.values)]
+    gaps = learning_settings(task.values.shape, task.seed)
+    gp = default_model(*data, periods=task.periods, gaps=gaps)
+    if kernel is not None:
+        gp.spatial_kernel = kernel.to(task.device)
+        gp.mean = network.mean(task.values).to(task.device)
+    checked = prior_of(gp).admit(*data)
+    with torch.enable_grad(), learning(gp, checked):  # as `fit`, without its costly final loss
+        search = Search(gp, checked, grid={}, progress=task.progress)
+        search.tolerance = 1e-3 if search.estimated else 1e-5
+        search.run("mlm")
+    gp.gaps = None
     return gp
 
 

@@ -1,22 +1,26 @@
-"""Choose the spatial kernel: learn candidates on some snapshots, and krige others with them."""
+"""Choose the spatial kernel: learn candidates on some blocks, and krige others with them."""
 
 import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import gpytorch
+import numpy
 import scipy.optimize
 import torch
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
+from torch_stgp import means
 from torch_stgp.kernels import Nugget
 from torch_stgp.kernels.anisotropic import Anisotropic
-from torch_stgp.learning.stations.blocks import Snapshots
+from torch_stgp.kernels.spatial import matrix_of
+from torch_stgp.learning import settings
+from torch_stgp.learning.calibration import is_clear_gain
+from torch_stgp.learning.stations.blocks import Blocks
+from torch_stgp.support import progress
 from torch_stgp.support.spacing import distance_range
-
-_LEAST_TO_STRETCH = 15  # stations: with fewer, a direction only fits the quirks of a few pairs
+from torch_stgp.training.starts import spread_of
 
 
 class Shape(NamedTuple):
@@ -24,8 +28,14 @@ class Shape(NamedTuple):
     stretched: bool = False
 
 
+class _Attempt(NamedTuple):
+    shape: Shape
+    kernel: Any
+    losses: numpy.ndarray  # squared errors of kriging
+
+
 @dataclass(frozen=True, eq=False)
-class Sites:
+class Network:
     """Locations (M, D), with an elevation as their last column if `elevated`."""
 
     locations: Tensor
@@ -60,10 +70,38 @@ class Sites:
         smooth = Anisotropic(self.frame(), nu=shape.nu, reach=reach, height=height, fixed=fixed)
         return smooth + Nugget(variance=0.05)
 
+    @torch.no_grad()
+    def mean(self, values: Tensor, kernel: Any = None) -> means.Constant:
+        """A constant and any slope in elevation. With a `kernel`, by generalised least squares."""
+        mean = means.Linear(columns=[-1]) if self.elevated else means.Constant()
+        mean.scale.fill_(spread_of(values))
+        mean.value = values.nanmean()
+        if isinstance(mean, means.Linear):
+            heights = self.locations[:, -1]
+            mean.centre[0], mean.spread[0] = heights.mean(), heights.std()
+            design = torch.stack([torch.ones_like(heights), heights - heights.mean()], 1)
+            weighted = design
+            if kernel is not None:
+                matrix = matrix_of(kernel, self.locations)
+                weighted = torch.linalg.solve(matrix + 1e-6 * torch.eye(len(matrix)), design)
+            levels = (values - values.nanmean(1, keepdim=True)).nanmean(0)
+            mean.coefficients = torch.linalg.solve(weighted.mT @ design, weighted.mT @ levels)[1:]
+        return mean
 
-def learn_kernel(sites: Sites, shape: Shape, snapshots: Snapshots, anomalies: Tensor) -> Any:
-    """By the snapshots' likelihood, within bounds that keep every matrix far from singular."""
-    kernel, blocks = sites.kernel(shape), snapshots.blocks(anomalies)
+
+def spacing_for(points: Tensor) -> float:
+    """How far to move apart stations that share a position.
+
+    Float32 can resolve that, unless it would be a real part of the distance to a neighbour.
+    """
+    size = points.abs().max().item() or 1.0
+    nearest = (distance_range(points) or (size, size))[0]
+    return max(1e-9 * size, min(1e-6 * size, 1e-3 * nearest))
+
+
+def learn_kernel(network: Network, shape: Shape, blocks: Blocks, anomalies: Tensor) -> Any:
+    """By the blocks' likelihood, within bounds that keep every matrix far from singular."""
+    kernel, values = network.kernel(shape), blocks.of(anomalies)
     learnt = {name: each for name, each in kernel.named_parameters() if each.requires_grad}
     start = parameters_to_vector(learnt.values()).detach()
     moves = {"reach": (-7, 3), "stretch": (-2, 2), "height": (-4, 6), "variance": (-13, 7)}
@@ -74,7 +112,7 @@ def learn_kernel(sites: Sites, shape: Shape, snapshots: Snapshots, anomalies: Te
     def loss(move: Any) -> tuple[float, Any]:
         vector_to_parameters(start + torch.from_numpy(move), learnt.values())
         with torch.enable_grad():
-            value = 10 * snapshots.loss(kernel, sites.locations, blocks)
+            value = 10 * blocks.composite_nll(kernel, network.locations, values)
             slopes = torch.autograd.grad(value, list(learnt.values()), materialize_grads=True)
         return value.item(), parameters_to_vector(slopes).numpy()
 
@@ -88,22 +126,25 @@ def learn_kernel(sites: Sites, shape: Shape, snapshots: Snapshots, anomalies: Te
     return kernel
 
 
-def choose_kernel(
-    sites: Sites, learning: Snapshots, hidden: Snapshots, anomalies: Tensor
-) -> gpytorch.kernels.Kernel:
+@progress.stage("Choosing the spatial kernel", shares=(0.3, 0.3, 0.2, 0.2))
+def choose_kernel(network: Network, learning: Blocks, hidden: Blocks, values: Tensor) -> Any:
     """Smoother while that clearly gains, and then stretched if that does."""
+    no_times = values.new_zeros(1)  # the mean is the same at all
+    anomalies = values - network.mean(values)(network.locations, no_times).detach()
+    cells = hidden.cells(values.shape[1]).numpy()
 
-    def attempt(shape: Shape) -> tuple[float, Shape, Any]:
-        kernel = learn_kernel(sites, shape, learning, anomalies)
-        errors = hidden.kriged(kernel, sites.locations, anomalies).errors
-        return errors.square().mean().item(), shape, kernel
+    @progress.task()
+    def attempt(shape: Shape) -> _Attempt:
+        kernel = learn_kernel(network, shape, learning, anomalies)
+        errors = hidden.kriged(kernel, network.locations, anomalies).errors
+        return _Attempt(shape, kernel, errors.square().numpy())
 
     best = attempt(Shape())
     for nu in (1.5, 2.5):
-        if not (trial := attempt(Shape(nu)))[0] < hidden.clear_gain * best[0]:
+        if not is_clear_gain((trial := attempt(Shape(nu))).losses, best.losses, cells):
             break
         best = trial
-    if sites.points.shape[1] > 1 and len(sites.points) >= _LEAST_TO_STRETCH:
-        trial = attempt(best[1]._replace(stretched=True))
-        best = trial if trial[0] < hidden.clear_gain * best[0] else best
-    return best[2]
+    if network.points.shape[1] > 1 and len(network.points) >= settings.LEAST_TO_STRETCH:
+        trial = attempt(best.shape._replace(stretched=True))
+        best = trial if is_clear_gain(trial.losses, best.losses, cells) else best
+    return best.kernel

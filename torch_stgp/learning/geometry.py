@@ -1,0 +1,151 @@
+"""What the learning loop and the pipeline ask of space. Stations and grids each answer it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Protocol, TypedDict
+
+import numpy
+import torch
+from torch import Tensor
+
+from torch_stgp.learning.calibration import Errors
+from torch_stgp.learning.impute import Imputer
+from torch_stgp.learning.marginals import Marginals, Question
+from torch_stgp.model import SpatialTemporalGP
+
+Array = numpy.ndarray
+
+
+class Choices(TypedDict, total=False):
+    """What learning chose. A key is absent where its question did not arise."""
+
+    transform: bool  # whether it was chosen, and not given
+    separable: str  # why the model is the simple one
+    weight: float | None  # of the stations' own covariance, or None if that is not used
+    window: list[int]  # the images, rows and columns that were learnt from
+    patterns: bool  # whether a free covariance between images won
+    contrast: float  # a further factor on deviations that follow the contrast of images
+    slant: int  # the cells by which each row of a grid is shifted against the last
+    usual_error: float  # the known variance of a usual reading
+    rows: int  # that were learnt from, if they were not all
+
+
+class Learnt(NamedTuple):
+    gp: SpatialTemporalGP
+    widths: list[float]  # factors on its deviations: within the record, and in forecasts
+    choices: Choices
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """`values` (N, M) on the CPU with NaN in their gaps, at sorted `times` (N,)."""
+
+    geometry: "Geometry"
+    times: Tensor
+    values: Tensor
+    periods: Sequence[float]
+    device: torch.device  # for the solves, and for the result
+    seed: int
+    progress: bool
+
+    def sample(self) -> tuple["Task", Array]:
+        """The part to learn from, and its rows. Only the pattern of gaps decides it."""
+        part = self.geometry.sample(self.times, self.values.numpy())
+        values = torch.from_numpy(part.values)
+        return replace(
+            self, geometry=part.geometry, times=self.times[part.rows], values=values
+        ), part.rows
+
+
+class Sample(NamedTuple):
+    """A part of a panel, without empty rows."""
+
+    geometry: "Geometry"
+    values: Array  # at the columns of that geometry
+    rows: Array  # of the whole panel
+    columns: Array  # those of the whole panel that lie within it
+
+
+class Neighbours(NamedTuple):
+    """A quick way to estimate some cells from others nearby, to compare transforms by."""
+
+    cells: Array  # positions in the flattened panel
+    estimate: Callable[[Tensor], tuple[Array, Array]]  # their means and variances, from a panel
+
+
+class Trial(NamedTuple):
+    """A model, and how it did in the hidden cells."""
+
+    model: Any
+    imputed: Any
+    errors: Array
+
+
+class Learner(Protocol):
+    """The steps of `em.run`. What a model is, and what imputing gives, is its own affair."""
+
+    values: Tensor  # standardised, with the hidden cells
+    spread: float  # by which they were divided
+    rounds: int
+    imputer: Imputer  # of the values without the hidden cells
+
+    def start(self) -> Any:
+        """The first model."""
+
+    def impute(self, model: Any, imputer: Imputer) -> Any:
+        """The E step: complete the panel."""
+
+    def fit(self, model: Any, imputed: Any) -> Any:
+        """The M step: the next model."""
+
+    def attempt(self, model: Any) -> Trial:
+        """Estimate the hidden cells."""
+
+    def rival(self, plain: Trial, imputed: Any) -> Trial | None:
+        """The best model whose covariance is learnt more freely, if there can be one."""
+
+    def calibrate(self, best: Trial) -> Errors:
+        """Its errors, beside the variances that a fill would state."""
+
+    def resume(self, plain: Trial, best: Trial) -> Any:
+        """The model that goes on to learn from all cells."""
+
+    def finish(self, model: Any, errors: Errors) -> Learnt:
+        """In the units of the task, and for all its columns."""
+
+
+class Geometry(Protocol):
+    """Where the M columns of a panel lie."""
+
+    affords_kriging: bool  # whether the baselines may take a matrix of all places
+
+    @property
+    def size(self) -> int:
+        """The number of modes."""
+
+    def memory(self, rows: int, gaps: int, queries: int, places: int) -> tuple[float, float]:
+        """Bytes for M by M matrices, and for all else, with so many further cells and places."""
+
+    def seconds(self, rows: int, gaps: int, learnt_rows: int) -> tuple[float, float]:
+        """Likewise the time of a job on two cores of 2 GHz, to within a factor of three."""
+
+    def sample(self, times: Tensor, values: Array, cells: int | None = None) -> Sample:
+        """The part to learn from, or a smaller one of about so many `cells`."""
+
+    def hide(self, missing: Array, random: numpy.random.Generator) -> Array:
+        """Observed cells (N, M) to hide, in the shapes of the panel's own gaps."""
+
+    def interpolate(self, anomalies: Array, wanted: Array) -> Array:
+        """A baseline: the `wanted` cells, from other places at the same time."""
+
+    def neighbours(self, task: Task) -> Neighbours | None:
+        """None if the task has too few values to choose by."""
+
+    def simple_model(self, task: Task) -> Learnt | None:
+        """A model for a task that the loop cannot take, or None if it can."""
+
+    def learner(self, whole: Task, sample: Task, hidden: Array) -> Learner:
+        """For the `sample` of a task, with these cells hidden."""
+
+    def estimate(self, gp: SpatialTemporalGP, choices: Choices, question: Question) -> Marginals:
+        """Condition a learnt model."""

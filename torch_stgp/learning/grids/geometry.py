@@ -1,0 +1,105 @@
+"""The cells of a grid, with the basis of a lattice."""
+
+from dataclasses import dataclass
+
+import numpy
+from torch import Tensor
+
+from torch_stgp.learning import settings
+from torch_stgp.learning.baselines import coarse_to_fine
+from torch_stgp.learning.geometry import Choices, Neighbours, Sample, Task
+from torch_stgp.learning.grids.estimate import Estimator
+from torch_stgp.learning.grids.learner import GridLearner
+from torch_stgp.learning.grids.stack import Stack
+from torch_stgp.learning.hiding import hide_clouds
+from torch_stgp.learning.marginals import Marginals, Question
+from torch_stgp.model import SpatialTemporalGP
+from torch_stgp.support.layout import Layout
+
+_MOST_NEIGHBOURED = 20_000  # cells to compare transforms on
+
+Array = numpy.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """A `Geometry` whose columns are the cells of a `layout`."""
+
+    layout: Layout
+    affords_kriging = False
+
+    @property
+    def size(self) -> int:
+        return self.layout.size
+
+    def memory(self, rows: int, gaps: int, queries: int, places: int) -> tuple[float, float]:
+        return 0.0, (1000 + 300 * rows) * self.size + 128 * queries
+
+    def seconds(self, rows: int, gaps: int, learnt_rows: int) -> tuple[float, float]:
+        return 0.0, 1.2e-7 * rows * (250 if gaps else 25) * self.size
+
+    def _at_cells(self, images: Array) -> Array:
+        return images.reshape(len(images), -1)[:, self.layout.cells]
+
+    def sample(self, times: Tensor, values: Array, cells: int | None = None) -> Sample:
+        """A window, with a column for each of its nodes."""
+        window = Stack.of(self.layout, times.numpy(), values).window(cells)
+        x, y = self.layout.nodes().T
+        inside = numpy.isin(x, window.layout.x) & numpy.isin(y, window.layout.y)
+        rows = numpy.flatnonzero(numpy.isin(times.numpy(), window.times.numpy()))
+        return Sample(Grid(window.layout), window.values.numpy(), rows, numpy.flatnonzero(inside))
+
+    def hide(self, missing: Array, random: numpy.random.Generator) -> Array:
+        gaps = numpy.isnan(self.layout.images(numpy.where(missing, numpy.nan, 0.0)))
+        return self._at_cells(hide_clouds(gaps, random)) & ~missing
+
+    def interpolate(self, anomalies: Array, wanted: Array) -> Array:
+        return self._at_cells(coarse_to_fine(self.layout.images(anomalies)))[wanted]
+
+    def neighbours(self, task: Task) -> Neighbours | None:
+        """The mean of the four cells two steps away, for a window."""
+
+        def estimates(values: Tensor) -> Array:
+            images = values.numpy().reshape(-1, *self.layout.shape)
+            images = numpy.pad(images, [(0, 0), (2, 2), (2, 2)], constant_values=numpy.nan)
+            across = images[:, 4:, 2:-2] + images[:, :-4, 2:-2]
+            return (across + images[:, 2:-2, 4:] + images[:, 2:-2, :-4]).ravel() / 4
+
+        cells = numpy.flatnonzero(
+            ~numpy.isnan(estimates(task.values) + task.values.numpy().ravel())
+        )
+        if len(cells) < settings.LEAST_TO_CHOOSE:
+            return None
+        cells = cells[:: 1 + len(cells) // _MOST_NEIGHBOURED]
+
+        def estimate(values: Tensor) -> tuple[Array, Array]:
+            mean = estimates(values)[cells]
+            return mean, numpy.full(len(cells), ((values.numpy().flat[cells] - mean) ** 2).mean())
+
+        return Neighbours(cells, estimate)
+
+    def simple_model(self, task: Task) -> None:
+        return None
+
+    def learner(self, whole: Task, sample: Task, hidden: Array) -> GridLearner:
+        return GridLearner(_stack_of(whole), _stack_of(sample), whole, hidden)
+
+    def estimate(self, gp: SpatialTemporalGP, choices: Choices, question: Question) -> Marginals:
+        stack, excess = Stack.of(self.layout, question.times, question.values), question.excess
+        if excess is not None:
+            images = self.layout.images(excess[~numpy.isnan(question.values).all(1)])
+            excess = numpy.nan_to_num(images).reshape(len(images), -1)
+        pooled = question.locations is None and question.query[0] <= question.times[-1]
+        usual = settings.lattice_settings(stack.images.size, question.seed, pooled)
+        on_nodes = question._replace(
+            times=stack.times.numpy(),
+            values=stack.values.numpy(),
+            excess=excess,
+            settings=gp.gaps or question.settings or usual,
+        )
+        return Estimator(gp, stack, choices, on_nodes).estimate()
+
+
+def _stack_of(task: Task) -> Stack:
+    assert isinstance(task.geometry, Grid)
+    return Stack.of(task.geometry.layout, task.times.numpy(), task.values.numpy())

@@ -1,0 +1,54 @@
+"""From a panel's places to a `Geometry`, and the one place that chooses which."""
+
+from typing import Any, ClassVar, Protocol, Self
+
+import numpy
+from torch import Tensor
+
+from torch_stgp.data.layout import large_layout_of
+from torch_stgp.data.panel import Panel
+from torch_stgp.data.places import Places
+from torch_stgp.kernels import Lattice
+from torch_stgp.learning.geometry import Geometry
+from torch_stgp.learning.plan import require_basis
+from torch_stgp.model import SpatialTemporalGP
+from torch_stgp.pipeline.geometries.grids import GridEncoding
+from torch_stgp.pipeline.geometries.stations import StationEncoding
+
+
+class PlaceEncoding(Protocol):
+    """What learning has settled about places. Its fields are saved, and all have a default."""
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+    basis: ClassVar[str]
+
+    @classmethod
+    def learnt_from(cls, panel: Panel) -> Self: ...
+
+    def check(self, gp: SpatialTemporalGP, axes: list[str]) -> None:
+        """Raise `ValueError` unless it can belong to this model, with these coordinates."""
+
+    def geometry(self, panel: Places) -> Geometry:
+        """Of the panel's columns, in their order."""
+
+    def locations(self, panel: Places, gp: SpatialTemporalGP) -> Tensor:
+        """Of those columns, as the learnt `gp` itself takes them."""
+
+    def locate(self, panel: Places, places: Places) -> numpy.ndarray:
+        """Other `places`, in the coordinates of the panel's geometry."""
+
+    def notes(self, panel: Places, places: Places | None, gp: SpatialTemporalGP) -> list[str]:
+        """What applying the model to the panel, and at any other `places`, assumes."""
+
+    def describe(self, gp: SpatialTemporalGP, geographic: bool) -> list[str]:
+        """The spatial kernel in plain words."""
+
+
+def encoding_for_panel(panel: Places, basis: str) -> type[PlaceEncoding]:
+    require_basis(basis)
+    lattice = large_layout_of(panel) is not None if basis == "auto" else basis == "lattice"
+    return GridEncoding if lattice else StationEncoding
+
+
+def encoding_for_model(gp: SpatialTemporalGP) -> type[PlaceEncoding]:
+    return GridEncoding if isinstance(gp.spatial_kernel, Lattice) else StationEncoding
