@@ -10,6 +10,8 @@ from tests import rain
 from torch_stgp import pipeline
 from torch_stgp.data import Panel
 from torch_stgp.evaluation import Holdout, baselines, evaluate, fit_percent, scores
+from torch_stgp.learning.baselines import seasonal_mean
+from torch_stgp.pipeline.validation import seasons
 
 PANEL = Panel.from_pandas(rain.long())
 
@@ -29,8 +31,8 @@ def test_scores():
 
 def test_baselines():
     values, gaps = PANEL.values, numpy.isnan(PANEL.values)
-    name, groups = baselines.seasons(PANEL)
-    mean = baselines.seasonal_mean(values, groups)[0]
+    name, groups = seasons(PANEL)
+    mean = seasonal_mean(values, groups)[0]
     assert (name, mean[3, 1]) == ("monthly mean", pytest.approx(values[[15, 27], 1].mean()))
     assert baselines.nearest_station(PANEL, gaps, mean)[3, 1] == values[3, 0]
     assert baselines.last_value(values, mean)[4, 1] == values[2, 1]

@@ -13,10 +13,12 @@ from torch_stgp import data, evaluation, kernels, pipeline
 from torch_stgp.cli import main
 from torch_stgp.data import layout
 from torch_stgp.data.panel import Panel
+from torch_stgp.learning import plan
 from torch_stgp.learning.grids import error_bars, stack
 from torch_stgp.learning.grids.patterns import Patterns
 from torch_stgp.learning.hiding import clouds
-from torch_stgp.pipeline import panel_model, plan
+from torch_stgp.pipeline.geometries import grids
+from torch_stgp.pipeline.jobs import planned
 
 
 @pytest.fixture(autouse=True)
@@ -67,7 +69,7 @@ def test_streaks_along_a_diagonal_are_followed(slant, monkeypatch):
     some = result.isel(time=0, lat=[3, 30], lon=[1, 45]).to_dataframe().reset_index()
     at = pipeline.fill(seen, model=model, at=some[["lon", "lat"]], progress=False)
     assert_close(torch.tensor(at["mean"].values[0]), torch.tensor(some["mean"].values), 1e-6)
-    monkeypatch.setattr(panel_model, "slant_of", lambda _: 0)
+    monkeypatch.setattr(grids, "slant_of", lambda _: 0)
     upright = pipeline.fill(seen, progress=False)
     assert scored(truth, hidden, result)[0] < 0.8 * scored(truth, hidden, upright)[0]
 
@@ -219,10 +221,10 @@ def test_a_long_job_says_so_with_the_way_out(monkeypatch):
     monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
     panel = Panel.from_xarray(images(2, (120, 100))[0])
     with pytest.warns(plan.LongJobWarning, match="about 2 hours.*`basis='lattice'`"):
-        plan.Plan.of(panel, "dense").warn_if_long(2)
-    monkeypatch.setattr(plan.Plan, "_sizes", lambda _: (400, 10**6, 10**8))
+        planned(panel, None, {"basis": "dense"})
+    monkeypatch.setattr(plan.Plan, "_sizes", lambda _: (40_000, 10**8))
     with pytest.warns(plan.LongJobWarning, match="hours.*`start` and `end`"):
-        plan.Plan.of(panel, "auto").warn_if_long(400)
+        planned(panel, None, {})
 
 
 def test_stations_cannot_have_a_lattice():

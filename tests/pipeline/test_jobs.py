@@ -9,7 +9,7 @@ from tests import rain
 from tests.oracle import Dense
 from torch_stgp import earth_centred, pipeline
 from torch_stgp.data import Panel
-from torch_stgp.pipeline import plan
+from torch_stgp.learning import plan
 from torch_stgp.support import memory
 
 

@@ -1,6 +1,5 @@
-"""The default model finds what was planted, and its parts equal dense algebra."""
+"""The default model finds what was planted."""
 
-import math
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,17 +9,10 @@ import torch
 from numpy.testing import assert_allclose, assert_array_equal
 
 from tests import rain, weather
-from tests.oracle import Dense, assert_close
-from tests.problems import learnable, model, problem, random
-from torch_stgp import kernels, pipeline
+from tests.oracle import Dense
+from tests.problems import random, tensor
+from torch_stgp import earth_centred, kernels, pipeline
 from torch_stgp.data.places import Places
-from torch_stgp.learning.bands import Bands
-from torch_stgp.learning.dynamics import Dynamics, Power
-from torch_stgp.learning.hiding import hide_like
-from torch_stgp.learning.impute import Completion
-from torch_stgp.learning.stations.blocks import Snapshots
-from torch_stgp.learning.stations.spatial_kernel import Shape, Sites
-from torch_stgp.pipeline.terrain import located
 
 SAVED = Path(__file__).with_name("version2.pt")
 
@@ -37,75 +29,6 @@ def scores(estimates, truth, cells=...):
 
 def said(estimates):
     return "\n".join(estimates.model.describe())
-
-
-def test_bands_expect_the_power_of_their_own_projections():
-    times = 2 * torch.tensor([k for k in range(40) if k % 7 != 3]).double()
-    bands, kernel = Bands(times, [24.0, 4.0]), kernels.Matern(nu=1.5, lengthscale=30.0)
-    vectors = bands.coefficients(torch.eye(len(times)).double())
-    assert_close(vectors.mT @ vectors, torch.eye(len(times)).double())
-    expected = bands.sums((vectors @ kernel(times) * vectors).sum(1)) / bands.sizes
-    assert_close(kernel(bands.lags[:1], bands.lags)[0] @ bands.windows_at(None), expected)
-
-
-def test_the_fit_to_bands_reproduces_a_model_from_its_expected_power():
-    times, d = torch.arange(2000).double(), torch.logspace(1, -2, 12).double()
-    bands, start = Bands(times, []), Dynamics.start(times, [])
-    slow, fast = (kernels.Exponential(lengthscale=n)([0], bands.lags)[0].detach() for n in (20, 1))
-    windows = bands.windows_at(None)
-    power = torch.outer(slow @ windows, d**1.3) + torch.outer(fast @ windows, d) + 0.01
-    sizes = bands.sizes[:, None].expand_as(power)
-    start = start.on(torch.logspace(-3.5, 0, 6).double())
-    found = start.fitted(bands, Power(d, d / d.sum(), power * sizes, sizes))
-    terms = found.kernel(1.0).kernels
-    spectra = torch.stack([term([0], bands.lags)[0] @ windows for term in terms], 1)
-    weights = torch.stack([term.log_weights(d / d.sum())[0].exp() for term in terms])
-    ratios = (spectra @ weights * d + found.noise.exp()) / power
-    assert (ratios - 1)[bands.sizes > 20].abs().max() < 0.1
-
-
-def test_snapshots_equal_dense_kriging():
-    locations, _, values = problem(12, 6, 0.2)
-    kernel = Sites(locations, False, False).kernel(Shape(1.5))
-    snapshots = Snapshots.draw(locations, ~values.isnan().numpy(), numpy.random.default_rng(0))
-    matrix, errors, volume, energy = kernel(locations).to_dense(), [], 0.0, 0.0
-    for stations, rows in zip(snapshots.stations, snapshots.rows, strict=True):
-        stations, rows = stations[stations >= 0], rows[rows >= 0]
-        block, own = values[rows][:, stations], matrix[stations][:, stations]
-        volume, energy = (
-            volume + len(rows) * own.logdet(),
-            energy + (block @ own.inverse() * block).sum(),
-        )
-        for k, rest in enumerate(~torch.eye(len(stations), dtype=bool)):
-            errors.append(
-                block[:, k] - block[:, rest] @ own[rest][:, rest].inverse() @ own[rest, k]
-            )
-    assert_close(snapshots.kriged(kernel, locations, values).errors, errors := torch.cat(errors))
-    loss = snapshots.loss(kernel, locations, snapshots.blocks(values))
-    expected = (volume / len(errors) + (energy / len(errors)).log()) / 2
-    assert_close(loss, expected)
-    for pair in zip(
-        *(torch.autograd.grad(each, learnable(kernel)) for each in (loss, expected)), strict=True
-    ):
-        assert_close(*pair, 1e-6)
-
-
-@torch.no_grad()
-def test_a_completion_has_the_dense_mean_and_variance():
-    gp, data = model("by-scale", mean=None), problem(12, 5, 0.3)
-    completion, missing = Completion(*data, torch.device("cpu"), 0), data[2].isnan()
-    mean, variance = (each[missing] for each in Dense(gp, *data).predict())
-    assert ((completion.mean(gp) - mean).abs() < 0.1 * variance.sqrt()).all()
-    ratios = completion.errors(gp, 2000).square().mean(0) / (variance + gp.noise)
-    assert (ratios - 1).abs().max() < 5 * math.sqrt(2 / 2000)
-
-
-def test_hidden_cells_come_in_runs_like_the_gaps():
-    missing = (random(50, 40) < -1.5).numpy().repeat(20, 0)
-    hidden = hide_like(missing, numpy.random.default_rng(0))
-    assert not (hidden & missing).any()
-    assert 0.05 < hidden.mean() < 0.09
-    assert 15 < hidden.sum() / (numpy.diff(hidden.astype(int), axis=0) > 0).sum() < 28
 
 
 def test_it_finds_direction_and_smoothness_and_is_honest():
@@ -164,7 +87,10 @@ def test_a_file_of_version_2_gives_the_dense_estimates():
     panel = weather.with_gaps(weather.panel(20, 12, elevated=True))[0]
     assert isinstance(saved.gp.spatial_kernel, kernels.Empirical)
     with torch.no_grad():
-        data = located(panel, saved.terrain), torch.arange(20), torch.tensor(panel.values)
+        points = torch.cat(
+            [earth_centred(*panel.coordinates.T), tensor(panel.elevations)[:, None]], 1
+        )
+        data = points, torch.arange(20), torch.tensor(panel.values)
         mean, variance = Dense(saved.gp, *data).predict()
         sd = saved.widths[0] * (variance + saved.gp.noise).sqrt()
     fields = fill(panel, model=SAVED).fields

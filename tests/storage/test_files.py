@@ -134,7 +134,7 @@ def test_damaged_foreign_and_newer_files(tmp_path):
     for content, message in [
         (gp.state_dict(), "not a torch_stgp model"),
         ({**record, "extra": Trap(tmp_path / "ran")}, "damaged, or is not"),
-        ({**record, "version": 3}, "newer"),
+        ({**record, "version": files.VERSION + 1}, "newer"),
         ({**record, "state": {}}, "damaged"),
         ({**record, "structure": {**record["structure"], "kind": "pathlib.Path"}}, "damaged"),
     ]:

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torch_stgp.inference.spaces.dense import DenseSpace
 from torch_stgp.inference.spaces.nodes import Nodes
-from torch_stgp.kernels.stations import repeats, station_of
+from torch_stgp.kernels.stations import repeats, snapped, station_of
 
 
 class AnchoredSpace(DenseSpace):
@@ -18,8 +18,12 @@ class AnchoredSpace(DenseSpace):
     def _stations(self) -> Tensor:
         return self.part.module.get_buffer("locations")
 
-    def total(self, matrix: Tensor, noise: Tensor) -> Tensor:
-        return self.variances(self._stations).sum() / noise
+    def total(self, stations: Tensor, matrix: Tensor, noise: Tensor) -> Tensor:
+        """That of the model's own stations, or for another network that of as many of its own."""
+        count, variances = len(self._stations), matrix.diagonal() / noise
+        if torch.equal(stations[:count], self._stations):
+            return variances[:count].sum()
+        return count * variances.mean()
 
     def nodes(self, locations: Tensor) -> Nodes | None:
         stations = self._stations
@@ -37,4 +41,4 @@ class AnchoredSpace(DenseSpace):
         stations = torch.nn.functional.pad(
             self._stations, (0, 0, 0, nodes.size - len(self._stations))
         )
-        return stations.index_copy(0, nodes.indices, locations)
+        return stations.index_copy(0, nodes.indices, snapped(locations, self._stations))

@@ -42,7 +42,7 @@ class DenseSpace(Space):
         lacking = equal_rows(stations, locations) & ((cross - own).abs() > 1e-5 * scale)
         return torch.where(lacking, own, cross)
 
-    def total(self, matrix: Tensor, noise: Tensor) -> Tensor:
+    def total(self, stations: Tensor, matrix: Tensor, noise: Tensor) -> Tensor:
         return (matrix.diagonal() / noise).sum()
 
     def identified(self, locations: Tensor, known: Tensor | None = None) -> Tensor:

@@ -1,7 +1,7 @@
 """Stations as a model takes them: known by id, as points, with an elevation for all or for none."""
 
 from dataclasses import dataclass, field
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy
 import pandas
@@ -23,6 +23,7 @@ from torch_stgp.support.spacing import distance_range
 _LEAST_KNOWN = 6  # stations, to learn what elevation does
 _NEIGHBOURS = 4  # whose elevations stand in for one that is unknown
 _SAME_SITE = 0.25  # of the usual distance to a neighbour: so far, a station with its id may move
+_SAME_HEIGHT = 1e-3  # of the range of elevations: a smaller difference is rounding
 
 Array = numpy.ndarray
 
@@ -81,38 +82,40 @@ class StationEncoding:
         """For each of `places`, its position among the model's stations, or -1 if it is new.
 
         A station has its id and about its position. Where the ids are others altogether, or are
-        those of other stations, a station is one at exactly its position.
+        those of other stations, a station is known by its exact position and elevation alone.
         """
-        found = numpy.full(len(places.stations), -1)
         if self.points is None:
-            return found
+            return numpy.full(len(places.stations), -1)
         points = locations_of(places).numpy()
         known = self.points[:, : points.shape[1]]
-        exactly = 2e-7 * known.abs().max().item() + 8 * self.spacing  # but for rounding
-        reach = max(exactly, _SAME_SITE * (distance_range(known) or [0.0])[0])
+        rounding = 2e-7 * known.abs().max().item() + 8 * self.spacing
+        reach = max(rounding, _SAME_SITE * (distance_range(known) or [0.0])[0])
         named = pandas.Index(self.stations or []).get_indexer(pandas.Index(places.stations))
         there = numpy.linalg.norm(points - known.numpy()[named], axis=1) <= reach
-        found[there] = named[there]
+        found = numpy.where(there, named, -1)
 
         renamed = numpy.flatnonzero((found < 0) & ((named >= 0) | (found < 0).all()))
-        tree, taken = KDTree(known.numpy()), set(found[found >= 0])
-        for place in renamed[tree.query(points[renamed])[0] <= exactly]:
-            near = set(tree.query_ball_point(points[place], exactly)) - taken
-            if near:
-                distances = {
-                    k: numpy.linalg.norm(tree.data[k] - points[place]) for k in sorted(near)
-                }
-                found[place] = min(distances, key=distances.__getitem__)
-                taken.add(found[place])
+        tree, heights = KDTree(known.numpy()), _elevations(places)
+        for place in renamed[tree.query(points[renamed])[0] <= rounding]:
+            free = numpy.setdiff1d(tree.query_ball_point(points[place], rounding), found)
+            free = free[~self._differs(heights[place], free)]
+            if len(free):
+                found[place] = free[((tree.data[free] - points[place]) ** 2).sum(1).argmin()]
         return found
+
+    def _differs(self, heights: Any, stations: Array) -> Array:
+        """Whether `heights` are given, and are not those that the model has for these stations."""
+        if self.terrain is None or self.points is None:
+            return numpy.zeros(len(stations), bool)
+        tolerance = _SAME_HEIGHT * numpy.ptp(self.terrain[:, -1].numpy())
+        return abs(heights - self.points[stations, -1].numpy()) > tolerance
 
     def _terrain_with(self, panel: Places, found: Array) -> Tensor | None:
         """With the elevations of the panel's new stations."""
         if self.terrain is None:
             return None
         added = _terrain_of(panel)[found[~numpy.isnan(_elevations(panel))] < 0]
-        known = set(map(tuple, self.terrain.tolist()))  # as all are, without the model's `points`
-        return torch.cat([self.terrain, added[[tuple(row) not in known for row in added.tolist()]]])
+        return torch.cat([self.terrain, added[station_of(added, self.terrain) < 0]])  # each once
 
     def geometry(self, panel: Places) -> Stations:
         found = self.find(panel)
@@ -172,16 +175,13 @@ class StationEncoding:
         given, found, total = _elevations(places), self.find(places), len(places.stations)
         lacking, notes = numpy.isnan(given), []
         if self.points is not None and self.terrain is not None:
-            measured = set(map(tuple, self.terrain.tolist()))
-            lacking &= ~numpy.array(
-                [tuple(row) in measured for row in self.points.tolist()] + [False]
-            )[found]
-            learnt, spread = self.points[found, -1].numpy(), self.terrain[:, -1].std().item()
-            if changed := int(((found >= 0) & (abs(given - learnt) > 0.01 * spread)).sum()):
-                notes.append(
-                    f"{changed:,} of the {total:,} {what} had another elevation when the model was "
-                    "learnt, which is the one that it uses."
-                )
+            was_given = station_of(self.points, self.terrain).numpy() >= 0
+            lacking &= (found < 0) | ~was_given[found]
+        if changed := int(((found >= 0) & self._differs(given, found)).sum()):
+            notes.append(
+                f"{changed:,} of the {total:,} {what} had another elevation when the model was "
+                "learnt, which is the one that it uses."
+            )
         if count := int(lacking.sum()):
             notes.append(
                 f"{count:,} of the {total:,} {what} {'has' if count == 1 else 'have'} no "

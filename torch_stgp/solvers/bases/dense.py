@@ -37,7 +37,7 @@ class DenseBasis:
 
     @property
     def total(self) -> Tensor:
-        return self.kernel.total(self.spatial, self.noise)
+        return self.kernel.total(self.stations, self.spatial, self.noise)
 
     @property
     def inputs(self) -> tuple[Tensor, ...]:

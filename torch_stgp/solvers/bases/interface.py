@@ -30,7 +30,7 @@ class SpatialKernel(Protocol):
     def columns(self, locations: Tensor) -> Tensor:
         """The stations of the basis for data at these locations."""
 
-    def total(self, matrix: Tensor, noise: Tensor) -> Tensor:
+    def total(self, stations: Tensor, matrix: Tensor, noise: Tensor) -> Tensor:
         """As `Basis.total`, given the `matrix` of the stations."""
 
 

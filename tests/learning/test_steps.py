@@ -1,0 +1,113 @@
+"""The steps of the learning loop equal dense algebra, or find what was planted."""
+
+import math
+
+import numpy
+import pytest
+import torch
+from numpy.testing import assert_allclose
+
+from tests.oracle import Dense, assert_close
+from tests.problems import model, problem, random
+from torch_stgp import kernels
+from torch_stgp.learning import baselines
+from torch_stgp.learning.bands import Bands
+from torch_stgp.learning.calibration import Errors, is_clear_gain
+from torch_stgp.learning.dynamics import Dynamics
+from torch_stgp.learning.hiding import hide_runs
+from torch_stgp.learning.impute import Imputer, simulate
+from torch_stgp.learning.whittle import Power, fisher_scoring
+
+
+def test_bands_expect_the_power_of_their_own_projections():
+    times = 2 * torch.tensor([k for k in range(40) if k % 7 != 3]).double()
+    bands, kernel = Bands(times, [24.0, 4.0]), kernels.Matern(nu=1.5, lengthscale=30.0)
+    vectors = bands.coefficients(torch.eye(len(times)).double())
+    assert_close(vectors.mT @ vectors, torch.eye(len(times)).double())
+    expected = bands.sums((vectors @ kernel(times) * vectors).sum(1)) / bands.sizes
+    assert_close(kernel(bands.lags[:1], bands.lags)[0] @ bands.windows_at(None), expected)
+
+
+def test_the_fit_to_bands_reproduces_a_model_from_its_expected_power():
+    times, d = torch.arange(2000).double(), torch.logspace(1, -2, 12).double()
+    bands, start = Bands(times, []), Dynamics.start(times, [])
+    slow, fast = (kernels.Exponential(lengthscale=n)([0], bands.lags)[0].detach() for n in (20, 1))
+    windows = bands.windows_at(None)
+    power = torch.outer(slow @ windows, d**1.3) + torch.outer(fast @ windows, d) + 0.01
+    sizes = bands.sizes[:, None].expand_as(power)
+    start = start.on(torch.logspace(-3.5, 0, 6).double())
+    found = start.fitted(bands, Power(d, d / d.sum(), power * sizes, sizes))
+    terms = found.kernel(1.0).kernels
+    spectra = torch.stack([term([0], bands.lags)[0] @ windows for term in terms], 1)
+    weights = torch.stack([term.log_weights(d / d.sum())[0].exp() for term in terms])
+    ratios = (spectra @ weights * d + found.log_noise.exp()) / power
+    assert (ratios - 1)[bands.sizes > 20].abs().max() < 0.1
+
+
+def test_fisher_scoring_ends_where_the_gradient_vanishes():
+    design, sizes = random(30, 3), torch.full((30,), 20.0).double()
+    sums = sizes * (design @ random(3, seed=1) + 0.3 * random(30, seed=2)).exp()
+    mean, precision = random(3, seed=3), torch.eye(3).double() + 0.5
+
+    def expectation(point):
+        return (power := (design @ point).exp()), lambda: power[:, None] * design
+
+    options = {"prior_mean": mean, "prior_precision": precision, "tolerance": 1e-13}
+    best = fisher_scoring(expectation, 0 * mean, sums=sums, sizes=sizes, **options).requires_grad_()
+    logs = design @ best
+    loss = (sums / logs.exp() + sizes * logs).sum() + (best - mean) @ precision @ (best - mean)
+    assert torch.autograd.grad(loss, best)[0].abs().max() < 1e-4
+
+
+@torch.no_grad()
+def test_an_imputer_has_the_dense_mean_and_variance():
+    gp, data = model("by-scale", mean=None), problem(12, 5, 0.3)
+    imputer, missing = Imputer(*data, torch.device("cpu"), 0, tolerance=1e-12), data[2].isnan()
+    mean, variance = Dense(gp, *data).predict()
+    assert_close(imputer.mean(gp), mean.where(missing, data[2]))
+    ratios = imputer.variances(gp, 2000) / (variance[missing] + gp.noise)
+    assert (ratios - 1).abs().max() < 5 * math.sqrt(2 / 2000)
+
+    found = Imputer(*data, torch.device("cpu"), 0, tolerance=1e-12).replicated(gp, 2)
+    drawn = simulate(gp, *data[:2], 2, seed=0)[1]
+    again = Dense(gp, *data[:2], drawn.masked_fill(missing, torch.nan)).predict()[0]
+    assert_close(found.errors[1], (drawn - again) * missing)
+
+
+def test_hidden_cells_come_in_runs_like_the_gaps():
+    missing = (random(50, 40) < -1.5).numpy().repeat(20, 0)
+    hidden = hide_runs(missing, numpy.random.default_rng(0))
+    assert not (hidden & missing).any()
+    assert 0.05 < hidden.mean() < 0.09
+    assert 15 < hidden.sum() / (numpy.diff(hidden.astype(int), axis=0) > 0).sum() < 28
+
+
+def test_a_gain_is_clear_only_beyond_its_scatter():
+    before, luck = (random(2000, seed=seed).square().numpy() for seed in (0, 1))
+    assert is_clear_gain(0.98 * before, before)
+    assert not is_clear_gain(0.999 * before, before)
+    assert not is_clear_gain(0.98 * luck * before.sum() / luck.sum(), before)
+    assert not is_clear_gain(0 * before, 0 * before)
+
+
+@pytest.mark.parametrize("draws", [4, 16])
+def test_a_width_is_found_from_sampled_variances(draws):
+    variances = random(draws, 40_000, seed=1).square().mean(0).numpy()
+    errors = Errors(2 * random(40_000).numpy(), variances, draws)
+    assert errors.width() == pytest.approx(2, rel=0.03)
+
+
+def test_cells_do_not_set_their_own_width():
+    sizes = numpy.tile([1.0, 3.0], 10).repeat(3000)  # by turns from batch to batch
+    widths = Errors(sizes * random(len(sizes)).numpy(), sizes**0).cross_fitted() ** 0.5
+    assert_allclose(widths, 4 - sizes, rtol=0.04)
+
+
+def test_linear_interpolation_is_numpys():
+    _, times, values = (each.numpy() for each in problem(30, 4, 0.5))
+    values[:, 3] = numpy.nan
+    wanted, expected = numpy.isnan(values), numpy.full(values.shape, 7.0)
+    for k, seen in enumerate(~wanted.T[:3]):
+        expected[:, k] = numpy.interp(times, times[seen], values[seen, k])
+    found = baselines.linear_in_time(times, values, wanted, numpy.full(values.shape, 7.0))
+    assert_allclose(found, expected[wanted], 1e-12)
