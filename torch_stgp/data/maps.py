@@ -30,12 +30,12 @@ def regular_grid(places: Places, step: float, region: Sequence[float] | None = N
         raise ValueError(f"`grid` needs two coordinates, but the data have {places.axes}.")
     x, y = places.coordinates.T
     x = together(x) if places.geographic else x
-    on_lattice = large_layout_of(places) is not None
+    large_grid = large_layout_of(places) is not None
     west, east, south, north = (
-        (x.min(), x.max(), y.min(), y.max()) if on_lattice or not region else region
+        (x.min(), x.max(), y.min(), y.max()) if large_grid or not region else region
     )
     east += 360 * (places.geographic and east < west)
-    slack = 1e-9 if on_lattice or region else 1 - 1e-9
+    slack = 1e-9 if large_grid or region else 1 - 1e-9
     ends = numpy.array([[west, east], [south, north]]) / step + [-slack, slack]
     first, last = numpy.ceil(ends[:, 0]), numpy.floor(ends[:, 1])
     if not 0 < (count := (last - first + 1).prod()) <= _MOST_CELLS:

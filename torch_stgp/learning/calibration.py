@@ -16,15 +16,18 @@ def _batches(count: int) -> Array:
     return numpy.arange(count) * settings.BATCHES // max(count, 1)
 
 
-def is_clear_gain(losses: Array, before: Array, cells: Array | None = None) -> bool:
+def is_clear_gain(
+    losses: Array, before: Array, cells: Array | None = None, least: float = settings.LEAST_GAIN
+) -> bool:
     """A paired test of two candidates' losses in the same cells, by batch means.
 
-    `cells` are their positions in the flattened panel, if they are not in that order.
+    `cells` are their positions in the flattened panel, if they are not in that order. The gain must
+    also be the `least` share of the loss `before`.
     """
     order = slice(None) if cells is None else cells.argsort(kind="stable")
     gains = numpy.bincount(_batches(len(losses)), (before - losses)[order], settings.BATCHES)
     standard_error = gains.std(ddof=1) * math.sqrt(settings.BATCHES)
-    return bool(gains.sum() > max(settings.LEAST_GAIN * before.sum(), standard_error))
+    return bool(gains.sum() > max(least * before.sum(), standard_error))
 
 
 class Errors(NamedTuple):

@@ -45,7 +45,7 @@ def run(task: Task) -> tuple[Learnt, HeldOut | None]:
     with progress.stage("Choosing the covariance and the width", shares=[0.2] * 5):
         best = plain = learner.attempt(model)
         rival = learner.rival(plain, imputed)
-        if rival is not None and is_clear_gain(rival.errors**2, plain.errors**2):
+        if rival and is_clear_gain(rival.errors**2, plain.errors**2, least=learner.least_gain):
             best = rival
         errors = learner.calibrate(best)
 

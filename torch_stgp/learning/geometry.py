@@ -87,6 +87,7 @@ class Learner(Protocol):
     values: Tensor  # standardised, with the hidden cells
     spread: float  # by which they were divided
     rounds: int
+    least_gain: float  # of a rival, as a share of the squared error
     imputer: Imputer  # of the values without the hidden cells
 
     def start(self) -> Any:

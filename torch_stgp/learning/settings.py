@@ -20,11 +20,15 @@ USUAL_RUN, LONGEST_RUN = 12, 60  # rows, where a panel has hardly a gap to imita
 
 # Choosing. The less usual candidate must gain this share of the loss, and one standard error.
 LEAST_GAIN = 0.005
+# Under clouds the solves of learning stop early, and a later candidate goes on from an earlier
+# one's solution. That alone is worth some 6% of the squared error.
+LEAST_GAIN_ON_IMAGES = 0.1
 BATCHES = 20  # of neighbouring cells, whose scatter gives that standard error
 
 # Calibrating.
 TRUSTED_ERRORS = 300  # from so many, a width counts by half. The rest of it is the model's own
 IMAGE_WIDTH = 1.1  # usual on real images, whose errors have heavy tails
+SCORING_TOLERANCE = 3e-3  # for the error under hidden clouds, which learning's solves overstate
 CLOUD_CHANCE = 0.15  # the relative error of a width from the cells under one cloud
 
 

@@ -27,7 +27,7 @@ Model = Dynamics | Patterns  # the second for a single image, or as a rival
 class GridLearner:
     """A `Learner` of the `whole` stack of images from a `window` of it."""
 
-    rounds = 2
+    rounds, least_gain = 2, settings.LEAST_GAIN_ON_IMAGES
 
     def __init__(self, whole: Stack, window: Stack, task: Task, hidden: numpy.ndarray) -> None:
         self._whole, self._task, self._hidden = whole, task, hidden.reshape(window.images.shape)
@@ -39,7 +39,7 @@ class GridLearner:
         self._spectra = Spectra(window.lattice(side, 1.0))
         self._unit = units_of(self._spectra.lattice)[0]
         self._choices = Choices(window=list(window.images.shape))
-        self._width = 1.0  # of intervals that do not follow the contrast
+        self._widths = [1.0, 1.0]  # of intervals that do not follow the contrast, and that do
 
     def _gp(
         self, model: Model, lattice: kernels.Lattice | None = None, variance: float = 1.0
@@ -82,19 +82,22 @@ class GridLearner:
         power = Power(self._unit * heights, heights, *measured)
         return model.on(spectra.knots()).fitted(bands, power)
 
-    def attempt(self, model: Model) -> Trial:
-        imputed = self.impute(model, self.imputer)
-        return Trial(
-            model, imputed, (self.values - imputed.data).numpy().ravel()[self._hidden.ravel()]
-        )
+    def _errors(self, completed: Tensor) -> numpy.ndarray:
+        return (self.values - completed).numpy().ravel()[self._hidden.ravel()]
+
+    def attempt(self, model: Model, imputer: Imputer | None = None) -> Trial:
+        imputed = self.impute(model, imputer or self.imputer)
+        return Trial(model, imputed, self._errors(imputed.data))
 
     def rival(self, plain: Trial, imputed: Replicated) -> Trial | None:
         """With a free covariance between the images. It is given up as soon as it is behind."""
         if not (can_have_patterns(self._whole, self._visible) and self._hidden.any()):
             return None
         trial, self._choices["patterns"] = plain, False
+        imputer = self.imputer.given(self.imputer.values)  # the plain model keeps its warm start
         for _ in range(self.rounds):
-            trial = self.attempt(Patterns.fitted(self._spectra, self._visible, trial.imputed))
+            patterns = Patterns.fitted(self._spectra, self._visible, trial.imputed)
+            trial = self.attempt(patterns, imputer)
             if (trial.errors**2).sum() > (plain.errors**2).sum():
                 break
         return trial
@@ -106,9 +109,12 @@ class GridLearner:
             return Errors(best.errors, best.errors)
         sampled = imputed.errors.square().mean(0).numpy().reshape(hidden.shape)
         pooled = error_bars.pooled(sampled, visible, len(imputed.errors))[hidden]
-        self._width = Errors(best.errors, pooled).width()
         replicate = (imputed.replicates[0] + imputed.errors[0]).numpy().reshape(hidden.shape)
-        return Errors(best.errors, pooled * error_bars.contrast(visible, replicate)[hidden])
+        local = pooled * error_bars.contrast(visible, replicate)[hidden]
+        # A width compares the errors with those of the replicates, which were solved as roughly.
+        self._widths = [Errors(best.errors, each).width() for each in (pooled, local)]
+        mean = self.imputer.refined(self._gp(best.model), imputed.data, settings.SCORING_TOLERANCE)
+        return Errors(self._errors(mean), local)
 
     def resume(self, plain: Trial, best: Trial) -> Model:
         """A free covariance holds at these times alone, so it is learnt anew for each fill."""
@@ -117,7 +123,7 @@ class GridLearner:
         return self.fit(plain.model, plain.imputed)
 
     def finish(self, model: Model, errors: Errors) -> Learnt:
-        own, width = self._spectra.lattice, errors.width()
+        own, (plain, width) = self._spectra.lattice, self._widths
         lattice = self._whole.lattice(own.lengthscale.item(), own.aspect.item())
         gp = self._gp(model, lattice, self.spread**2)
         gp.mean = self._whole.plane()
@@ -125,8 +131,8 @@ class GridLearner:
         if clouds := self._hidden.any((1, 2)).sum():
             chance = settings.CLOUD_CHANCE / math.sqrt(clouds)
             width *= math.exp(numpy.clip(math.log(settings.IMAGE_WIDTH / width), -chance, chance))
-        choices = self._choices | Choices(contrast=width / self._width)
-        return Learnt(gp.to(self._task.device), [self._width, max(self._width, 1.0)], choices)
+        choices = self._choices | Choices(contrast=width / plain)
+        return Learnt(gp.to(self._task.device), [plain, max(plain, 1.0)], choices)
 
 
 def _on_steps(times: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_stgp import kernels
 from torch_stgp.kernels.stations import Anchored
-from torch_stgp.learning import climate
+from torch_stgp.learning import climate, settings
 from torch_stgp.learning.bands import Bands
 from torch_stgp.learning.calibration import Errors
 from torch_stgp.learning.dynamics import Dynamics, knots_for
@@ -41,6 +41,8 @@ class Candidate:
 
 class StationLearner:
     """A `Learner` for times that lie whole steps apart. Imputing gives coefficients in `Bands`."""
+
+    least_gain = settings.LEAST_GAIN
 
     def __init__(
         self, network: Network, task: Task, hidden: numpy.ndarray, blocks: tuple[Blocks, Blocks]
