@@ -36,7 +36,7 @@ def steps(device: torch.device, suites: list[str], folder: Path) -> dict[str, li
     compiler = [sys.executable, "scripts/compile_triton.py", "--models", "7", "daily"]
     return {
         "Commit": ["git", "describe", "--always", "--dirty"],
-        "Tests": [sys.executable, "-m", "pytest", "-q", "--tb=short", "-m", "cuda or gpu"],
+        "Tests": [sys.executable, "-m", "pytest", "-q", "--tb=short", "--all", "-m", "cuda or gpu"],
         "Kernels": [*compiler, "--capabilities", f"{major}{minor}"],
         "Benchmark": [*benchmark, str(folder / "device"), "--device", device.type],
         "The same on the CPU": [*benchmark, str(folder / "host"), "--skip", *PEERS],

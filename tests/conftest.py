@@ -18,6 +18,10 @@ settings.register_profile("quick", max_examples=25, derandomize=True, deadline=N
 settings.load_profile("quick")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--all", action="store_true", help="also run the slow tests")
+
+
 def pytest_configure(config):
     """Workers inherit this, and so start NumPy's BLAS with one thread too."""
     if config.getoption("numprocesses", None):
@@ -36,3 +40,6 @@ def pytest_collection_finish():
 def pytest_runtest_setup(item):
     if item.get_closest_marker("cuda") and not torch.cuda.is_available():
         pytest.skip("no GPU")
+    interpreted = item.get_closest_marker("gpu") and not torch.cuda.is_available()
+    if (interpreted or item.get_closest_marker("slow")) and not item.config.getoption("all"):
+        pytest.skip("slow: `scripts/test --all` runs it")

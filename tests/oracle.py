@@ -38,8 +38,10 @@ def by_mode(kernel, t1, t2, shares):
 
 
 class Dense:
-    def __init__(self, gp, locations, times, values, extra_noise=0.0):
-        self.gp, self.locations, self.times = gp, locations, times
+    """`ByScale` takes a mode's share of the `total` of the locations' variances over the noise."""
+
+    def __init__(self, gp, locations, times, values, extra_noise=0.0, total=torch.sum):
+        self.gp, self.locations, self.times, self._total = gp, locations, times, total
         self.seen = ~values.isnan().flatten()
         noise = (gp.noise.expand(values.shape) + extra_noise).flatten()
         whole = self.kernel(locations, times, locations, times) + torch.diag(noise)
@@ -54,9 +56,10 @@ class Dense:
             return torch.kron(time(t1, t2).contiguous(), spatial.contiguous())
         # Autograd through `eigh` is right where the eigenvalues are distinct.
         scale, space = self.gp.noise.expand(len(self.locations)).rsqrt(), self.gp.spatial_kernel
-        d, vectors = torch.linalg.eigh(scale[:, None] * space(self.locations).to_dense() * scale)
+        scaled = scale[:, None] * space(self.locations).to_dense() * scale
+        (d, vectors), total = torch.linalg.eigh(scaled), self._total(scaled.diagonal())
         c1, c2 = ((vectors.mT * scale) @ space(self.locations, x).to_dense() for x in (x1, x2))
-        temporal = by_mode(time, t1, t2, torch.cat([d.new_zeros(1), d]) / d.sum())
+        temporal = by_mode(time, t1, t2, torch.cat([d.new_zeros(1), d]) / total)
         excess = (temporal[1:] - temporal[0]) / d.clamp(min=1e-300)[:, None, None]
         added = torch.einsum("ist,ix,iy->sxty", excess, c1, c2).flatten(2).flatten(0, 1)
         return torch.kron(temporal[0].contiguous(), spatial.contiguous()) + added

@@ -102,11 +102,61 @@ def test_no_module_uses_the_private_names_of_another():
     assert not {name: names for name, names in borrowed.items() if names}
 
 
-def test_only_the_prior_chooses_a_basis():
-    users = {
-        name for name, tree in INNER.items() if "torch_stgp.solvers.bases.dense" in imports(tree)
+# The code of each kind of space, and the choice among them for a kernel, a panel or tensors.
+KINDS = (
+    "kernels.lattice solvers.bases inference.spaces learning.grids learning.stations "
+    "pipeline.geometries learning.tensors"
+).split()
+KIND = re.compile(r"Lattice\w*|(Dense|Anchored)(Basis|Space)|(Grid|Station)(Encoding|Learner)")
+
+
+def is_kind(node):
+    """Whether it is the name of a kind of space, or of a class that only one kind has."""
+    if isinstance(node, ast.Constant):
+        return node.value in ("lattice", "dense")
+    name = getattr(node, "id", None) or getattr(node, "attr", "")
+    return name in ("Grid", "Stations") or bool(KIND.fullmatch(name) or "lattice" in name)
+
+
+def branches_on_kind(tree):
+    """The lines whose conditions, comparisons or tests of type name a kind of space."""
+    questions = []
+    for node in ast.walk(tree):
+        if isinstance(node, ast.If | ast.IfExp | ast.While | ast.Assert):
+            questions.append(node.test)
+        elif isinstance(node, ast.comprehension):
+            questions += node.ifs
+        elif isinstance(node, ast.Compare | ast.BoolOp | ast.MatchClass | ast.MatchValue) or (
+            isinstance(node, ast.Call)
+            and getattr(node.func, "id", "") in ("isinstance", "issubclass", "hasattr", "getattr")
+        ):
+            questions.append(node)
+    return sorted({each.lineno for each in questions if any(map(is_kind, ast.walk(each)))})
+
+
+def test_nothing_else_asks_whether_space_is_a_lattice():
+    others = {
+        name: branches_on_kind(tree)
+        for name, tree in INNER.items()
+        if not name.removeprefix("torch_stgp.").startswith(tuple(KINDS))
     }
-    assert {name for name in users if ".solvers." not in name} == {"torch_stgp.inference.prior"}
+    assert not {name: lines for name, lines in others.items() if lines}
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "own = isinstance(panel.basis, LatticeBasis)",
+        "own = isinstance(gp.spatial_kernel, kernels.Lattice)",
+        "own = type(geometry) is not Stations",
+        "size = 1 if prior.on_lattice else 2",
+        "if lattice: pass",
+        "notes = ['a note'] * (model.basis == 'lattice')",
+        "match basis:\n    case DenseBasis(): pass",
+    ],
+)
+def test_a_branch_on_the_kind_of_space_is_seen(code):
+    assert branches_on_kind(ast.parse(code))
 
 
 def test_only_the_command_line_names_flags():

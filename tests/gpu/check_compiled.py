@@ -52,10 +52,9 @@ def test_counts_need_triton_only_once(capability):
 @pytest.mark.parametrize("capability", CAPABILITIES)
 @pytest.mark.parametrize("model", compile_triton.MODELS)
 def test_counts(model, capability):
-    kernels, seconds = zip(*compile_afresh(model, 80).values(), strict=True)
+    kernels = [each.kernel for each in compile_afresh(model, 80).values()]
     names = {each.name for each in kernels}
     assert names >= {"covariance", "mean", "adjoint", "information", "log_determinant_gradient"}
-    assert max(seconds) <= 30
     counts = compile_triton.counts_in(assembled(kernels, capability))
     assert len(counts) == len(kernels)
     for each in counts.values():

@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("file", ["check_compiled.py", "check_pretend.py"])
 def test_apart(file):
     pytest.importorskip("triton")

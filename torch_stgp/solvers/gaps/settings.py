@@ -1,6 +1,7 @@
 """How gaps are solved, and the record of what ran."""
 
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Literal
 
 
@@ -38,8 +39,9 @@ class GapSettings:
         least = {"exact_limit": 0, "probes": 1, "samples": 1, "seed": 0, "max_iterations": 1}
         for name, bound in least.items():
             value = getattr(self, name)
-            if not isinstance(value, int) or value < bound:
+            if not isinstance(value, Integral) or int(value) < bound:
                 raise ValueError(f"{name} must be a whole number from {bound} up, got {value!r}.")
+            object.__setattr__(self, name, int(value))  # torch takes no seed of NumPy's
         if not 0 < self.tolerance < 1:
             raise ValueError(f"tolerance must lie between 0 and 1, got {self.tolerance!r}.")
 
