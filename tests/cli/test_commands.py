@@ -59,6 +59,19 @@ def test_fit_fill_and_forecast(stgp):
     assert load("model.pt").noise > 0
 
 
+def test_a_fill_prints_its_validation_and_warns_when_it_loses(stgp):
+    panel = weather.panel(100, 16)
+    panel.to_pandas().to_csv("weather.csv", index=False)
+    assert "hidden cells the RMSE was" in stgp("fit weather.csv --out model.pt").out
+    said = stgp("fill weather.csv --model model.pt --out filled.csv")
+    assert "The best simple baseline" in said.out
+    assert "lost" not in said.out + said.err
+    walks = panel.to_pandas().assign(value=panel.values.cumsum(0).cumsum(0).ravel())
+    walks.to_csv("walks.csv", index=False)
+    said = stgp("fill walks.csv --model model.pt --out filled.csv --quiet")
+    assert said.err.count("lost to a simple baseline") == 1
+
+
 def test_bounds_and_elevations_get_notes(stgp):
     panel = weather.panel(40, 8, elevated=True)
     shares = panel.to_pandas().assign(value=(97 + 4 * panel.values).clip(0, 100).ravel())

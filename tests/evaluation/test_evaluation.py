@@ -6,10 +6,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.signal import lfilter
 from scipy.stats import norm
 
-from tests import rain
+from tests import rain, weather
 from torch_stgp import pipeline
 from torch_stgp.data import Panel
 from torch_stgp.evaluation import Holdout, baselines, evaluate, fit_percent, scores
+from torch_stgp.evaluation.forecasts import backtest
 from torch_stgp.learning.baselines import seasonal_mean
 from torch_stgp.pipeline.validation import seasons
 
@@ -77,6 +78,30 @@ def test_each_origin_is_a_forecast_from_the_rows_before_it():
     leads = evaluate(PANEL, holdout, progress=False).leads
     assert_allclose(leads.gp, numpy.square(errors).mean((0, 2)) ** 0.5, 1e-6)
     assert list(leads) == ["gp", "monthly mean", "last value", "damped persistence"]
+
+
+def test_no_forecast_depends_on_a_later_value():
+    """A negative value lifts the bound of 0, but only for the origins that have seen it."""
+    amounts = replace(PANEL, values=numpy.exp(PANEL.values / 10))
+    spoilt = replace(amounts, values=amounts.values.copy())
+    spoilt.values[25, 0] = -200.0
+    learning, origins = {"progress": False}, numpy.array([22, 25, 28])
+    plain, found = (
+        backtest(panel, origins, 2, None, learning).methods["gp"] for panel in (amounts, spoilt)
+    )
+    assert_array_equal(found.expectation()[:2], plain.expectation()[:2])
+    assert_array_equal(found.quantile(0.1)[:2], plain.quantile(0.1)[:2])
+    assert found.quantile(0.025)[2].min() < 0 <= plain.quantile(0.025).min()
+
+
+def test_a_backtest_learns_again_when_its_transform_fails():
+    whole = weather.panel(100, 8)
+    amounts = replace(whole, values=numpy.exp(1.5 * whole.values))
+    amounts.values[90, 0] = -20.0
+    found = backtest(amounts, numpy.array([80, 95]), 1, None, {"progress": False}).methods["gp"]
+    assert [each.name for each in found.transform] == ["log", "none"]
+    expected = pipeline.forecast(amounts.select(slice(95)), 1, progress=False).fields["mean"]
+    assert_allclose(found.expectation()[1], expected, 1e-6)
 
 
 def test_a_holdout_that_leaves_nothing():
