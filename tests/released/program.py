@@ -62,12 +62,13 @@ NAMES = {
     "sysid": "identify DampedSine Identification.impulse_responses",
     "paper": "systems_study weather_model weather_study",
 }
+COMMANDS = ("fill", "forecast", "fit", "evaluate", "train")
 
 
-def signatures():
+def signatures(owners):
     """For each name, its parameters as [name, kind, default]."""
     found = {}
-    for owner, names in NAMES.items():
+    for owner, names in owners.items():
         for name in names.split():
             path = "torch_stgp:" + f"{owner}.{name}".lstrip(".")
             target = pkgutil.resolve_name(path)
@@ -84,10 +85,10 @@ def signatures():
     return found
 
 
-def flags():
+def flags(commands):
     """For each command, the flags and choices in its help."""
     found = {}
-    for command in ("fill", "forecast", "fit", "evaluate", "train"):
+    for command in commands:
         with contextlib.redirect_stdout(text := io.StringIO()), contextlib.suppress(SystemExit):
             main([command, "--help"])
         named = re.findall(r"(?m)^  (?:-\w[^,\n]*, )?(--(?!trainer\.)[\w.-]+)", text.getvalue())
@@ -250,6 +251,10 @@ def file_results(folder):
     return {name: [gp(*batch).predict(times=[25]).mean] for name, gp in models.items()}
 
 
+def results(folder):
+    return tensor_results() | table_results(folder) | file_results(folder)
+
+
 def as_numbers(results):
     def plain(part):
         return numpy.array(part.tolist() if hasattr(part, "tolist") else part, float)
@@ -272,9 +277,17 @@ def save_files(folder):
     pipeline.fit(rain.long(), transform="log", progress=False).save(folder / "panel.pt")
 
 
+def record(folder, names, commands, found):
+    parts = {
+        "signatures": signatures(names),
+        "flags": flags(commands),
+        "numbers": as_numbers(found),
+    }
+    for title, part in parts.items():
+        lines = [f"{json.dumps(key)}: {json.dumps(value)}" for key, value in part.items()]
+        (folder / f"{title}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
 if __name__ == "__main__":
     save_files(target := Path(sys.argv.pop(1)))
-    numbers = as_numbers(tensor_results() | table_results(target) | file_results(target))
-    for title, record in {"signatures": signatures(), "flags": flags(), "numbers": numbers}.items():
-        lines = [f"{json.dumps(key)}: {json.dumps(value)}" for key, value in record.items()]
-        (target / f"{title}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    record(target, NAMES, COMMANDS, results(target))

@@ -5,21 +5,31 @@ from pathlib import Path
 
 import pytest
 
-from tests.released import program
+from tests.released import program, program2
 
-FOLDER = Path(__file__).with_name("version1")
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:pytorch_lightning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::UserWarning:pytorch_lightning"),
+    pytest.mark.parametrize(
+        ("written", "folder"),
+        [
+            (program, Path(__file__).with_name("version1")),
+            (program2, Path(__file__).with_name("version2")),
+        ],
+        ids=["version 1", "version 2"],
+    ),
+]
 
 
-def recorded(title):
-    return json.loads((FOLDER / f"{title}.json").read_text())
+def recorded(folder, title):
+    return json.loads((folder / f"{title}.json").read_text())
 
 
-def test_every_released_call_still_binds():
-    current = program.signatures()
-    for path, released in recorded("signatures").items():
+def test_every_released_call_still_binds(written, folder):
+    current = program.signatures(written.NAMES)
+    for path, released in recorded(folder, "signatures").items():
         now = current[path]
-        if path == "torch_stgp:pipeline.PanelModel.fit":  # the default model chooses its transform
+        if written is program and path == "torch_stgp:pipeline.PanelModel.fit":
+            # The default model now chooses its transform.
             released[released.index(["transform", "KEYWORD_ONLY", "'none'"])][2] = "'auto'"
         positional = [each for each in released if each[1] == "POSITIONAL_OR_KEYWORD"]
         assert now[: len(positional)] == positional, path
@@ -28,22 +38,14 @@ def test_every_released_call_still_binds():
         assert all(default or kind.startswith("VAR") for _, kind, default in added), path
 
 
-def test_every_released_flag_is_still_taken():
-    current = program.flags()
-    for command, released in recorded("flags").items():
+def test_every_released_flag_is_still_taken(written, folder):
+    current = program.flags(written.COMMANDS)
+    for command, released in recorded(folder, "flags").items():
         assert set(released) <= set(current[command])
 
 
-@pytest.mark.parametrize(
-    "run",
-    [
-        program.tensor_results,
-        lambda: program.table_results(FOLDER),
-        lambda: program.file_results(FOLDER),
-    ],
-    ids=["tensors", "tables", "files"],
-)
-def test_a_released_program_gets_its_results(run):
-    expected = recorded("numbers")
-    for name, numbers in program.as_numbers(run()).items():
-        assert numbers == pytest.approx(expected[name], rel=1e-6, abs=1e-9), name
+def test_a_released_program_gets_all_its_results(written, folder):
+    found, expected = program.as_numbers(written.results(folder)), recorded(folder, "numbers")
+    assert found.keys() == expected.keys()
+    for name, numbers in expected.items():
+        assert found[name] == pytest.approx(numbers, rel=1e-6, abs=1e-9, nan_ok=True), name
