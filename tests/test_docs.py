@@ -12,7 +12,7 @@ from torch_stgp.cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW = {"deep.md": pytest.mark.slow}  # it trains three models
+SLOW = dict.fromkeys(["deep.md", "command_line.md"], pytest.mark.slow)  # they learn many models
 
 
 def check_scores(text, printed):

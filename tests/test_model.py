@@ -185,6 +185,7 @@ def test_far_from_every_station_is_the_prior():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
+@pytest.mark.slow
 def test_memory_is_linear_and_imports_are_light():
     script = """
 import sys, torch, gpytorch

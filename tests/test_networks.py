@@ -38,6 +38,7 @@ def outputs(gp, locations, times, values, places):
     ("backend", "missing", "limit"),
     [("numba", 0.0, 9), ("torch", 0.3, 9), ("numba", 0.3, 9), ("numba", 0.3, 0)],
 )
+@pytest.mark.slow
 def test_gradcheck(backend, missing, limit):
     gp = model(backend=backend, gaps=GapSettings(exact_limit=limit, tolerance=1e-13))
     (locations, times, values), places = problem(4, 3, missing), random(2, 2, seed=5)

@@ -56,7 +56,8 @@ def test_fit_fill_and_forecast(stgp):
         assert ahead["mean"].shape == (3, 4)
         assert (ahead.lower < ahead["mean"]).all()
     assert Path("ahead.png").read_bytes().startswith(b"\x89PNG")
-    assert load("model.pt").noise > 0
+    with pytest.warns(UserWarning, match="transform 'sqrt'"):
+        assert load("model.pt").noise > 0
 
 
 def test_a_fill_prints_its_validation_and_warns_when_it_loses(stgp):
@@ -132,6 +133,7 @@ def test_evaluate_with_a_config(stgp):
     ("name", "region"),
     [("ostia_monthly.nc", "276 281 -3 0"), ("A1B_north_america.nc", "-106 -100 38 42")],
 )
+@pytest.mark.slow
 def test_real_grids(name, region, stgp):
     path = Path(pytest.importorskip("iris_sample_data").path, name)
     stgp(f"fit --region {region} --out model.pt", path)

@@ -51,6 +51,7 @@ def test_a_signal_ends_any_call_and_leaves_no_file(number, word, python, tmp_pat
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_a_fit_that_is_terminated(tmp_path):
     rain.write(tmp_path)
     process = start("-m", "torch_stgp", "fill", "rain.csv", "--out", "out.csv", folder=tmp_path)

@@ -5,12 +5,15 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 from tests import rain
 from torch_stgp.data import Panel
 
 SLOW_TO_LOAD = {"torch._dynamo", "sympy", "pytorch_lightning", "lightning", "matplotlib"}
 
 
+@pytest.mark.slow
 def test_a_fill_says_when_it_compiles_and_loads_nothing_needless(tmp_path):
     rain.write(tmp_path)
     command = [sys.executable, "-X", "importtime", "-m", "torch_stgp", "fill", "rain.csv"]

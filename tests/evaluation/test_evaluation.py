@@ -81,27 +81,20 @@ def test_each_origin_is_a_forecast_from_the_rows_before_it():
 
 
 def test_no_forecast_depends_on_a_later_value():
-    """A negative value lifts the bound of 0, but only for the origins that have seen it."""
-    amounts = replace(PANEL, values=numpy.exp(PANEL.values / 10))
+    """A negative value rules out the logarithm, but only for the origins that have seen it."""
+    whole = weather.panel(120, 20)
+    amounts = replace(whole, values=numpy.exp(1.5 * whole.values))
     spoilt = replace(amounts, values=amounts.values.copy())
-    spoilt.values[25, 0] = -200.0
-    learning, origins = {"progress": False}, numpy.array([22, 25, 28])
+    spoilt.values[105, 0] = -20.0
+    learning, origins = {"progress": False}, numpy.array([100, 105, 110])
     plain, found = (
         backtest(panel, origins, 2, None, learning).methods["gp"] for panel in (amounts, spoilt)
     )
     assert_array_equal(found.expectation()[:2], plain.expectation()[:2])
     assert_array_equal(found.quantile(0.1)[:2], plain.quantile(0.1)[:2])
-    assert found.quantile(0.025)[2].min() < 0 <= plain.quantile(0.025).min()
-
-
-def test_a_backtest_learns_again_when_its_transform_fails():
-    whole = weather.panel(100, 8)
-    amounts = replace(whole, values=numpy.exp(1.5 * whole.values))
-    amounts.values[90, 0] = -20.0
-    found = backtest(amounts, numpy.array([80, 95]), 1, None, {"progress": False}).methods["gp"]
     assert [each.name for each in found.transform] == ["log", "none"]
-    expected = pipeline.forecast(amounts.select(slice(95)), 1, progress=False).fields["mean"]
-    assert_allclose(found.expectation()[1], expected, 1e-6)
+    expected = pipeline.forecast(spoilt.select(slice(110)), 2, progress=False).fields["mean"]
+    assert_allclose(found.expectation()[2], expected, 1e-6)
 
 
 def test_a_holdout_that_leaves_nothing():

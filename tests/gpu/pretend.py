@@ -186,8 +186,8 @@ def from_host(function):
 
 @contextmanager
 def plugged_in():
-    def matmul(left, right, out=None):  # its `out` asks for a storage, which a wrapper lacks
-        return left @ right if out is None else out.copy_(left @ right)
+    def matmul(left, other, out=None):  # its `out` asks for a storage, which a wrapper lacks
+        return left @ other if out is None else out.copy_(left @ other)
 
     stand_ins = {
         "Generator": Generator,

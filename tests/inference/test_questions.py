@@ -171,7 +171,7 @@ def test_leaving_out_on_a_grid_with_repeated_eigenvalues(noise):
         assert_same(ours, theirs, inputs)
 
 
-@pytest.mark.parametrize("backend", ["torch", "triton"])
+@pytest.mark.parametrize("backend", ["torch", pytest.param("triton", marks=pytest.mark.slow)])
 def test_other_back_ends(backend):
     if backend == "triton" and torch.cuda.is_available():
         pytest.skip("the interpreter is off, and tests/gpu asks these questions on the GPU")

@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import gpytorch
+import numpy
 import pytest
 import pytorch_lightning as pl
 import torch
@@ -81,7 +82,7 @@ def test_early_stopping_on_windows():
 
 def test_a_checkpoint_is_all_it_takes(tmp_path):
     module, data, path = (
-        GPModule(with_prior(), "sure", optimizer="adam"),
+        GPModule(with_prior(), "sure", optimizer="adam", learning_rate=numpy.float64(0.1)),
         problem(),
         tmp_path / "run.ckpt",
     )
@@ -109,6 +110,7 @@ def test_the_module_stays_off_mps():
 
 
 @pytest.mark.parametrize("optimizer", ["lbfgs", "adam"])
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_end(optimizer, tmp_path):
     assert start("killed", tmp_path, optimizer).wait(200) == -signal.SIGKILL
     ends = []
@@ -121,6 +123,7 @@ def test_a_killed_run_resumes_to_the_same_end(optimizer, tmp_path):
     assert_close(*ends, 1e-12)
 
 
+@pytest.mark.slow
 def test_two_processes_equal_one(tmp_path):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

@@ -39,6 +39,7 @@ def test_colorado_costs():
 
 
 @torch.no_grad()
+@pytest.mark.slow
 def test_ecad_cost_and_forecast():
     panel = read_archive(public_data("ecad_tg_1999_2018.npz"), least=1.0)
     gp = published(365.3, 585.9242, 0.2867, 5.8592, 1.9, 2.6159, 984.0928)

@@ -78,6 +78,7 @@ def test_on_a_lattice(pictured):
     assert worst.expected == pytest.approx(truth.values[cell], abs=0.3)
 
 
+@pytest.mark.filterwarnings("ignore::torch_stgp.pipeline.ValidationWarning")  # if it is not told
 def test_known_errors_on_a_lattice(pictured):
     truth, hidden, model = pictured
     errors = 1.0 * (numpy.random.default_rng(0).random(truth.shape) < 0.2)
@@ -93,6 +94,7 @@ def test_known_errors_on_a_lattice(pictured):
 
 
 @pytest.mark.parametrize("transform", ["none", "sqrt"])
+@pytest.mark.slow
 def test_known_errors_are_not_learnt_as_noise(transform, smooth):
     panel, random = smooth[0], numpy.random.default_rng(1)
     errors = numpy.where(random.random(panel.values.shape) < 0.3, 4.0, 0.05)

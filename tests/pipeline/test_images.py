@@ -57,6 +57,7 @@ def test_one_image_is_filled():
 
 
 @pytest.mark.parametrize("slant", [-1, 1])
+@pytest.mark.slow
 def test_streaks_along_a_diagonal_are_followed(slant, monkeypatch):
     truth, hidden = images(1, (36, 50))
     rows, columns = numpy.indices((36, 50))
@@ -86,6 +87,7 @@ def test_a_table_and_a_flipped_grid_give_the_same(learnt):
 
 
 @pytest.mark.parametrize("kind", ["turned", "round the Earth"])
+@pytest.mark.slow
 def test_other_grids_are_filled(kind):
     truth, hidden = images(2)
     if kind == "turned":

@@ -33,6 +33,7 @@ def root_mean_square(values):
 @torch.no_grad()
 @pytest.mark.parametrize(("probes", "tolerance"), [(1, 1e-8), (16, 0.03)])
 @pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.slow
 def test_the_likelihood(name, probes, tolerance):
     (gp, data), scores = PROBLEMS[name](), []
     expected = Dense(gp, *data).log_prob()
@@ -47,6 +48,7 @@ def test_the_likelihood(name, probes, tolerance):
 @torch.no_grad()
 @pytest.mark.parametrize("noisy", [False, True])
 @pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.slow
 def test_the_variances(name, noisy):
     (gp, data), errors, reports = PROBLEMS[name](), [], []
     expected = Dense(gp, *data).predict()[1] + noisy * gp.noise

@@ -24,7 +24,7 @@ DAMAGE = {
     "NaN": lambda record: record["state"][VARIANCE].fill_(torch.nan),
     "infinity": lambda record: record["state"][VARIANCE].fill_(torch.inf),
     "one number, repeated": lambda record: record["state"].update(
-        {VARIANCE: record["state"][VARIANCE].expand(10**9)}
+        {VARIANCE: record["state"][VARIANCE].expand(10**15)}
     ),
     "a vector for a number": lambda record: record["state"].update({VARIANCE: torch.ones(3)}),
     "a list for a tensor": lambda record: record["state"].update({VARIANCE: [1.0]}),
@@ -46,7 +46,8 @@ def test_wrong_contents_are_refused(damage, into, tmp_path):
     save(target := model("seasonal"), path := tmp_path / "gp.pt")
     before = target.log_prob(*problem())
     rewrite(path, DAMAGE[damage])
-    with pytest.raises(ValueError, match=r"damaged|another structure"):
+    words = "far more numbers" if "repeated" in damage else "damaged|another structure"
+    with pytest.raises(ValueError, match=words):
         load(path, target if into else None)
     assert torch.equal(target.log_prob(*problem()), before)
 

@@ -105,6 +105,7 @@ for row in range(4, 8):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
+@pytest.mark.slow
 def test_a_stream_that_is_killed(tmp_path):
     gp, (locations, times, values) = model("by-scale"), problem(12, missing=0.2)
     save(unbroken := gp(locations, times[:4], values[:4]), path := tmp_path / "stream.pt")

@@ -113,6 +113,7 @@ def test_bad_input():
 
 
 @pytest.mark.filterwarnings("ignore::torch_stgp.ConvergenceWarning")
+@pytest.mark.slow
 def test_a_small_study():
     fits = systems_study(0, systems=30, samples=100, order=40, starts=1, progress=False)
     assert fits["together"] > fits["separately"]

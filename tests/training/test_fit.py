@@ -88,6 +88,7 @@ def test_many_gaps_are_fitted_by_estimates():
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.slow
 def test_an_estimated_fit_is_as_good_as_it_says(seed):
     _, data = long_gaps(30, 4, 12, noise=1e-4, seed=seed)
     gp = SpatialTemporalGP(
@@ -100,6 +101,7 @@ def test_an_estimated_fit_is_as_good_as_it_says(seed):
     assert reached - dense_optimum(gp, data) < 1.5
 
 
+@pytest.mark.slow
 def test_the_error_of_a_batch_is_that_of_its_sum():
     gp, (locations, times, first), scores = model(), problem(12, 5, 0.4), []
     values = torch.stack([first] * 4 + [problem(12, 5, 0.4, seed=seed)[2] for seed in (1, 2)])

@@ -39,8 +39,10 @@ def station_of(points: Tensor, stations: Tensor) -> Tensor:
 
 def moved_to(points: Tensor, stations: Tensor, found: Tensor) -> Tensor:
     """`points`, with those `found` among `stations` exactly there. Their gradient is kept."""
-    exact = stations.detach()[found].to(points) + (points - points.detach())
-    return exact.where(found[:, None] >= 0, points)
+    exact = stations.detach()[found].to(points).where(found[:, None] >= 0, points.detach())
+    return exact + (
+        points - points.detach()
+    )  # this saves no tensor, so serves many backward passes
 
 
 def snapped(points: Tensor, stations: Tensor) -> Tensor:

@@ -175,8 +175,8 @@ class PanelModel:
 
         Returns:
             `locations` (M, D), `times` (N,) and transformed `values` (N, M), on the model's device.
-            Columns are the stations of the data's `Panel`, in their order: on a grid, the cells that
-            ever have a value. Absent times are rows of NaN.
+            Columns are the stations of the data's `Panel`, in their order: on a grid, the cells
+            that ever have a value. Absent times are rows of NaN.
         """
         panel, encoding = as_panel(data, stations), self.encoding
         encoding.geometry(panel)  # other coordinates are refused

@@ -192,6 +192,7 @@ def record_in(content: Any, source: str) -> Record:
     if not (known and all(isinstance(record.get(k), t) for k, t in parts.items())):
         raise ValueError(f"{source} is damaged: parts of the model are missing.")
     try:
+        require_compact(record["state"])  # before anything reads its numbers
         record = {**record, "state": state_in(content, record["state"])}
         if not all(isinstance(each, dict) for each in record["extra"].values()):
             raise ValueError("what it holds beside the model is no dictionary")
