@@ -10,13 +10,16 @@ from pathlib import Path
 
 import numpy
 import pandas
+import torch
 import xarray
 
+import torch_stgp
 from torch_stgp import data, evaluation, pipeline
 from torch_stgp.data.panel import Panel
 from torch_stgp.data.places import Places
 
 Row = dict[str, str]
+Fields = dict[str, numpy.ndarray]
 
 AQI_PUBLISHED = {  # MAE, as later papers quote it
     "linear interpolation": 14.68,
@@ -45,7 +48,7 @@ def row(test: str, score: str, ours: float, others: dict[str, float], coverage: 
     }
 
 
-def covered(truth: numpy.ndarray, fields: dict[str, numpy.ndarray]) -> numpy.ndarray:
+def covered(truth: numpy.ndarray, fields: Fields) -> numpy.ndarray:
     return (fields["lower"] <= truth) & (truth <= fields["upper"])
 
 
@@ -150,9 +153,66 @@ def known_errors(options: argparse.Namespace) -> Iterator[Row]:
     yield row("Known errors, `noaa_tmax`", "RMSE", ours, {"not told": plain}, coverage)
 
 
+def with_runs_hidden(options: argparse.Namespace, name: str) -> tuple[Panel, numpy.ndarray]:
+    """A panel without a tenth of its runs of 12 times, and their values: NaN elsewhere."""
+    panel = read(options.folder, name)
+    holdout = evaluation.Holdout(gaps=0.1, gap_length=12, stations=0, steps=0)
+    hidden = holdout.masks(panel, options.seed)["gaps"]
+    visible, truth = (numpy.where(each, panel.values, numpy.nan) for each in (~hidden, hidden))
+    return replace(panel, values=visible), truth
+
+
+def compared(test: str, truth: numpy.ndarray, ours: Fields, name: str, other: Fields) -> Row:
+    first, second = (numpy.nanmean((each["mean"] - truth) ** 2) ** 0.5 for each in (ours, other))
+    return row(
+        test, "RMSE", first, {name: second}, covered(truth, ours)[~numpy.isnan(truth)].mean()
+    )
+
+
+@torch.no_grad()
+def tensors(options: argparse.Namespace) -> Iterator[Row]:
+    """`learn` on a panel's tensors, with the library's own gap settings and no bounds."""
+    for name in ("irish_wind", "de_rb_2005", "noaa_tmax", "aqi36"):
+        panel, truth = with_runs_hidden(options, name)
+        whole = pipeline.fill(panel, transform="none", progress=False)
+        given = whole.model.encode(panel)
+        gp = torch_stgp.learn(*given, periods=panel.calendar.periods(), progress=False)
+        found = gp(*given).predict(noisy=True)
+        mean, reach = found.mean.numpy(), 1.96 * found.variance.sqrt().numpy()
+        ours = {"mean": mean, "lower": mean - reach, "upper": mean + reach}
+        yield compared(f"`learn`, `{name}`", truth, ours, "the pipeline", whole.fields)
+
+
+def other_stations(options: argparse.Namespace) -> Iterator[Row]:
+    """A model is applied to a quarter of its stations, and to twice as many."""
+    for name in ("de_rb_2005", "noaa_tmax"):
+        panel, truth = with_runs_hidden(options, name)
+        order = numpy.random.default_rng(options.seed).permutation(len(panel.stations))
+        for test, learnt, applied in [
+            ("Fewer stations", order, order[::4]),
+            ("More stations", order[::2], order),
+        ]:
+            model = pipeline.fit(panel.select(stations=learnt), progress=False)
+            saved, anew = (
+                pipeline.fill(panel.select(stations=applied), model=each, progress=False).fields
+                for each in (model, None)
+            )
+            yield compared(f"{test}, `{name}`", truth[:, applied], saved, "learnt anew", anew)
+
+
 STUDIES: dict[str, Callable[[argparse.Namespace], Iterator[Row]]] = {
     study.__name__: study
-    for study in (aqi, station_gaps, ecad, new_stations, forecasts, known_errors, planted)
+    for study in (
+        aqi,
+        station_gaps,
+        ecad,
+        new_stations,
+        forecasts,
+        known_errors,
+        other_stations,
+        tensors,
+        planted,
+    )
 }
 
 
