@@ -1,6 +1,7 @@
 """A saved model stays right on other stations, seasons and spans."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy
 import pandas
@@ -70,6 +71,19 @@ def test_a_cut_and_reordered_panel_gets_the_dense_estimates(saved, known, column
     found = saved.predict(known.select(span, columns))
     assert_allclose(found[0], mean[:, columns], 1e-8)
     assert_allclose(found[1] ** 0.5, sd[:, columns], 1e-8)
+
+
+def test_a_file_of_version_3_knows_its_stations_and_its_origin():
+    """It was learnt from this whole panel, in which station 0 then had no elevation."""
+    model = pipeline.PanelModel.load(Path(__file__).with_name("version3.pt"))
+    whole = weather.with_gaps(weather.panel(160, 12, elevated=True))[0]
+    cut = replace(whole.select(slice(28, 40), [7, 0, 3]), elevations=None)
+    locations, times, _ = model.encode(cut)
+    assert locations[:, 3].round().tolist() == [1132, 1098, 933]
+    assert times.tolist() == list(range(28, 40))
+    assert model.validation.cells == 139
+    fields = fill(cut, model=model).fields
+    assert_allclose([fields["mean"][9, 2], fields["sd"][9, 2]], [-5.32213659, 0.900169834], 1e-6)
 
 
 def test_encode_gives_the_tensors_of_the_estimates(saved, network):

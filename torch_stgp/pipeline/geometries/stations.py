@@ -161,7 +161,8 @@ class StationEncoding:
         if new := int((found < 0).sum()):
             notes.append(
                 f"{new:,} of the {count:,} stations {'is' if new == 1 else 'are'} new to the "
-                "model, by id or by position. A model that is learnt with them may do better."
+                "model, by id or by position. Error bars there may be too narrow. A model that is "
+                "learnt with them may do better."
             )
         if self.stations is not None:
             others = (found >= 0) & (numpy.array(self.stations, object)[found] != panel.stations)
