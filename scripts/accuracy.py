@@ -176,7 +176,8 @@ def tensors(options: argparse.Namespace) -> Iterator[Row]:
         panel, truth = with_runs_hidden(options, name)
         whole = pipeline.fill(panel, transform="none", progress=False)
         given = whole.model.encode(panel)
-        gp = torch_stgp.learn(*given, periods=panel.calendar.periods(), progress=False)
+        periods, elevated = panel.calendar.periods(), whole.model.terrain is not None
+        gp = torch_stgp.learn(*given, periods=periods, elevation=elevated, progress=False)
         found = gp(*given).predict(noisy=True)
         mean, reach = found.mean.numpy(), 1.96 * found.variance.sqrt().numpy()
         ours = {"mean": mean, "lower": mean - reach, "upper": mean + reach}
