@@ -30,6 +30,11 @@ def test_empirical_is_its_covariance_at_the_stations_and_kriges_elsewhere():
     assert_same(kernel(points).to_dense(), expected, learnable(base))
     assert_same(kernel(points, diag=True), expected.diagonal(), learnable(base))
     assert_same(kernel(STATIONS, points).to_dense(), covariance @ weights, learnable(base))
+    turned = points.flip(0)
+    assert_same(kernel(points, turned).to_dense(), expected.flip(1), learnable(base))
+    assert_same(kernel(points, turned, diag=True), expected.flip(1).diagonal(), learnable(base))
+    batch = kernel(points, torch.stack([points, turned])).to_dense()
+    assert_close(batch, torch.stack([expected, expected.flip(1)]))
 
 
 def test_empirical_from_history_in_a_model(tmp_path):

@@ -62,31 +62,47 @@ class Empirical(Anchored):
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         same, (x1, rows) = x1 is x2, self._at_stations(x1)
         x2, columns = (x1, rows) if same else self._at_stations(x2)
-        if rows is not None and columns is not None:
+        if rows is not None and columns is not None and (torch.cat([rows, columns]) >= 0).all():
             return self.covariance[rows if diag else rows[:, None], columns]
         stations = self.locations.to(x1.dtype)
         formula = matrix_of(self.base_kernel, stations)
         factor, failed = torch.linalg.cholesky_ex(formula)
         if failed:
             raise ValueError("base_kernel is singular at the stations. Add a kernels.Nugget to it.")
+        difference = self.covariance - formula
 
         def kriging(x: Tensor) -> Tensor:
             return torch.cholesky_solve(matrix_of(self.base_kernel, stations, x), factor)
 
-        right = kriging(x2)
-        pushed = (self.covariance - formula) @ right
-        if rows is not None and not diag:
-            return matrix_of(self.base_kernel, x1, x2) + pushed[rows]
-        left = right if same else kriging(x1)
-        added = (left * pushed).sum(-2) if diag else left.mT @ pushed
-        return self.base_kernel(x1, x2, diag=diag).to_dense() + added
+        def kriged(table: Tensor, x: Tensor, found: Tensor | None) -> Tensor:
+            """The rows of `table` (M, K), carried to `x`. A station just takes its own."""
+            if found is None:
+                return kriging(x).mT @ table
+            carried = table[..., found, :]
+            if (new := found < 0).any():
+                carried[..., new, :] = kriging(x[new]).mT @ table
+            return carried
+
+        def paired(one: Tensor, other: Tensor) -> Tensor:
+            right = kriging(other)
+            return ((right if same else kriging(one)) * (difference @ right)).sum(-2)
+
+        if not diag:
+            added = kriged(kriged(difference, x2, columns).mT, x1, rows)
+            return matrix_of(self.base_kernel, x1, x2) + added
+        if rows is None or columns is None:
+            added = paired(x1, x2)
+        else:
+            new = (rows < 0) | (columns < 0)
+            added = difference[rows, columns].index_put((new,), paired(x1[new], x2[new]))
+        return self.base_kernel(x1, x2, diag=True).to_dense() + added
 
     def _at_stations(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
-        """`x` without rounding, and the station at each if all are one and none is to be moved."""
+        """`x` without rounding, and the station at each or -1. None if all must be kriged."""
         flat = x.flatten(0, -2)
         found = station_of(flat, self.locations)
         exact = moved_to(flat, self.locations, found).view_as(x)
-        return exact, None if x.requires_grad or x.ndim != 2 or (found < 0).any() else found
+        return exact, None if x.requires_grad or x.ndim != 2 or (found < 0).all() else found
 
 
 def blend(formula: Tensor, scatter: Tensor, weight: float) -> Tensor:
