@@ -1,4 +1,4 @@
-"""Run every GPU test and the benchmark, and write one file to send to the maintainers."""
+"""Run every GPU test and the benchmark, and write the results into one file."""
 
 import argparse
 import json
@@ -79,7 +79,7 @@ def main() -> int:
         sections.append(f"## {name}: {verdict}\n\n```\n{output.strip()}\n```\n")
         with replacing(folder / "report.md") as temporary:
             temporary.write_text("\n".join(sections), "utf-8")
-    print(f"\nFailed: {', '.join(failed) or 'nothing'}. Please send {folder / 'report.md'}.")
+    print(f"\nFailed: {', '.join(failed) or 'nothing'}. The report is in {folder / 'report.md'}.")
     return 1 if failed else 0
 
 

@@ -128,7 +128,8 @@ def ecad(file: Path, folder: Path, earlier: Path, years: int) -> Iterator[tuple[
     command = ["evaluate", file, "--config", ROOT / "configs/ecad.yaml", "--out", folder / "ecad"]
     row, panel = run(command), data.read(file)
     start = panel.times[-1].year + 1 - years
-    cut = run([*command, "--start", start], earlier)
+    timings = ["--verbose"] * ("--verbose" in run(["evaluate", "--help"], earlier)["said"])
+    cut = run([*command, "--start", start, *timings], earlier)
     estimating = float(re.findall(r"estimating ([\d.]+) s", cut["said"])[0])
     more = len(panel.times) / (panel.times.year >= start).sum() - 1
     yield "ECA&D", row | {"earlier": cut["seconds"] + more * estimating}

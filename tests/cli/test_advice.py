@@ -11,7 +11,7 @@ from tests import rain
 from tests.data import exports
 from tests.data.netcdf.grids import DAYS, GRID, VALUES, store
 from torch_stgp.cli import main
-from torch_stgp.cli.arguments import READING
+from torch_stgp.cli.flags import READING
 from torch_stgp.data import read
 from torch_stgp.data.options import ReadOptions
 

@@ -8,30 +8,12 @@ import pytest
 import xarray
 from numpy.testing import assert_allclose
 
-from tests import rain, weather
+from tests import weather
 from tests.problems import public_data
 from torch_stgp import load
-from torch_stgp.cli import main
 from torch_stgp.cli.wording import with_flags
 
 CONFIGS = Path(__file__).parents[2] / "configs"
-
-
-@pytest.fixture
-def stgp(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    rain.write(tmp_path)
-
-    def run(line, *more, code=0):
-        try:
-            returned = main([*line.split(), *map(str, more)])
-        except SystemExit as stop:
-            returned = stop.code
-        printed = capsys.readouterr()
-        assert returned == code, printed.err
-        return printed
-
-    return run
 
 
 def table(name):
@@ -39,7 +21,7 @@ def table(name):
 
 
 def test_fit_fill_and_forecast(stgp):
-    said = stgp("fit rain.csv --out model.pt --transform sqrt").out
+    said = stgp("fit rain.csv --out model.pt --transform sqrt --verbose").out
     assert "4 stations, 2001-01-01 to 2003-06-01 (30 times, step 1 month), 2.5% missing" in said
     assert all(unit in said for unit in (" km", "period 12 months", "numba"))
     assert tuple(
@@ -63,7 +45,7 @@ def test_fit_fill_and_forecast(stgp):
 def test_a_fill_prints_its_validation_and_warns_when_it_loses(stgp):
     panel = weather.panel(100, 16)
     panel.to_pandas().to_csv("weather.csv", index=False)
-    assert "hidden cells the RMSE was" in stgp("fit weather.csv --out model.pt").out
+    assert "hidden as a test" in stgp("fit weather.csv --out model.pt").out
     said = stgp("fill weather.csv --model model.pt --out filled.csv")
     assert "The best simple baseline" in said.out
     assert "lost" not in said.out + said.err
@@ -186,6 +168,10 @@ def test_the_colorado_samples_long_and_wide(stgp):
         ("fill rain.csv --out a.nc --grid 1 --at places.csv", "Leave one out", 1),
         ("fill *.csv --out wide.csv", "it is an input", 1),
         ("fill rain.csv --out a.csv --sheet 1", "--sheet is not for text tables", 1),
+        ("sample", "rain.csv exists and is not the sample", 1),
+        ("sample --out rain.csv", "is a file, not a folder", 1),
+        ("fill dataset:snow --out a.csv", "dataset:rain", 1),
+        ("fill rain.csv --out a.csv --quiet --verbose", "not allowed with", 2),
         ("fill rain.csv", "needs --out", 2),
         ("fill rain.csv --out a.csv --transform cube", "invalid choice", 2),
     ],
@@ -238,7 +224,13 @@ def test_help_loads_nothing_heavy(flags):
 def test_training_from_yaml(stgp):
     pytest.importorskip("iris_sample_data")
     short = "train --data.options.region=[220,224,-1,1] --trainer.max_epochs"
-    assert "test_rmse" in stgp("train --config", CONFIGS / "train.yaml", *short.split()[1:], 2).out
+    said = stgp("train --config", CONFIGS / "train.yaml", *short.split()[1:], 2)
+    assert "test_rmse" in said.out
+    assert "Training ..." in said.err
+    assert "Epoch" not in said.out + said.err  # a bar, which a log cannot redraw
     (checkpoint,) = Path("outputs").rglob("last.ckpt")
-    stgp("train --config", CONFIGS / "train.yaml", *short.split()[1:], 3, "--resume", checkpoint)
+    more = "--resume", checkpoint, "--trainer.callbacks+=TQDMProgressBar"
+    assert (
+        "Epoch" in stgp("train --config", CONFIGS / "train.yaml", *short.split()[1:], 3, *more).out
+    )
     assert load(checkpoint).spatial_kernel.nu == 1.5

@@ -35,9 +35,8 @@ def test_a_fill_says_when_it_compiles_and_loads_nothing_needless(tmp_path):
     )
     assert (first.count("Compiling"), second.count("Compiling")) == (1, 0)
     assert (tmp_path / "first.csv").read_text() == (tmp_path / "second.csv").read_text()
-    assert all(
-        f"{stage}:" in second for stage in ("Fitting by MLM", "Means", "Variances", "Writing")
-    )
+    stages = "Fitting by maximum likelihood", "Estimating the values", "Writing"
+    assert all(f"{stage} ...\n" in second for stage in stages)
     loaded = {line.split()[-1] for line in second.splitlines() if "import time:" in line}
     assert "torch" in loaded
     assert not loaded & SLOW_TO_LOAD

@@ -199,7 +199,7 @@ def test_the_command_says_what_it_chose_and_draws_the_gaps(tmp_path, capsys):
     truth = images(2)[0]
     truth[:, :6, :8] = numpy.nan
     truth.to_netcdf(path := str(tmp_path / "images.nc"))
-    assert main(["evaluate", path, "--out", str(tmp_path)]) == 0
+    assert main(["evaluate", path, "--out", str(tmp_path), "--verbose"]) == 0
     said = capsys.readouterr().out
     assert "a lattice of 24 by 30 cells" in said
     assert "Pass --fill-empty to" in said

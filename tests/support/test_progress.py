@@ -1,4 +1,6 @@
+import io
 import re
+import sys
 import time
 
 import pytest
@@ -7,7 +9,12 @@ from torch_stgp.support import progress
 
 
 @pytest.fixture
-def bars(monkeypatch):
+def terminal(capsys, monkeypatch):
+    monkeypatch.setattr(progress, "can_redraw", lambda: True)
+
+
+@pytest.fixture
+def bars(terminal, monkeypatch):
     made, kind = [], progress.tqdm
     monkeypatch.setattr(
         progress, "tqdm", lambda **options: made.append(kind(**options)) or made[-1]
@@ -33,7 +40,7 @@ def test_tasks_take_the_shares_of_their_stage_and_the_bar_never_goes_back(bars):
     assert len(bars) == 1
 
 
-def test_one_long_computation_shows_its_stage_an_end_and_the_time_left(capsys):
+def test_one_long_computation_shows_its_stage_an_end_and_the_time_left(terminal, capsys):
     with progress.job(True), progress.stage("Variances"):
         progress.reached(0.25)
         time.sleep(1.5)
@@ -49,3 +56,25 @@ def test_a_quiet_job_times_its_stages_apart_from_compiling(capsys, monkeypatch):
         with progress.stage("Choosing that"):
             pass
     assert (seconds, capsys.readouterr().err) == ({"choosing": 3, "compiling": 1}, "")
+
+
+def test_without_a_terminal_each_stage_is_one_line(capsys):
+    with progress.job(True):
+        with progress.stage("Over at once", delay=30.0):
+            pass
+        with progress.stage("Reading", delay=0.01):
+            time.sleep(0.5)
+        with progress.stage("Learning"), progress.stage("Within"):
+            for _ in progress.each(range(3)):
+                progress.reached(0.5)
+    assert capsys.readouterr().err == "Reading ...\nLearning ...\n"
+
+
+@pytest.mark.parametrize(
+    ("members", "redraws"),
+    [({}, False), ({"isatty": lambda _: True}, True), ({"__module__": "ipykernel.iostream"}, True)],
+    ids=["file", "terminal", "notebook"],
+)
+def test_where_bars_are_drawn(members, redraws, monkeypatch):
+    monkeypatch.setattr(sys, "stderr", type("Stream", (io.StringIO,), members)())
+    assert progress.can_redraw() == redraws

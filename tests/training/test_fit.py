@@ -70,7 +70,7 @@ def test_fit_finds_the_optimum_of_a_plain_loop_quietly(
 
 def test_progress_is_shown(capfd):
     fit(plain(), *simulated(10, 3))
-    assert "Fitting by MLM" in capfd.readouterr().err
+    assert "Fitting by maximum likelihood" in capfd.readouterr().err
 
 
 def test_many_gaps_are_fitted_by_estimates():

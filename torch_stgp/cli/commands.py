@@ -1,14 +1,14 @@
 """Run a command: check the outputs, read, hand over to the library, and say what happened."""
 
-import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 from torch_stgp import data
-from torch_stgp.cli.arguments import LEARNING, READING
+from torch_stgp.cli.flags import LEARNING, READING
+from torch_stgp.cli.reporting import Reporter, score_tables
 from torch_stgp.cli.wording import with_flags
-from torch_stgp.data import output, reading
+from torch_stgp.data import output, reading, sample
 from torch_stgp.data.files import sources
 from torch_stgp.data.maps import regular_grid
 from torch_stgp.data.options import ReadOptions
@@ -16,23 +16,28 @@ from torch_stgp.data.panel import panel_of
 from torch_stgp.data.summary import summary_of
 from torch_stgp.data.tables.station_lists import read_places
 from torch_stgp.support import progress
+from torch_stgp.support.figures import counted
 
 Options = dict[str, Any]
-Say = Callable[[str], None]
 
 
 def run(command: str, options: Options) -> None:
-    def say(text: str) -> None:
-        if not options.get("quiet"):
-            encoding = sys.stdout.encoding or "utf-8"
-            print(text.encode(encoding, "replace").decode(encoding), flush=True)
+    report = Reporter(bool(options.get("quiet")), bool(options.get("verbose")))
+    if command == "sample":
+        _sample(options, report)
+    elif command == "describe":
+        _describe(options, report)
+    else:
+        _check_outputs(command, options)
+        with progress.job(not report.quiet):
+            _work(command, options, report)
 
-    if command == "describe":
-        _describe(options, say)
-        return
-    _check_outputs(command, options)
-    with progress.job(not options.get("quiet")):
-        _work(command, options, say)
+
+def _sample(options: Options, report: Reporter) -> None:
+    sample.write(folder := Path(options.get("out", ".")))
+    report.say(sample.NOTICE)
+    for name, content in sample.CONTENTS.items():
+        report.say(f"Wrote {folder / name}: {content}.")
 
 
 def _read(options: Options) -> data.Panel:
@@ -41,22 +46,21 @@ def _read(options: Options) -> data.Panel:
         return panel_of(reading.from_files(options["input"], settings, "at" in options))
 
 
-def _describe(options: Options, say: Say) -> None:
+def _describe(options: Options, report: Reporter) -> None:
     with progress.job(True):
         panel = _read(options)
     lines = [*summary_of(panel).items(), *(("Note", with_flags(note)) for note in panel.notes)]
-    say("\n".join(f"{topic + ':':<16}{text}" for topic, text in lines))
+    report.result("\n".join(f"{topic + ':':<16}{text}" for topic, text in lines))
 
 
-def _work(command: str, options: Options, say: Say) -> None:
+def _work(command: str, options: Options, report: Reporter) -> None:
     panel = _read(options)
-    say(
-        "\n".join([f"Read {panel.describe()}.", *(f"  {with_flags(note)}" for note in panel.notes)])
-    )
+    report.say(f"Read {panel.describe()}.")
+    report.notes(panel.notes)
     learning = _among(LEARNING, options)
-    learning["progress"] = not options.get("quiet")
+    learning["progress"] = not report.quiet
     jobs = {"fit": _fit, "evaluate": _evaluate, "check": _check}
-    jobs.get(command, _estimate)(panel, options, learning, say)
+    jobs.get(command, _estimate)(panel, options, learning, report)
 
 
 def _among(names: Iterable[str], options: Options) -> Options:
@@ -99,43 +103,19 @@ def _plot_beside(out: Path) -> Path:
     return plot
 
 
-def _say_model(model: Any, say: Say) -> None:
-    from torch_stgp.kalman import backend_name
-
-    backend = backend_name(model.gp.backend, model.gp.raw_noise.device)
-    say("\n  ".join([f"Model, on the {backend} back end:", *model.describe()]))
-
-
-def _say_notes(notes: Iterable[str], say: Say) -> None:
-    for note in notes:
-        say(f"Note: {with_flags(note)}")
-
-
-def _say_route(report: Any, say: Say) -> None:
-    if report.route == "exact":
-        say(f"{report.gaps:,} gaps were treated exactly.")
-    elif report.route == "iterative":
-        say(
-            f"{report.gaps:,} gaps were solved in {report.iterations} iterations, to a residual of "
-            f"{report.residual:.0e}. Variances have a Monte Carlo error of "
-            f"{report.variance_error:.1%} in the gaps, and at most "
-            f"{report.largest_variance_error:.1%}."
-        )
-
-
-def _fit(panel: data.Panel, options: Options, learning: Any, say: Say) -> None:
+def _fit(panel: data.Panel, options: Options, learning: Any, report: Reporter) -> None:
     from torch_stgp import pipeline
 
     model = pipeline.fit(panel, **learning)
-    _say_model(model, say)
+    report.model(model)
     if model.validation:
-        say(str(model.validation))
-    _say_notes(model.notes(panel), say)
+        report.validation(model.validation)
+    report.notes(model.notes(panel))
     model.save(options["out"])
-    say(f"Wrote {options['out']}.")
+    report.say(f"Wrote {options['out']}.")
 
 
-def _estimate(panel: data.Panel, options: Options, learning: Any, say: Say) -> None:
+def _estimate(panel: data.Panel, options: Options, learning: Any, report: Reporter) -> None:
     from torch_stgp import pipeline
 
     shared = {"model": options.get("model"), **learning}
@@ -148,40 +128,44 @@ def _estimate(panel: data.Panel, options: Options, learning: Any, say: Say) -> N
         estimates = pipeline.forecast(panel, options["steps"], **shared)
     else:
         estimates = pipeline.fill(panel, **shared)
-    _say_model(estimates.model, say)
-    _say_route(estimates.report, say)
+    report.model(estimates.model, loaded="model" in options)
+    report.route(estimates.report, estimates.model)
+    if "steps" in options:
+        report.say("Forecasts were not tested here. 'stgp evaluate' tests them on past data.")
+    else:
+        report.validation(estimates.validation)
+        if "at" in shared and estimates.validation:
+            report.say("That test was of gaps in the data. 'stgp evaluate' also tests new places.")
     warned = estimates.validation.complaints() if estimates.validation else []
-    if "steps" not in options:
-        say(
-            str(estimates.validation or "There are too few values to hide some and check the fill.")
-        )
-    _say_notes([note for note in (*notes, *estimates.notes) if note not in warned], say)
+    report.notes(note for note in (*notes, *estimates.notes) if note not in warned)
     with progress.stage("Writing"):
         estimates.write(options["out"])
-    say(f"Wrote {options['out']}.")
+    at_own_cells = "at" not in shared and "steps" not in options
+    report.wrote_estimates(options["out"], estimates, at_own_cells)
     if "plot" in options:
         from torch_stgp.evaluation import plots
 
         draw = plots.forecast if "steps" in options else plots.filled
         plots.save(draw(panel, estimates), options["plot"])
-        say(f"Wrote {options['plot']}.")
+        report.say(f"Wrote {options['plot']}.")
 
 
-def _check(panel: data.Panel, options: Options, learning: Any, say: Say) -> None:
+def _check(panel: data.Panel, options: Options, learning: Any, report: Reporter) -> None:
     from torch_stgp import pipeline
 
     found = pipeline.check(panel, **_among(["model", "threshold"], options), **learning)
-    say(f"{len(found):,} readings are implausible, given their neighbours in space and time.")
+    count = counted(len(found), "implausible reading")
+    report.say(f"Found {count}, judging each by its neighbours in space and time.")
     shown = found.drop(columns=panel.axes).head(10 if "out" in options else len(found))
-    if len(shown):  # without a file the list is the result, even when quiet
+    if len(shown):
         table = shown.to_string(index=False, float_format="{:.5g}".format)
-        (say if "out" in options else print)(table)
+        (report.say if "out" in options else report.result)(table)
     if "out" in options:
         output.write_rows(options["out"], found)
-        say(f"Wrote {options['out']}.")
+        report.say(f"Wrote {options['out']}.")
 
 
-def _evaluate(panel: data.Panel, options: Options, learning: Any, say: Say) -> None:
+def _evaluate(panel: data.Panel, options: Options, learning: Any, report: Reporter) -> None:
     from torch_stgp import evaluation
 
     names = {
@@ -195,29 +179,20 @@ def _evaluate(panel: data.Panel, options: Options, learning: Any, say: Say) -> N
         **{field: options[flag] for flag, field in names.items() if flag in options}
     )
     result = evaluation.evaluate(panel, holdout, **learning)
-    _say_model(result.model, say)
-    _say_route(result.report, say)
-    _say_notes(result.notes, say)
-    say(
-        "Learning took {learning:.1f} s, and estimating {estimating:.1f} s.\n".format(
+    report.model(result.model)
+    report.route(result.report, result.model)
+    report.notes(result.notes)
+    report.detail(
+        "Learning took {learning:.1f} s, and estimating {estimating:.1f} s.".format(
             **result.seconds
         )
     )
-    formats: Any = {"rmse": "{:.4g}".format, "crps": "{:.4g}".format, "coverage": "{:.1%}".format}
-    table = result.scores.to_string(
-        index=False,
-        formatters=formats,
-        na_rep="-",
-        header=["test", "method", "cells", "RMSE", "CRPS", "95% coverage"],
-    )
-    if result.leads is not None:
-        origins, by_lead = len(holdout.origin_rows(panel)), result.leads.reset_index()
-        table += f"\n\nRMSE by steps ahead, from {origins} origin{'s' * (origins > 1)}:\n"
-        table += by_lead.to_string(index=False, float_format="{:.4g}".format)
-    if "out" not in options:  # then the table is the result, even when quiet
-        print(table)
+    report.say("")
+    origins = 0 if result.leads is None else len(holdout.origin_rows(panel))
+    if "out" not in options:  # then no file holds the scores by lead
+        report.result(score_tables(result, origins, by_lead=True))
         return
-    say(table)
+    report.say(score_tables(result, origins, by_lead=report.verbose))
     with progress.stage("Writing"):
         result.write(options["out"])
-    say(f"\nWrote the scores and plots to {options['out']}.")
+    report.say(f"\nWrote the scores and plots to {options['out']}.")

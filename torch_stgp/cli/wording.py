@@ -5,9 +5,10 @@ The library names an argument as `name` or `name=value`, in backquotes. Here it 
 
 import re
 
-from torch_stgp.cli.arguments import LEARNING, READING
+from torch_stgp.cli.flags import LEARNING, READING, flag_of
 
-_NAMES = "|".join([*READING, *LEARNING, "steps", "origins", "at", "grid", "threshold", "model"])
+_OTHERS = ("steps", "origins", "at", "grid", "threshold", "model", "out")
+_NAMES = "|".join([*READING, *LEARNING, *_OTHERS])
 _ARGUMENT = re.compile(rf"`({_NAMES})(?:=([^`]*))?`")
 
 
@@ -17,7 +18,7 @@ def with_flags(message: object) -> str:
 
 def _as_flag(match: re.Match[str]) -> str:
     name, value = match.groups()
-    flag = f"--{name.replace('_', '-')}"
+    flag = flag_of(name)
     if value in (None, "True"):
         return flag
     if value.startswith("["):  # a flag that is repeated

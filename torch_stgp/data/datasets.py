@@ -53,7 +53,10 @@ def path_of(name: str) -> str | Path:
     if not name.startswith("dataset:"):
         return name
     if name != "dataset:ostia":
-        raise ValueError(f"There is no {name}, only dataset:colorado and dataset:ostia.")
+        raise ValueError(
+            f"{name} cannot be read here. The data sets are dataset:ostia, and each on its own, "
+            "dataset:rain and dataset:colorado."
+        )
     try:
         import iris_sample_data
     except ImportError:

@@ -11,7 +11,7 @@ from typing import Any
 
 import pandas
 
-from torch_stgp.data import datasets, ghcn, names
+from torch_stgp.data import datasets, ghcn, names, sample
 from torch_stgp.data.assembly.assemble import assemble
 from torch_stgp.data.assembly.errors import with_errors
 from torch_stgp.data.assembly.merging import Named, merged
@@ -95,6 +95,11 @@ def _from_files(paths: sources.Paths, options: ReadOptions, more_places: bool) -
     if sources.as_list(paths) == ["dataset:colorado"]:
         _refuse_useless(["dataset:colorado"], options, more_places)
         return assemble(datasets.colorado(options), options, notes)
+    if sources.as_list(paths) == ["dataset:rain"]:
+        _refuse_useless(["data frames"], options, more_places)
+        notes.append(sample.NOTICE)
+        table = from_table(Table.of(sample.long_rain()), _listed(options), options, notes)
+        return assemble(table, options, notes)
     with sources.unpacked([datasets.path_of(each) for each in sources.as_list(paths)]) as found:
         files, left_out = found.files, found.left_out
         formats = {path: _format_of(path) for path in files}

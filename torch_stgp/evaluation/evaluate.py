@@ -101,7 +101,10 @@ def evaluate(
 
     transform = fitted.transform_of(training.values)
     ours, leads, trials = Method(mean, variance, transform), None, dict[str, Any]()
-    with progress.job(learning.get("progress", True)), progress.stage("Baselines"):
+    with (
+        progress.job(learning.get("progress", True)),
+        progress.stage("Running the baselines", timed_as="baselines"),
+    ):
         for test in progress.each([name for name in ("gaps", "stations") if name in masks]):
             methods = {"gp": ours, **_baselines(training, masks[test], transform, test, geometry)}
             trials[test] = _scored(panel.values, methods, masks[test])

@@ -42,7 +42,7 @@ def run(task: Task) -> tuple[Learnt, HeldOut | None]:
             imputed = learner.impute(model, learner.imputer)
             model = learner.fit(model, imputed)
 
-    with progress.stage("Choosing the covariance and the width", shares=[0.2] * 5):
+    with progress.stage("Choosing the covariance and the width of intervals", shares=[0.2] * 5):
         best = plain = learner.attempt(model)
         rival = learner.rival(plain, imputed)
         if rival and is_clear_gain(rival.errors**2, plain.errors**2, least=learner.least_gain):

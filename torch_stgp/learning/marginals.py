@@ -37,12 +37,13 @@ def marginals(prior: Prior, stations: Any, question: Question, own: Any = None) 
         spared = _YIELDING * prior.noise.min().item()
         extra, plain = (question.excess + spared).clip(0), Positive(None, None)
         prior = replace(prior, raw_noise=prior.noise - spared, noise_constraint=plain)
-    with stage("Means"):
+    with stage("Estimating the values", timed_as="means"):
         posterior = posterior_of(
             prior, prior.admit(stations, question.times, question.values, extra)
         )
         prediction = posterior.predict(question.locations, question.query, noisy=True)
-    with stage("Variances", (0.75, 0.25) if own is None else (0.5, 0.2, 0.3)):
+    shares = (0.75, 0.25) if own is None else (0.5, 0.2, 0.3)
+    with stage("Estimating the error bars", shares, timed_as="variances"):
         mean, variance = prediction.mean.cpu().numpy(), prediction.variance.cpu().numpy()
         variance += spared
         if own is not None:

@@ -11,6 +11,7 @@ from torch_stgp import kernels, means
 from torch_stgp.kernels.anisotropic import Anisotropic
 from torch_stgp.learning.geometry import Choices
 from torch_stgp.model import SpatialTemporalGP
+from torch_stgp.support.figures import figure
 
 _SMOOTHNESS = {
     0.5: "rough (Matérn-1/2)",
@@ -18,18 +19,63 @@ _SMOOTHNESS = {
     2.5: "very smooth (Matérn-5/2)",
 }
 _NOTICEABLE = 0.02  # of the variance at some scale, for a term to be named
+_TRANSFORMS = {"sqrt": "square root", "log": "logarithm"}
+_CALENDAR_CYCLES = [  # the unit of time, the shortest and the longest period in it, and the name
+    ("month", 12, 12, "a yearly cycle"),
+    ("day", 360, 366, "a yearly cycle"),
+    ("hour", 24 * 360, 24 * 366, "a yearly cycle"),
+    ("hour", 24, 24, "a daily cycle"),
+]
+
+
+def in_brief(gp: SpatialTemporalGP, transform: str, unit: str, choices: Choices) -> str:
+    """What a newcomer needs to know of a model, to follow a word such as "Learnt"."""
+    kind = "a simple model" if "separable" in choices else "a model"
+    values = "the values as they are"
+    if transform in _TRANSFORMS:
+        values = f"the {_TRANSFORMS[transform]} of the values"
+    cycles = " and ".join(_cycle(period, unit) for period in _periods(gp)) or "no cycle"
+    reason = f" It is simple because {choices['separable']}." if "separable" in choices else ""
+    return f"{kind} of {values}, with {cycles}.{reason}"
+
+
+def _periods(gp: SpatialTemporalGP) -> list[float]:
+    """Without those that are the second harmonic of another."""
+    terms: Any = gp.temporal_kernel.modules()
+    periods = {round(term.period.item(), 6) for term in terms if hasattr(term, "raw_period")}
+    return sorted(
+        p for p in periods if not any(math.isclose(2 * p, q, rel_tol=1e-4) for q in periods)
+    )
+
+
+def _cycle(period: float, unit: str) -> str:
+    for own_unit, shortest, longest, name in _CALENDAR_CYCLES:
+        if unit == own_unit and shortest <= period <= longest:
+            return name
+    return f"a cycle of {figure(period)} {_plural(unit)}"
+
+
+def _plural(unit: str) -> str:
+    return "time units" if unit == "step" else f"{unit}s"
+
+
+def stations_in_brief(spatial_kernel: Any, choices: Choices) -> str:
+    elevated = any(isinstance(k, Anisotropic) and k.elevated for k in spatial_kernel.modules())
+    history = ", and by how they have varied together" if choices.get("weight") else ""
+    return f"It relates places by their distance{' and elevation' * elevated}{history}."
 
 
 def describe_stations(spatial_kernel: Any, geographic: bool) -> Iterator[str]:
     unit = "km" if geographic else "coordinate units"
     for kernel in spatial_kernel.modules():
         if isinstance(kernel, Anisotropic):
-            line = f"space: {_SMOOTHNESS[kernel.nu]}, lengthscale {kernel.reach:.4g} {unit}"
+            line = f"space: {_SMOOTHNESS[kernel.nu]}, lengthscale {figure(kernel.reach)} {unit}"
             yield f"{line}, {_direction(kernel.stretch, geographic)}"
             if kernel.elevated:
-                yield f"space: a rise of {kernel.height:.4g} in elevation counts as one lengthscale"
+                rise = figure(kernel.height)
+                yield f"space: a rise of {rise} in elevation counts as one lengthscale"
         elif getattr(kernel, "has_lengthscale", False):
-            yield f"space: lengthscale {kernel.lengthscale.mean():.4g} {unit}"
+            yield f"space: lengthscale {figure(kernel.lengthscale.mean())} {unit}"
         elif isinstance(kernel, kernels.Nugget):
             yield f"space: nugget {kernel.variance:.3g}"
 
@@ -44,7 +90,7 @@ def _direction(stretch: Tensor, geographic: bool) -> str:
 
 
 def describe_time(gp: SpatialTemporalGP, unit: str, choices: Choices) -> Iterator[str]:
-    duration, start = f"{unit}s" if unit != "step" else "time units", gp.raw_noise.new_zeros(1)
+    duration, start = _plural(unit), gp.raw_noise.new_zeros(1)
     temporal: Any = gp.temporal_kernel
     terms = temporal.kernels if isinstance(temporal, kernels.Sum) else [temporal]
     if choices.get("window", [0])[0] == 1:
@@ -52,29 +98,28 @@ def describe_time(gp: SpatialTemporalGP, unit: str, choices: Choices) -> Iterato
         return
     if not all(isinstance(term, kernels.ByScale) for term in terms):
         for term in terms:
-            yield _term(term, duration, f"sd {term.diagonal(start).sqrt().item():.4g}")
+            yield _term(term, duration, f"sd {figure(term.diagonal(start).sqrt().item())}")
         return
     ends = torch.stack([term.weights[[-1, 1]] * term.diagonal(start) for term in terms])
     for term, (large, small) in zip(terms, (ends / ends.sum(0)).tolist(), strict=True):
         if max(large, small) >= _NOTICEABLE:
-            yield _term(
-                term, duration, f"{large:.0%} of the largest pattern, {small:.0%} of the finest"
-            )
+            size = f"{large:.0%} of the largest pattern's variance, {small:.0%} of the finest's"
+            yield _term(term, duration, size)
 
 
 def _term(term: kernels.TemporalKernel, duration: str, size: str) -> str:
-    role, words = "fresh each time", [size]
+    role, words = "no memory", [size]
     for name, meaning in [("lengthscale", "memory"), ("period", "cycle")]:
         if found := [getattr(k, name) for k in term.modules() if hasattr(k, f"raw_{name}")]:
             role = meaning
-            words[:0] = [f"{name} {value:.4g} {duration}" for value in found]
+            words[:0] = [f"{name} {figure(value)} {duration}" for value in found]
     return f"time, {role}: {', '.join(words)}"
 
 
 def describe_level(gp: SpatialTemporalGP) -> str:
-    line = f"noise: sd {gp.noise.mean().sqrt():.4g}"
+    line = f"noise: sd {figure(gp.noise.mean().sqrt().item())}"
     if isinstance(gp.mean, means.Constant):
-        line += f", mean {gp.mean.value:.5g}"
+        line += f", mean {figure(gp.mean.value.item(), 5)}"
     if isinstance(gp.mean, means.Linear) and gp.mean.columns == [-1]:
         line += f", changing by {1000 * gp.mean.coefficients[0]:+.3g} for each 1,000 of elevation"
     return line
@@ -86,10 +131,9 @@ def describe_transform(name: str, origin: float, chosen: bool) -> str:
         if origin
         else "the values"
     )
-    meaning = {"sqrt": "square root", "log": "logarithm"}
     what = (
-        f"all below is of the {meaning[name]} of {shifted}"
-        if name in meaning
+        f"all below is of the {_TRANSFORMS[name]} of {shifted}"
+        if name in _TRANSFORMS
         else "the values as they are"
     )
     return f"transform: {name}{', chosen on hidden cells' * chosen} ({what})"

@@ -9,6 +9,7 @@ from torch_stgp.learning import baselines
 from torch_stgp.learning.em import HeldOut
 from torch_stgp.learning.geometry import Geometry
 from torch_stgp.pipeline.transforms import Transform
+from torch_stgp.support.figures import figure
 
 _LOW_COVERAGE, _CELLS_TO_TELL = 0.85, 100  # below it, on so many cells, intervals are too narrow
 _ROUND_OFF = 1e-4  # of the values' spread: a smaller difference in error is no loss
@@ -40,17 +41,22 @@ class Validation(NamedTuple):
     lost: bool
 
     def __str__(self) -> str:
-        return (
-            f"On {self.cells:,} hidden cells the RMSE was {self.rmse:.4g}, and 95% intervals "
-            f"covered {self.coverage:.1%}. The best simple baseline, {self.baseline}, had "
-            f"{self.baseline_rmse:.4g}."
-        )
+        return " ".join(self.sentences())
+
+    def sentences(self) -> list[str]:
+        """The scores in plain words."""
+        return [
+            f"On {self.cells:,} readings hidden as a test, the typical error (RMSE) was "
+            f"{figure(self.rmse, 3)}, and 95% intervals covered {self.coverage:.1%}.",
+            f"The best simple baseline, {self.baseline}, had an RMSE of "
+            f"{figure(self.baseline_rmse, 3)}.",
+        ]
 
     def complaints(self) -> list[str]:
         """What a user must be warned of."""
         lost = (
             f"The model lost to a simple baseline on {self.cells:,} hidden cells: its RMSE was "
-            f"{self.rmse:.4g}, and that of {self.baseline} {self.baseline_rmse:.4g}."
+            f"{figure(self.rmse)}, and that of {self.baseline} {figure(self.baseline_rmse)}."
         )
         narrow = (
             f"The error bars are too narrow: 95% intervals covered {self.coverage:.0%} of "

@@ -1,8 +1,9 @@
 """Show how far long work has come, and time its stages. It changes no result.
 
-A job is a row of stages, each with a bar. A stage says which share of its bar goes to each `task`
-within it, such as a solve or a long loop. A task only says how much of itself it has `reached`, so
-numerical code knows nothing of the work around it. Outside a job these calls do nothing.
+A job is a row of stages. Each has a bar, or one plain line if standard error is a file or a pipe.
+A stage says which share of its bar goes to each `task` within it, such as a solve or a long loop. A
+task only says how much of itself it has `reached`, so numerical code knows nothing of the work
+around it. Outside a job these calls do nothing.
 """
 
 import logging
@@ -57,7 +58,7 @@ def _setting(variable: ContextVar[Any], value: Any) -> Iterator[None]:
 
 @contextmanager
 def job(shown: bool) -> Iterator[dict[str, float]]:
-    """Gives the seconds of the stages by their first words. A job within another is part of it."""
+    """Gives the seconds that its stages took. A job within another is part of it."""
     current = _job.get() or _Job(shown)
     before, current.shown = current.shown, shown
     try:
@@ -68,18 +69,46 @@ def job(shown: bool) -> Iterator[dict[str, float]]:
 
 
 @contextmanager
-def stage(title: str, shares: Sequence[float] = (1.0,), delay: float = 0.0) -> Iterator[None]:
-    """Its bar appears after `delay` seconds. A stage within another has no bar and no time."""
+def stage(
+    title: str, shares: Sequence[float] = (1.0,), delay: float = 0.0, timed_as: str = ""
+) -> Iterator[None]:
+    """It is shown after `delay` seconds. A stage within another is neither shown nor timed.
+
+    Its seconds count under `timed_as`, or else under the first word of its title.
+    """
     if (current := _job.get()) is None or _span.get() is not None:
         yield
         return
     started = time.perf_counter() - current.seconds.get("compiling", 0.0)
     with ExitStack() as stack:
-        bar = stack.enter_context(_ticking(title, delay)) if current.shown else None
+        display = _ticking if can_redraw() else _announcing
+        bar = stack.enter_context(display(title, delay)) if current.shown else None
         stack.enter_context(_setting(_span, _Span(bar, shares=shares)))
         yield
     ended = time.perf_counter() - current.seconds.get("compiling", 0.0)
-    current.seconds[title.split()[0].lower()] += ended - started
+    current.seconds[timed_as or title.split()[0].lower()] += ended - started
+
+
+def can_redraw() -> bool:
+    """Whether standard error is a terminal or a notebook, where a bar overwrites itself."""
+    in_notebook = type(sys.stderr).__module__.startswith("ipykernel")
+    return in_notebook or bool(getattr(sys.stderr, "isatty", bool)())
+
+
+@contextmanager
+def _announcing(title: str, delay: float) -> Iterator[None]:
+    """One line in place of a bar, unless the stage is over within `delay` seconds."""
+
+    def announce() -> None:
+        print(f"{title} ...", file=sys.stderr, flush=True)
+
+    timer = threading.Timer(delay, announce)
+    timer.daemon = True
+    (timer.start if delay else announce)()
+    try:
+        yield
+    finally:
+        timer.cancel()
 
 
 @contextmanager
@@ -89,7 +118,7 @@ def _ticking(title: str, delay: float) -> Iterator[Any]:
     bar, done = tqdm(desc=title, total=1, delay=delay, **options), threading.Event()
 
     def tick() -> None:
-        while not done.wait(0.25 if sys.stderr.isatty() else 1.0):
+        while not done.wait(0.25):
             bar.update(0)
 
     (thread := threading.Thread(target=tick, daemon=True)).start()

@@ -19,6 +19,8 @@ from torch_stgp.training.descent import Descent, ExactDescent
 from torch_stgp.training.estimated import EstimatedDescent, rough
 from torch_stgp.training.loss import in_nats, log_prior
 
+_OBJECTIVES = {"mlm": "maximum likelihood", "gcv": "GCV", "sure": "SURE"}
+
 
 class Measured(NamedTuple):
     level: float  # what is minimised, priors included
@@ -80,7 +82,7 @@ class Search:
         return best
 
     def _stage(self, objective: str, grid: Mapping[str, Sequence[Any]] | None) -> Descent:
-        gp, data, title = self.gp, self.data, f"Fitting by {objective.upper()}"
+        gp, data, title = self.gp, self.data, f"Fitting by {_OBJECTIVES[objective]}"
         if grid is None:
             count = 2 * self.starts + (2 if self.estimated else 8)
             points = starting.from_data(gp, data, rough(gp.gaps), count, self.seed)

@@ -96,7 +96,7 @@ class Estimator:
         (mean, variance, report), stack = self._predict(gp, times), self.stack
         rows = numpy.isin(times, stack.times.numpy())
         if rows.sum() == len(stack.times) and stack.missing.any():
-            with stage("Variances by contrast"):
+            with stage("Adjusting the error bars to each image", timed_as="variances"):
                 own = variance[rows].reshape(stack.images.shape)
                 if report.route == "iterative":
                     own = error_bars.pooled(own, stack, self._settings.samples)

@@ -9,7 +9,7 @@ from torch_stgp.data.layout import large_layout_of
 from torch_stgp.data.panel import Panel
 from torch_stgp.data.places import Places
 from torch_stgp.kernels import Lattice
-from torch_stgp.learning.geometry import Geometry
+from torch_stgp.learning.geometry import Choices, Geometry
 from torch_stgp.learning.plan import require_basis
 from torch_stgp.model import SpatialTemporalGP
 from torch_stgp.pipeline.geometries.grids import GridEncoding
@@ -42,6 +42,9 @@ class PlaceEncoding(Protocol):
 
     def describe(self, gp: SpatialTemporalGP, geographic: bool) -> list[str]:
         """The spatial kernel in plain words."""
+
+    def in_brief(self, gp: SpatialTemporalGP, choices: Choices) -> str:
+        """The same in one sentence, without figures."""
 
 
 def encoding_for_panel(panel: Places, basis: str) -> type[PlaceEncoding]:

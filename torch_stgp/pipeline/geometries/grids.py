@@ -11,6 +11,7 @@ from torch_stgp import kernels
 from torch_stgp.data.layout import layout_of, locate
 from torch_stgp.data.panel import Panel
 from torch_stgp.data.places import Places
+from torch_stgp.learning.geometry import Choices
 from torch_stgp.learning.grids.geometry import Grid
 from torch_stgp.learning.grids.slant import shifted, slant_of, slanted
 from torch_stgp.learning.grids.stack import Stack
@@ -85,6 +86,9 @@ class GridEncoding:
             f"space: a lattice of {cells}{' whose ends meet' * bool(lattice.period)}",
             f"space: {lattice.aspect:.2g} times as far {ways[0]} as {ways[1]}",
         ]
+
+    def in_brief(self, gp: SpatialTemporalGP, choices: Choices) -> str:
+        return "It treats the data as images on a grid, in which nearby cells are alike."
 
 
 def _layout(panel: Places) -> Layout:

@@ -14,10 +14,11 @@ from torch_stgp.data.places import Places
 from torch_stgp.kernels.by_scale import varies_by_scale
 from torch_stgp.kernels.spatial import earth_centred
 from torch_stgp.kernels.stations import Anchored, moved_apart, station_of
+from torch_stgp.learning.geometry import Choices
 from torch_stgp.learning.stations.geometry import Stations
 from torch_stgp.learning.stations.spatial_kernel import spacing_for
 from torch_stgp.model import SpatialTemporalGP
-from torch_stgp.pipeline.description import describe_stations
+from torch_stgp.pipeline.description import describe_stations, stations_in_brief
 from torch_stgp.support.spacing import distance_range
 
 _LEAST_KNOWN = 6  # stations, to learn what elevation does
@@ -193,6 +194,9 @@ class StationEncoding:
 
     def describe(self, gp: SpatialTemporalGP, geographic: bool) -> list[str]:
         return list(describe_stations(gp.spatial_kernel, geographic))
+
+    def in_brief(self, gp: SpatialTemporalGP, choices: Choices) -> str:
+        return stations_in_brief(gp.spatial_kernel, choices)
 
 
 def locations_of(places: Places) -> Tensor:

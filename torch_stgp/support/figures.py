@@ -1,0 +1,14 @@
+"""Numbers as people write them."""
+
+from typing import SupportsFloat
+
+
+def figure(number: SupportsFloat, digits: int = 4) -> str:
+    """Rounded to so many significant `digits`: 39,790 where `format` would give 3.979e+04."""
+    short = f"{float(number):.{digits}g}"
+    return f"{float(short):,.0f}" if 1000 <= abs(float(short)) < 1e12 else short
+
+
+def counted(count: int, noun: str) -> str:
+    """Such as "1 gap" and "1,200 gaps"."""
+    return f"{count:,} {noun}{'s' * (count != 1)}"
