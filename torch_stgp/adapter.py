@@ -33,7 +33,16 @@ def _by_cholesky() -> Any:
 
 
 class TimeKernel(gpytorch.kernels.Kernel):
-    """A temporal kernel as a GPyTorch kernel, on the one input column in `active_dims`."""
+    """A temporal kernel as a GPyTorch kernel.
+
+    Args:
+        kernel: Any temporal kernel that holds no `ByScale`.
+        active_dims: The column of the inputs that holds time, as in `(0,)`. It is needed if there
+            are several columns.
+
+    Raises:
+        ValueError: If `kernel` holds a `ByScale`.
+    """
 
     def __init__(self, kernel: TemporalKernel, active_dims: tuple[int] | None = None) -> None:
         require_separable(kernel, "TimeKernel")
@@ -139,9 +148,20 @@ def _require_memory(cells: int, device: torch.device) -> None:
 def to_gpytorch(
     gp: SpatialTemporalGP, locations: Any, times: Any, values: Any
 ) -> gpytorch.models.ExactGP:
-    """A dense `ExactGP` that shares the parameters of `gp` and always solves by Cholesky.
+    """Express a model and its data as a dense GPyTorch GP, which always solves by Cholesky.
 
-    Its inputs are rows (t, x...) of the observed cells of one panel (N, M), in row-major order.
+    Args:
+        gp: The model. The result shares its parameters, so training one trains the other.
+        locations: (M, D).
+        times: (N,).
+        values: (N, M), with NaN where missing.
+
+    Returns:
+        An `ExactGP`. Each of its inputs is a row `(t, x...)` for an observed cell, time by time.
+
+    Raises:
+        ValueError: If `values` is a batch or has no observed cell, or if the dense matrix would not
+            fit in memory.
     """
     data = prior_of(gp).admit(locations, times, values)
     if data.batch_shape:
@@ -159,7 +179,18 @@ def to_gpytorch(
 
 @dataclass(frozen=True)
 class Comparison:
-    """The largest differences from GPyTorch, each relative to its largest value, and the times."""
+    """How far this package's results are from GPyTorch's, and how long each side took.
+
+    Each difference is the largest absolute one, over the largest absolute value of GPyTorch's.
+
+    Attributes:
+        log_prob: The difference in the log marginal likelihood.
+        gradient: The difference in its gradient.
+        mean: The difference in the posterior means of all cells.
+        variance: The difference in their variances.
+        seconds: The time that this package took for all four, without compiling.
+        dense_seconds: The time that GPyTorch took.
+    """
 
     log_prob: float
     gradient: float
@@ -170,7 +201,23 @@ class Comparison:
 
 
 def compare(gp: SpatialTemporalGP, locations: Any, times: Any, values: Any) -> Comparison:
-    """Compute the likelihood, its gradient, and the mean and variance of every cell, both ways."""
+    """Compute the likelihood, its gradient, and every cell's mean and variance, in both packages.
+
+    The arguments are those of `to_gpytorch`.
+
+    Returns:
+        The relative differences, and both times.
+
+    Raises:
+        ValueError: As `to_gpytorch` does.
+
+    Examples:
+        >>> import torch
+        >>> from torch_stgp import adapter, default_model
+        >>> data = torch.rand(4, 2), torch.arange(10), torch.randn(10, 4, dtype=torch.float64)
+        >>> adapter.compare(default_model(*data), *data).mean < 1e-8
+        True
+    """
     data = check_data(locations, times, values, gp.raw_noise.device)
     _require_memory(data.values[0].numel() + int((~data.values.isnan()).sum()), data.values.device)
     dense, parameters = to_gpytorch(gp, locations, times, values), list(gp.parameters())

@@ -21,10 +21,24 @@ def log_prob(
     values: Any,
     group: dist.ProcessGroup | None = None,
 ) -> Tensor:
-    """`gp.log_prob` for a complete panel, shared among the ranks of `group`.
+    """The log marginal likelihood of a complete panel, with its modes shared among processes.
 
     Every rank passes the same model and data, and gets the whole value and the whole gradient.
     All must call `backward`, or none.
+
+    Args:
+        gp: The model.
+        locations: (M, D).
+        times: (N,).
+        values: (..., N, M), without gaps.
+        group: The ranks that share the work. By default all do.
+
+    Returns:
+        (...): the same as `gp.log_prob`.
+
+    Raises:
+        ValueError: If there is no process group, the panel has gaps, the model has a lattice, the
+            ranks outnumber the locations, or they hold different data or parameters.
     """
     if not dist.is_initialized():
         raise ValueError("There is no process group. Call torch.distributed.init_process_group.")

@@ -16,10 +16,13 @@ __all__ = ["Constant", "Covariates", "Linear"]
 
 
 class Constant(Assignable, nn.Module):
-    """A learnt constant, read and set as `.value`.
+    """A mean that is one learnt number.
 
     It is stored in units of `scale`, which `fit` sets to the spread of the data, so that the
     optimiser's steps do not depend on the data's units.
+
+    Args:
+        value: The starting value. It is read and set as `.value`.
     """
 
     input_dtype = torch.float64
@@ -51,10 +54,19 @@ def _shaped_as(raw: Tensor, value: Any, name: str) -> Tensor:
 
 
 class Covariates(nn.Module):
-    """A table of P covariates, looked up by location and time.
+    """A table of P covariates for `Linear`, looked up by exact location and time.
 
-    `values` is (N, M, P) with both `times` and `locations`, (M, P) with `locations` alone, or
-    (N, P) with `times` alone. List every place and time to be trained on or predicted at.
+    List every place and time to be trained on or predicted at. Any other raises `ValueError` when
+    it is looked up.
+
+    Args:
+        values: (N, M, P) with both `times` and `locations`, (M, P) with `locations` alone, or
+            (N, P) with `times` alone.
+        locations: (M, D).
+        times: (N,).
+
+    Raises:
+        ValueError: If `values` has another shape, or has gaps.
     """
 
     values: Tensor
@@ -109,10 +121,18 @@ def _require_listed(found: Tensor, asked: Tensor, what: str) -> None:
 
 
 class Linear(Constant):
-    """`value` plus `coefficients` times features.
+    """A mean that is linear in some features: `value + coefficients · (features - centre)`.
 
-    The features are, in this order: the `columns` of `locations` (an elevation, say), time if
-    `trend`, and the `covariates`. They are measured from `centre`, which `fit` sets to their mean.
+    The features are the `columns`, the `trend` and the `covariates`, in this order. `.value` and
+    `.coefficients` are learnt, and can be read and set. `fit` sets `.centre` to the features' mean.
+
+    Args:
+        covariates: A table of further features.
+        columns: The columns of the locations that are features, such as an elevation.
+        trend: Whether time is a feature.
+
+    Raises:
+        ValueError: If there is no feature.
     """
 
     centre: Tensor

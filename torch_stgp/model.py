@@ -28,20 +28,38 @@ from torch_stgp.support.tensors import as_tensor
 
 
 class SpatialTemporalGP(Parametrised):
-    """y(t, x) = mean(t, x) + f(t, x) + e, with cov f = k_s(x, x') k_t(t, t'), in O(M³ + N M²).
+    """A Gaussian process in space and time, solved by one Kalman filter for each spatial mode.
 
-    Data are `locations` (M, D), `times` (N,) in any spacing and order, and `values` (..., N, M)
-    with NaN where missing. Arithmetic is in float64, and results have the dtype of `values`.
+    The value at time t and location x is `mean(t, x) + f(t, x) + e`. The signal f has the
+    covariance `k_s(x, x') k_t(t, t')`, and e is independent Gaussian noise. A complete panel of N
+    times and M locations costs O(M³ + NM²). Gaps cost more: see `GapSettings`.
+
+    The model holds hyperparameters and no data. Call it on data to get a `Posterior`. It computes
+    in float64, and converts the modules that it is given to float64.
 
     Args:
         spatial_kernel: Any GPyTorch kernel with one output.
         temporal_kernel: A kernel from `torch_stgp.kernels`, or a subclass of `TemporalKernel`.
-        noise: The variance of e: a number, or one for each location.
-        mean: None for zero, a module with `mean(locations, times)` broadcasting to (N, M), or a
-            GPyTorch mean, which gets the locations.
-        backend: "numba" (CPU), "triton" (CUDA), "torch" (anywhere), or "auto".
-        gaps: How to treat scattered gaps, if not by the defaults of `GapSettings`.
-        **options: `fixed`, `priors` and `constraints` for "noise", as in the kernels.
+        noise: The variance of e: one number, or one for each location, of shape (M,).
+        mean: None for a mean of zero; a module whose `mean(locations, times)` broadcasts to
+            (N, M); or a GPyTorch mean, which gets the locations alone.
+        backend: What runs the filters: "numba" (CPU), "triton" (CUDA), "torch" (anywhere), or
+            "auto" to choose by the device.
+        gaps: How to solve gaps, if not by the defaults of `GapSettings`.
+        **options: `fixed`, `priors` and `constraints` for "noise", as in `TemporalKernel.declare`.
+
+    Raises:
+        ValueError: If an argument is of the wrong kind, or `noise` is not positive.
+
+    Examples:
+        >>> import gpytorch, torch
+        >>> from torch_stgp import SpatialTemporalGP, kernels
+        >>> gp = SpatialTemporalGP(gpytorch.kernels.RBFKernel(), kernels.Matern(), noise=0.01)
+        >>> locations, times = torch.tensor([[0.0], [0.5]]), torch.arange(3)
+        >>> values = torch.tensor([[1.0, 0.9], [2.0, torch.nan], [1.0, 1.1]])
+        >>> filled = gp(locations, times, values).predict().mean
+        >>> round(filled[1, 1].item(), 2)
+        1.65
     """
 
     noise = Hyperparameter()
@@ -80,7 +98,25 @@ class SpatialTemporalGP(Parametrised):
     def forward(
         self, locations: Any, times: Any, values: Any, *, extra_noise: Any = None
     ) -> Posterior:
-        """Condition on data. `extra_noise` adds a known variance to the noise of each value."""
+        """Condition the model on data. This is what `gp(locations, times, values)` runs.
+
+        Tensors, arrays, lists, and pandas and xarray objects are all accepted.
+
+        Args:
+            locations: (M, D): the coordinates of M places.
+            times: (N,), in any spacing and order. Repeats are allowed.
+            values: (..., N, M), with NaN where a value is missing. Leading axes are independent
+                panels that share the model.
+            extra_noise: Known variances that broadcast to `values`. Each is added to the noise
+                of its value.
+
+        Returns:
+            The posterior. Its results have the dtype of `values`.
+
+        Raises:
+            ValueError: If the shapes disagree, a location or a time is not finite, a value is
+                infinite, or the panel would not fit in memory.
+        """
         prior = prior_of(self)
         return posterior_of(prior, prior.admit(locations, times, values, extra_noise))
 
@@ -88,10 +124,19 @@ class SpatialTemporalGP(Parametrised):
     def log_prob(
         self, locations: Any, times: Any, values: Any, *, extra_noise: Any = None
     ) -> Tensor:
-        """The log marginal likelihood (...) of the observed cells, not averaged.
+        """The log marginal likelihood of the observed cells. The arguments are those of `forward`.
 
-        With more gaps than `GapSettings.exact_limit` it is a seeded estimate. Its error is in the
-        report of `gp(locations, times, values)`, after that posterior's `log_prob()`.
+        With more gaps than `GapSettings.exact_limit` it is a seeded estimate. To see its error,
+        call `Posterior.log_prob` instead, and then read `Posterior.report`.
+
+        Returns:
+            (...): one number for each panel, summed over its cells and not averaged.
+
+        Raises:
+            ValueError: As `forward` does.
+
+        Warns:
+            MonteCarloWarning: If the result is an estimate, and the model was not given `gaps`.
         """
         prior = prior_of(self)
         data = prior.admit(locations, times, values, extra_noise)
@@ -115,7 +160,22 @@ class SpatialTemporalGP(Parametrised):
         generator: torch.Generator | None = None,
         noisy: bool = False,
     ) -> Tensor:
-        """Draws (count, N, M) from the prior of mean + f, or with `noisy` of observations."""
+        """Draw panels from the prior.
+
+        Args:
+            count: How many panels to draw.
+            locations: (M, D).
+            times: (N,).
+            generator: The source of random numbers, if not torch's global one.
+            noisy: Whether to add the noise e to `mean + f`.
+
+        Returns:
+            (count, N, M), in the model's dtype.
+
+        Raises:
+            ValueError: If `count` is no positive whole number, or a location or a time is not
+                finite.
+        """
         prior, device = prior_of(self), self.raw_noise.device
         locations, times = check_locations(locations, device), check_times(times, device)
         locations = prior.space.identified(locations)

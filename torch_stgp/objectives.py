@@ -27,20 +27,47 @@ class Objective(Protocol):
 def mlm(
     gp: SpatialTemporalGP, locations: Any, times: Any, values: Any, *, extra_noise: Any = None
 ) -> Tensor:
-    """The negative log marginal likelihood."""
-    known = (
-        {} if extra_noise is None else {"extra_noise": extra_noise}
-    )  # a subclass may not take it
+    """The negative log marginal likelihood: the cost of marginal likelihood maximisation (MLM).
+
+    Args:
+        gp: The model.
+        locations: (M, D).
+        times: (N,).
+        values: (..., N, M), with NaN where missing.
+        extra_noise: Known variances that broadcast to `values`.
+
+    Returns:
+        A scalar, summed over all cells of all panels.
+
+    Raises:
+        ValueError: If the model refuses the data.
+    """
+    # The `log_prob` of a subclass may not take this keyword.
+    known = {} if extra_noise is None else {"extra_noise": extra_noise}
     return -gp.log_prob(locations, times, values, **known).sum()
 
 
 def gcv(gp: SpatialTemporalGP, locations: Any, times: Any, values: Any) -> Tensor:
-    """Generalised cross-validation, S / (n (1 - δ / n)²). Needs a complete panel and one noise."""
+    """Generalised cross-validation: `S / (n (1 - δ / n)²)`. The arguments are those of `mlm`.
+
+    Returns:
+        A scalar, in the squared units of the values.
+
+    Raises:
+        ValueError: If the panel has gaps, or the model has a noise for each location.
+    """
     return _risk("gcv", gp, locations, times, values)
 
 
 def sure(gp: SpatialTemporalGP, locations: Any, times: Any, values: Any) -> Tensor:
-    """Stein's unbiased risk estimate, S + 2 noise δ. Needs a complete panel and one noise."""
+    """Stein's unbiased risk estimate: `S + 2 noise δ`. The arguments are those of `mlm`.
+
+    Returns:
+        A scalar, in the squared units of the values.
+
+    Raises:
+        ValueError: If the panel has gaps, or the model has a noise for each location.
+    """
     return _risk("sure", gp, locations, times, values)
 
 

@@ -14,8 +14,26 @@ __all__ = ["Panel", "read", "select_stations"]
 def read(path: Paths, **options: Any) -> Panel:
     """Read one panel from tables, NetCDF files, Zarr stores or GHCN-Daily files.
 
-    `path` is a file, an archive, a folder, a pattern such as "years/*.nc", or a list of those. The
-    format is told from the content. "dataset:colorado" and "dataset:ostia" name the example data.
-    `options` are the fields of `torch_stgp.data.options.ReadOptions`.
+    The format is told from the content. Whatever was assumed or left out is in the panel's `notes`.
+
+    Args:
+        path: A file, an archive, a folder, a pattern such as `"years/*.nc"`, or a list of those.
+            "dataset:rain" is the made-up sample, and "dataset:ostia" and "dataset:colorado" are
+            real data.
+        **options: The fields of `ReadOptions`. An ordinary file needs none.
+
+    Returns:
+        The panel.
+
+    Raises:
+        ValueError: If the input holds no panel, or could mean two things. The message names the
+            option that settles it.
+        OSError: If a file is missing or cannot be opened.
+
+    Examples:
+        >>> from torch_stgp import data
+        >>> panel = data.read("dataset:rain", start="2016")
+        >>> panel.values.shape, panel.coordinates.shape
+        ((60, 40), (40, 2))
     """
     return panel_of(reading.from_files(path, ReadOptions(**options)))

@@ -168,7 +168,16 @@ def read_ghcn(
 
 
 def select_stations(panel: Kind, count: int = 4000, limit: float = 80.0) -> Kind:
-    """As Zhang et al. do: the `count` fullest records, less those with a value beyond ±`limit`."""
+    """Keep the stations with the fullest records, as Zhang et al. do for GHCN.
+
+    Args:
+        panel: The data.
+        count: How many of the fullest records to consider.
+        limit: Of those, drop any station with a value beyond ±`limit`.
+
+    Returns:
+        A panel of the stations that are left.
+    """
     gaps = numpy.isnan(panel.values).sum(0)
     fullest = numpy.sort(gaps.argsort(kind="stable")[:count])
     fullest = fullest[gaps[fullest] < len(panel.times)]

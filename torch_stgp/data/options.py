@@ -7,7 +7,7 @@ from typing import Any
 
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:
-    """Options of `read`. None of them is needed for an ordinary file.
+    """The keywords of `read`, which are also flags of `stgp`. An ordinary file needs none.
 
     Attributes:
         stations: A table (or a GHCN station list) of coordinates. It overrides any in the data.
@@ -24,7 +24,7 @@ class ReadOptions:
         level: Keep one level of a NetCDF variable, or the rows with one entry in a column: 850,
             "plev=850", {"plev": 850}, or a list of those.
         sheet: The sheet of a workbook.
-        encoding: Of a text file.
+        encoding: The encoding of a text file, such as "cp1250".
         decimal: The decimal mark, "." or ",".
         date_order: "dmy" or "mdy", for dates such as 03/04/2020.
         date_format: A `strptime` format, for any other spelling.

@@ -82,7 +82,15 @@ class Readings(Places):
         return Quantity(self.name, self.units, self.origin)
 
     def select(self, times: Any = slice(None), stations: Any = slice(None)) -> Self:
-        """Some rows and columns, each by a slice, a mask or positions."""
+        """Keep some times and stations.
+
+        Args:
+            times: The rows to keep: a slice, a boolean mask or positions.
+            stations: The columns to keep, in the same forms.
+
+        Returns:
+            A new panel.
+        """
         kept, grid = numpy.arange(len(self.stations))[stations], self.grid
         if grid is not None:
             position = numpy.full(len(self.stations) + 1, -1)
@@ -98,6 +106,11 @@ class Readings(Places):
         )
 
     def describe(self) -> str:
+        """Summarise the panel.
+
+        Returns:
+            One line, with the quantity, the places, the times and the share of gaps.
+        """
         units = f" ({self.units})" if self.units else ""
         places = f"{len(self.stations):,} {'station' if self.grid is None else 'grid cell'}"
         return (

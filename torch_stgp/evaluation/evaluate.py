@@ -30,14 +30,19 @@ FILES = ("scores.csv", "leads.csv", "forecast.png", "series.png", "maps.png", "c
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
-    """
+    """What `evaluate` found.
+
     Attributes:
+        panel: The data, with nothing hidden.
+        model: The model that filled the hidden gaps and stations.
         scores: A row for each test and method: cells, RMSE, CRPS and the coverage of 95% intervals.
         calibration: For each test, the share of values within intervals of each probability.
-        masks: For each test the cells that it scores, and under "all" those that were hidden.
-            Under "forecast" are those of the last origin.
-        estimates: Of an observation in every cell, from those that were not hidden.
-        seconds: Spent on learning, on estimating, and on any forecasts.
+        masks: Boolean arrays (N, M): for each test the cells that it scores, and under "all" those
+            that were hidden. Under "forecast" are those of the last origin.
+        estimates: `mean`, `sd`, `lower` and `upper` of an observation in every cell, each (N, M),
+            from the cells that were not hidden.
+        report: How the gaps were solved.
+        seconds: The time spent on learning, on estimating, and on any forecasts.
         leads: The RMSE of each method's forecasts, for each number of steps ahead.
         notes: What was assumed about bounds and elevations.
     """
@@ -54,7 +59,14 @@ class Evaluation:
     notes: tuple[str, ...] = ()
 
     def write(self, folder: str | os.PathLike[str]) -> None:
-        """The scores and the plots."""
+        """Write the scores as CSV files, and the plots as PNG files.
+
+        Args:
+            folder: Where to put them. It is made if need be.
+
+        Raises:
+            OSError: If a file cannot be written.
+        """
         from torch_stgp.evaluation import plots
 
         folder = Path(folder)
@@ -82,9 +94,24 @@ def evaluate(
     stations: Any = None,
     **learning: Unpack[Learning],
 ) -> Evaluation:
-    """Hide gaps, whole stations and the last steps; learn from the rest; score what was hidden.
+    """Test the model on data hidden from it, beside simple baselines, as `stgp evaluate` does.
 
-    Forecasts start from many origins, with a model learnt from the rows before the first of them.
+    It hides gaps, whole stations and the last times, and learns from the rest. Forecasts start from
+    many origins, with a model learnt from the times before the first of them.
+
+    Args:
+        data: A `Panel`, a `DataFrame`, xarray data, or any path that `data.read` takes.
+        holdout: What to hide, if not the defaults of `Holdout`.
+        model: A `PanelModel` or its file, to test in place of learning one. If it was learnt from
+            these data, the scores flatter it.
+        stations: A table of the stations' ids and coordinates, or its file, if `data` has none.
+        **learning: The options of `PanelModel.fit`.
+
+    Returns:
+        The scores, with the estimates and masks behind them.
+
+    Raises:
+        ValueError: As `pipeline.fill` does, or if nothing is left to test on or to learn from.
     """
     panel, seed = as_panel(data, stations), learning.get("seed", 0)
     masks = (holdout := holdout or Holdout()).masks(panel, seed)

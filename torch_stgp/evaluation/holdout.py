@@ -18,17 +18,18 @@ def grid_of(panel: Panel) -> Layout | None:
 
 @dataclass(frozen=True, kw_only=True)
 class Holdout:
-    """What to hide. A share or a count of zero skips that test.
+    """What `evaluate` hides. A share or a count of zero skips that test.
 
     Attributes:
-        gaps: The share of runs to hide, each of `gap_length` rows at one station. On a grid they
+        gaps: The share of runs to hide, each of `gap_length` times at one station. On a grid they
             form patches in the shape of clouds.
-        gap_length: By default a twentieth of the rows, and at most 12. On a grid it is 1.
+        gap_length: The times in a run. By default a twentieth of all, and at most 12. On a grid it
+            is 1.
         stations: The share of stations to hide whole.
-        steps: How far to forecast, and the last rows to hide. By default a tenth of the rows, and
-            at most 12.
-        origins: The most forecasts to make, spread over the last 30% of the data. By default 60,
-            and fewer on a large panel, down to 4.
+        steps: How far to forecast, and how many of the last times to hide. By default a tenth of
+            all, and at most 12.
+        origins: The most forecasts to make, from times spread over the last 30% of the data. By
+            default 60, and fewer on a large panel, down to 4.
     """
 
     gaps: float = 0.1

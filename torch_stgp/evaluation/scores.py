@@ -90,9 +90,15 @@ def score(truth: numpy.ndarray, method: Method) -> dict[str, float]:
 
 
 def fit_percent(truth: numpy.ndarray, estimate: numpy.ndarray) -> numpy.ndarray:
-    """The fit of Zhang et al. for each row: 100 is perfect, 0 is the row's own mean.
+    """The "fit" by which Zhang et al. score: `100 (1 - ‖error‖ / ‖truth - its mean‖)`.
 
-    Cells where `truth` is NaN are left out.
+    Args:
+        truth: (..., M). Cells with NaN are left out.
+        estimate: (..., M).
+
+    Returns:
+        (...): for each row, 100 if the estimate is perfect, and 0 if it is only as good as the
+        row's own mean.
     """
     spread = numpy.nansum((truth - numpy.nanmean(truth, -1, keepdims=True)) ** 2, -1)
     return 100 * (1 - numpy.sqrt(numpy.nansum((truth - estimate) ** 2, -1) / spread))

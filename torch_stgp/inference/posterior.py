@@ -31,23 +31,31 @@ Question = Callable[[Smoother | Forecaster], Tensor]
 
 
 class Prediction:
-    """`mean` and `variance`, each (..., N*, M*). The variance is computed when first read."""
+    """The mean and the variance of each quantity that was asked for.
+
+    Attributes:
+        mean: The posterior mean. The method that made the prediction gives its shape.
+    """
 
     def __init__(self, mean: Tensor, variance: Callable[[], Tensor]) -> None:
         self.mean, self._variance, self._gradients = mean, variance, torch.is_grad_enabled()
 
     @cached_property
     def variance(self) -> Tensor:
+        """The posterior variance, in the shape of `mean`. It is computed when first read."""
         with torch.set_grad_enabled(self._gradients):
             return self._variance()
 
 
 class Posterior:
-    """What `gp(locations, times, values)` returns.
+    """A model conditioned on data, as `gp(locations, times, values)` returns it.
 
-    It is immutable: neither `update` nor later changes to the model or the data alter it. In every
-    method, `locations` (M*, D) and `times` (N*,) may be any, in any order, and default to the
-    training ones.
+    It is immutable: neither `update` nor later changes to the model or the data alter it.
+
+    Its methods take query `locations` of shape `(M*, D)` and query `times` of shape `(N*,)`. These
+    may be anywhere, in any order, and default to those of the data. In shapes, `...` stands for any
+    leading axes of the data's `values`. After `update(keep_history=False)`, a question about an
+    earlier time than the last raises `ValueError`.
     """
 
     def __init__(
@@ -90,26 +98,51 @@ class Posterior:
 
     @property
     def report(self) -> Report:
-        """Which route ran for the gaps, its iterations and residual, and its Monte Carlo errors."""
+        """How the gaps were solved, and the errors of the results that were read so far."""
         if self._forecasters and "_smoothers" not in vars(self):
             return Report("exact" if self._gap_count else "complete", self._gap_count)
         return worst([smoother.observed.report for smoother in self._smoothers])
 
     @entry_point
     def log_prob(self) -> Tensor:
-        """The log marginal likelihood (...) of the data. `report` then holds its error."""
+        """The log marginal likelihood of the data.
+
+        Returns:
+            (...): one number for each panel. `report.log_prob_error` then holds its error.
+        """
         return self._shaped(self._ask_smoothers(lambda group: group.log_prob()))
 
     @entry_point
     def predict(
         self, locations: Any = None, times: Any = None, noisy: bool = False, *, term: Any = None
     ) -> Prediction:
-        """The marginals of mean + f, or with `noisy` of an observation without extra noise.
+        """Predict `mean + f` at each pair of a query time and a query location.
 
-        With a `term`, those of the part of f that has this summand of the temporal kernel. It may
-        also be a sum of summands, or the position of one.
+        On a complete panel this costs `O((N + N*) M + N* M M* + N M²)`, and no more memory than
+        the data and the result.
 
-        Costs O((N + N*) M + N* M M* + N M²), and no more memory than the data and the result.
+        Args:
+            locations: `(M*, D)`.
+            times: `(N*,)`.
+            noisy: Whether to predict an observation, by adding the model's noise to the variance.
+                Extra noise is not added.
+            term: Predict only the part of f that belongs to this summand of the temporal kernel.
+                It may also be a sum of summands, or the position of one.
+
+        Returns:
+            Means and variances, each `(..., N*, M*)`.
+
+        Raises:
+            ValueError: If `term` is no summand, or is given with `noisy`; or if `noisy` asks for a
+                new location, and the model has a noise for each location.
+
+        Examples:
+            >>> import torch_stgp
+            >>> data = [[0.0], [1.0]], [0, 1, 2], [[1.0, 2.0], [1.5, 2.5], [2.0, 3.0]]
+            >>> posterior = torch_stgp.default_model(*data)(*data)
+            >>> ahead = posterior.predict(locations=[[0.5]], times=[3, 4], noisy=True)
+            >>> ahead.mean.shape, ahead.variance.shape
+            (torch.Size([2, 1]), torch.Size([2, 1]))
         """
         places, times = self._check(locations, times)
         if noisy and term is not None:
@@ -134,9 +167,11 @@ class Posterior:
 
     @entry_point
     def leave_one_out(self) -> Prediction:
-        """The mean and variance (..., N, M) of each observation given all the others. NaN in gaps.
+        """Predict each observation from all the others, at about the cost of `predict`.
 
-        The variance includes the noise, and any extra noise. It costs about as much as `predict`.
+        Returns:
+            Means and variances, each (..., N, M), with NaN in the gaps. The variances include the
+            noise and any extra noise.
         """
         values = self._data.values
         errors, variances = self._ask_smoothers(Smoother.left_out).unbind(1)
@@ -148,9 +183,20 @@ class Posterior:
 
     @entry_point
     def total(self, weights: Any, locations: Any = None, times: Any = None) -> Prediction:
-        """The mean and variance (..., K) of sums of mean + f with `weights` (K, N*, M*).
+        """Predict weighted sums of `mean + f`, such as a yearly total or a regional average.
 
-        Weights (N*, M*) give one sum. The variance takes a solve for each, and no samples.
+        Each variance takes one solve and no samples, so it has no Monte Carlo error.
+
+        Args:
+            weights: `(K, N*, M*)` for K sums, or `(N*, M*)` for one.
+            locations: `(M*, D)`.
+            times: `(N*,)`.
+
+        Returns:
+            Means and variances, each (..., K), or (...) for one sum.
+
+        Raises:
+            ValueError: If `weights` has another shape, or is not finite.
         """
         places, times = self._check(locations, times)
         count = len(self._latest.locations if places is None else places)
@@ -173,7 +219,18 @@ class Posterior:
 
     @entry_point
     def covariance(self, time: Any, locations: Any = None) -> Tensor:
-        """The covariance (..., M*, M*) of f between locations at one time."""
+        """The covariance of f between locations, at one time.
+
+        Args:
+            time: One number.
+            locations: `(M*, D)`.
+
+        Returns:
+            `(..., M*, M*)`.
+
+        Raises:
+            ValueError: If `time` holds several numbers.
+        """
         places, times = self._check(locations, time)
         if len(times) != 1:
             raise ValueError(f"time must be one number, got {len(times)}.")
@@ -190,7 +247,20 @@ class Posterior:
         times: Any = None,
         generator: torch.Generator | None = None,
     ) -> Tensor:
-        """Joint draws (count, ..., N*, M*) of mean + f, in time linear in N and N*."""
+        """Draw `mean + f` jointly at all query times and locations. The cost is linear in time.
+
+        Args:
+            count: How many draws to make.
+            locations: `(M*, D)`.
+            times: `(N*,)`.
+            generator: The source of random numbers, if not torch's global one.
+
+        Returns:
+            `(count, ..., N*, M*)`.
+
+        Raises:
+            ValueError: If `count` is no positive whole number.
+        """
         count, (places, times) = check_count(count), self._check(locations, times)
         # A forecaster's draws are other draws than a smoother's, so only these have a gradient.
         smooth = self._history is not None and needs_gradient(*self._inputs(places))
@@ -204,11 +274,25 @@ class Posterior:
     def update(
         self, times: Any, values: Any, *, keep_history: bool | None = None, extra_noise: Any = None
     ) -> "Posterior":
-        """A new posterior, with rows `values` (..., n, M) added at `times` from the last one on.
+        """Add new rows of data, as they arrive.
 
-        A complete row, and a forecast after it, cost O(M²) however long the history. With
-        `keep_history=False` the rows are then forgotten, so memory stays flat and only the last
-        time and later ones can be asked for. By default the last choice stands.
+        While there has been no gap, a row and a forecast after it cost O(M²), however long the
+        history is.
+
+        Args:
+            times: (n,): none may be earlier than the last time so far.
+            values: (..., n, M), at the same locations, with NaN where missing.
+            keep_history: False forgets the earlier rows, so that memory stays flat. Only the last
+                time and later ones can then be asked for, and there are no gradients. By default
+                the last choice stands, and at first the history is kept.
+            extra_noise: Known variances that broadcast to `values`.
+
+        Returns:
+            A new posterior. This one stays as it is.
+
+        Raises:
+            ValueError: If a time is too early, a shape is wrong, or `keep_history=True` comes after
+                the history was dropped.
         """
         latest, prior = self._latest, self._prior
         times = check_times(times, latest.times.device, self._recent)

@@ -21,24 +21,62 @@ from torch_stgp.support.tensors import as_times
 
 
 class TemporalKernel(Parametrised):
-    """A covariance function of time that has a finite state.
+    """The base class of kernels in time: those that a Kalman filter can run with a finite state.
 
-    A subclass gives the closed form (`covariance`) and the state space (`components`), and sets
-    `stationary = False` if they depend on more than the time difference.
+    Kernels combine as `a + b`, `a * b` and `2.0 * a`. Their hyperparameters are read and set by
+    name, in physical units.
+
+    A subclass calls `declare` in its constructor, and defines both `covariance` and `components`.
+
+    Attributes:
+        stationary: Whether the kernel depends only on the lag between two times. A subclass for
+            which that is not so sets it to False.
+
+    Examples:
+        >>> from torch_stgp import kernels
+        >>> weather = kernels.Exponential(lengthscale=1.0)
+        >>> kernel = kernels.Cosine(period=12.0) + weather
+        >>> weather.lengthscale = 3.0
+        >>> kernel([0], [0, 3, 6]).detach().numpy().round(2)
+        array([[ 2.  ,  0.37, -0.86]])
     """
 
     stationary = True
 
     def covariance(self, lag: Tensor, earlier: Tensor) -> Tensor:
-        """k(earlier, earlier + lag) in closed form, element by element, for lag >= 0."""
+        """The kernel in closed form, element by element.
+
+        Args:
+            lag: The distance between two times, from 0 up, in any shape.
+            earlier: The earlier of the two times, in the same shape.
+
+        Returns:
+            `k(earlier, earlier + lag)`, in that shape.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define covariance(lag, earlier).")
 
     def components(self, steps: Tensor, times: Tensor) -> list[Component]:
-        """The independent parts of the state, on arriving at `times` (T,) by `steps` (T,) >= 0."""
+        """The kernel as a state-space model, for T steps.
+
+        Args:
+            steps: (T,): the length of each step, from 0 up.
+            times: (T,): the time at which each step arrives.
+
+        Returns:
+            The independent parts of the state.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define components(steps, times).")
 
     def forward(self, t1: Any, t2: Any = None) -> Tensor:
-        """The dense matrix (len(t1), len(t2)), from the closed form."""
+        """The dense covariance matrix, from the closed form. This is what `kernel(t1, t2)` runs.
+
+        Args:
+            t1: (A,): the times of the rows.
+            t2: (B,): the times of the columns. By default they are `t1`.
+
+        Returns:
+            (A, B), in float64.
+        """
         rows = self._placed(t1, "t1").reshape(-1, 1)
         columns = rows.mT if t2 is None else self._placed(t2, "t2").reshape(1, -1)
         earlier = torch.minimum(rows, columns)
@@ -117,7 +155,12 @@ def scalar_component(transition: Tensor, variance: Tensor) -> Component:
 
 
 class Constant(TemporalKernel):
-    """k = variance: a field that never changes. As a factor it adds no state."""
+    """A field that never changes: `k = variance`. It has one state, and as a factor it adds none.
+
+    Args:
+        variance: The variance of the field.
+        **options: `fixed`, `priors` and `constraints`, as in `TemporalKernel.declare`.
+    """
 
     variance = Number()
 
@@ -146,7 +189,11 @@ class Combination(TemporalKernel):
 
 
 class Sum(Combination):
-    """`a + b`. The states stand side by side."""
+    """The sum of kernels, as `a + b` makes it. Its number of states is the sum of theirs.
+
+    Args:
+        kernels: The summands. They are kept in `.kernels`, with nested sums flattened.
+    """
 
     def covariance(self, lag: Tensor, earlier: Tensor) -> Tensor:
         return reduce(add, (kernel.covariance(lag, earlier) for kernel in self.kernels))
@@ -156,7 +203,11 @@ class Sum(Combination):
 
 
 class Product(Combination):
-    """`a * b`. The state is the Kronecker product, so the sizes multiply."""
+    """The product of kernels, as `a * b` makes it. Its number of states is the product of theirs.
+
+    Args:
+        kernels: The factors. They are kept in `.kernels`, with nested products flattened.
+    """
 
     def covariance(self, lag: Tensor, earlier: Tensor) -> Tensor:
         return reduce(mul, (kernel.covariance(lag, earlier) for kernel in self.kernels))

@@ -16,15 +16,21 @@ STEP_DEVIATION = 2.0  # of the prior on log weights from one knot to the next
 
 
 class ByScale(TemporalKernel):
-    """`kernel`, with a weight g of its own in each spatial mode, at no cost in states.
+    """Gives a temporal kernel a weight of its own in each spatial mode, at no cost in states.
 
-    Large patterns can then keep a longer memory than small ones. log g is a cubic spline in the
-    logarithm of a mode's share d / Σd of the spatial variance, and is constant beyond its knots.
-    Called by itself, without any space, this is `kernel`.
+    Large patterns can then keep a longer memory than small ones. A mode's scale is its share of the
+    spatial variance. The log weight is a cubic spline in the logarithm of that share, and is
+    constant beyond the knots. Called by itself, without any space, this is `kernel`.
 
     Args:
-        knots: Rising shares, above 0 and at most 1.
-        weights: g at each knot. By default 1, which is the separable model.
+        kernel: The temporal kernel to weigh.
+        knots: (K,): rising shares, above 0 and at most 1.
+        weights: (K,): the weight at each knot, which is learnt. By default all start at 1, which
+            is the separable model.
+        **options: `fixed`, `priors` and `constraints`, as in `TemporalKernel.declare`.
+
+    Raises:
+        ValueError: If `kernel` is no temporal kernel, or the knots are not as described.
     """
 
     weights = Hyperparameter()

@@ -11,9 +11,16 @@ from torch_stgp.kernels.state_space import Component
 
 
 class DiagonalCorrelated(TemporalKernel):
-    """k = variance * decay^((t + t') / 2) * correlation^lag. One state; not stationary.
+    """A prior for impulse responses: `k = variance * decay^((t + t') / 2) * correlation^lag`.
 
-    0 < decay < 1 and -1 < correlation < 1. A negative correlation needs whole lags.
+    It has one state, and is not stationary.
+
+    Args:
+        variance: The variance at time 0.
+        decay: Between 0 and 1: the factor by which the variance falls in each unit of time.
+        correlation: Between -1 and 1: that of values one unit of time apart. A negative one needs
+            times that are whole numbers apart.
+        **options: `fixed`, `priors` and `constraints`, as in `TemporalKernel.declare`.
     """
 
     stationary = False

@@ -12,12 +12,22 @@ from torch_stgp.support.tensors import as_tensor
 
 
 class Empirical(Anchored):
-    """`covariance` (M, M) at `locations` (M, D), and anywhere
+    """A spatial kernel that is a given covariance at the stations, and is kriged elsewhere.
+
+    With k₀ the base kernel, X the stations and `K₀ = k₀(X, X)`, it is
 
         k(x, x') = k₀(x, x') + k₀(x, X) K₀⁻¹ (covariance - K₀) K₀⁻¹ k₀(X, x').
 
-    A new place is thus kriged from the stations as `base_kernel` k₀ would, with its error.
-    Stations at one place are one, with the mean of their rows. `covariance` is not learnt further.
+    Stations at one place become one, with the mean of their rows.
+
+    Args:
+        base_kernel: The GPyTorch kernel that carries the covariance to other places. It must not be
+            singular at the stations, so add a `Nugget` to a smooth one.
+        locations: (M, D): the stations.
+        covariance: (M, M), symmetric. It is not learnt further.
+
+    Raises:
+        ValueError: If `covariance` has another shape, is not finite, or is not symmetric.
     """
 
     covariance: Tensor
@@ -46,9 +56,21 @@ class Empirical(Anchored):
     def from_history(
         cls, base_kernel: gpytorch.kernels.Kernel, locations: Any, anomalies: Any, weight: float
     ) -> "Empirical":
-        """Give `weight` to the covariance of complete `anomalies` (N, M), and the rest to k₀.
+        """Blend the covariance of past data with that of the base kernel.
 
-        Choose the weight on observed values that were hidden. On filled ones it confirms itself.
+        Args:
+            base_kernel: As in the constructor.
+            locations: (M, D).
+            anomalies: (N, M): the past values less their means, without gaps.
+            weight: From 0 to 1: the share of the anomalies' own covariance. Choose it on observed
+                values that you hid, since on filled ones it confirms itself.
+
+        Returns:
+            A kernel with the same total variance at the stations as `base_kernel`.
+
+        Raises:
+            ValueError: If `anomalies` has gaps, another shape or only zeros, or `weight` is not
+                from 0 to 1.
         """
         places, rows = _checked(locations, "locations"), _checked(anomalies, "anomalies")
         if rows.shape[1] != len(places) or not rows.any() or not 0 <= weight <= 1:

@@ -27,7 +27,17 @@ def matern_shape(nu: float, s: Tensor) -> Tensor:
 
 
 class Matern(TemporalKernel):
-    """The Matérn kernel with nu = 0.5, 1.5 or 2.5, as in GPyTorch. It has nu + 1/2 states."""
+    """The Matérn kernel, defined as in GPyTorch. It has nu + ½ states.
+
+    Args:
+        nu: The smoothness: 0.5 (rough), 1.5 or 2.5 (smooth). It is not learnt.
+        variance: The variance at any one time.
+        lengthscale: About how long the process remembers, in the units of the times.
+        **options: `fixed`, `priors` and `constraints`, as in `TemporalKernel.declare`.
+
+    Raises:
+        ValueError: If `nu` is any other number.
+    """
 
     variance = Number()
     lengthscale = Number()
@@ -64,7 +74,13 @@ class Matern(TemporalKernel):
 
 
 class Exponential(Matern):
-    """k = variance * exp(-lag / lengthscale). One state."""
+    """A rough process that forgets: `k = variance * exp(-lag / lengthscale)`. It has one state.
+
+    Args:
+        variance: The variance at any one time.
+        lengthscale: The lag at which the correlation has fallen to 1/e.
+        **options: `fixed`, `priors` and `constraints`, as in `TemporalKernel.declare`.
+    """
 
     def __init__(
         self, *, variance: float = 1.0, lengthscale: float = 1.0, **options: Unpack[Options]
@@ -73,7 +89,12 @@ class Exponential(Matern):
 
 
 class White(TemporalKernel):
-    """k = variance at equal times: a field correlated in space and fresh at every time."""
+    """A field that is correlated in space, and new at every time. It has one state.
+
+    Args:
+        variance: The kernel's value at equal times. At any others it is 0.
+        **options: `fixed`, `priors` and `constraints`, as in `TemporalKernel.declare`.
+    """
 
     variance = Number()
 

@@ -28,9 +28,11 @@ def positive() -> Interval:
 
 
 class Hyperparameter:
-    """A class attribute `name` that reads and sets the parameter `raw_name` in physical units.
+    """Declares a hyperparameter of a kernel of your own, as in `rate = Hyperparameter()`.
 
-    If it is set to a tensor that has a graph, gradients reach that tensor too.
+    `kernel.rate` is then read and set in physical units, while the optimiser works on the
+    unconstrained parameter `raw_rate`. If it is set from a tensor that has a graph, gradients reach
+    that tensor too. A value of the wrong shape, or beyond the constraint, raises `ValueError`.
     """
 
     def __set_name__(self, owner: type, name: str) -> None:
@@ -119,7 +121,17 @@ class Parametrised(Assignable, gpytorch.Module):
         priors: Mapping[str, Prior] | None = None,
         constraints: Mapping[str, Interval] | None = None,
     ) -> None:
-        """Create the parameters in `values`. They are positive unless constrained otherwise."""
+        """Create the hyperparameters. Every kernel's constructor passes its `**options` on to this.
+
+        Args:
+            values: The starting value of each `Hyperparameter` of the class, by name.
+            fixed: The names of those that are not to be learnt.
+            priors: A GPyTorch prior for any of them, by name.
+            constraints: A GPyTorch constraint for any of them, by name. The others are positive.
+
+        Raises:
+            ValueError: If an option names no hyperparameter, or a value breaks its constraint.
+        """
         fixed = [fixed] if isinstance(fixed, str) else list(fixed or ())
         priors, constraints = priors or {}, constraints or {}
         for option, names in [("fixed", fixed), ("priors", priors), ("constraints", constraints)]:

@@ -51,9 +51,13 @@ class _Harmonics(TemporalKernel):
 
 
 class Cosine(_Harmonics):
-    """k = variance * cos(2 pi lag / period). Two states.
+    """A pure cycle: `k = variance * cos(2π lag / period)`. It has two states.
 
-    In all periodic kernels the period is fixed, unless `learn_period=True` or `fixed=()`.
+    Args:
+        variance: The variance at any one time.
+        period: The length of the cycle, in the units of the times.
+        learn_period: Whether to learn the period. `fixed=()` also frees it.
+        **options: `fixed`, `priors` and `constraints`, as in `TemporalKernel.declare`.
     """
 
     def __init__(
@@ -79,9 +83,19 @@ class _Shares(Hyperparameter):
 
 
 class Seasonal(_Harmonics):
-    """A constant and `harmonics` cosines, with learnt `shares` of the variance.
+    """A cycle of any shape: a constant plus cosines. It has 2 * harmonics + 1 states.
 
-    It has 2 * harmonics + 1 states. `shares[0]` belongs to the constant.
+    Args:
+        variance: The variance at any one time.
+        period: The length of the cycle, in the units of the times.
+        harmonics: The number of cosines. Cosine j repeats j times in a period.
+        shares: (harmonics + 1,): how the variance is split, the constant first. The shares are
+            scaled to sum to 1, and are learnt. By default they start equal.
+        learn_period: Whether to learn the period. `fixed=()` also frees it.
+        **options: `fixed`, `priors` and `constraints`, as in `TemporalKernel.declare`.
+
+    Raises:
+        ValueError: If `harmonics` is no positive whole number, or `shares` has another length.
     """
 
     shares = _Shares()
@@ -111,9 +125,16 @@ class Seasonal(_Harmonics):
 
 
 class TaylorPeriodic(_Harmonics):
-    """exp(-2 c sin²(pi lag / period)) to second order, for 0 < c < 1: TE2 of Zhang et al.
+    """The periodic kernel `variance * exp(-2 c sin²(π lag / period))`, expanded to second order.
 
-    Five states.
+    Zhang et al. call it TE2. It has five states.
+
+    Args:
+        variance: The variance at any one time.
+        c: Between 0 and 1. The larger it is, the more of the variance lies in the cycle.
+        period: The length of the cycle, in the units of the times.
+        learn_period: Whether to learn the period. `fixed=()` also frees it.
+        **options: `fixed`, `priors` and `constraints`, as in `TemporalKernel.declare`.
     """
 
     c = Number()

@@ -91,12 +91,21 @@ class _Denominator(Hyperparameter):
 
 
 class Rational(TemporalKernel):
-    """The kernel on whole time steps whose power spectrum is variance * n(w) / d(w).
+    """The kernel whose power spectrum is `variance * n(w) / d(w)`, for times whole numbers apart.
 
-    `numerator` and `denominator` hold the coefficients of n and d, each a series
-    c[0] + 2 c[1] cos w + 2 c[2] cos 2w + ..., and k(lag) is the mean over w of the spectrum times
-    cos(w lag). So [1] over [1 + a², -a] is the autoregression x[n] = a x[n - 1] + unit noise.
-    It has max(len(denominator) - 1, len(numerator)) states.
+    Both n and d are series `c[0] + 2 c[1] cos w + 2 c[2] cos 2w + ...`, and k(lag) is the mean over
+    w of the spectrum times `cos(w lag)`. So `[1]` over `[1 + a², -a]` is the autoregression
+    `x[n] = a x[n - 1] + unit noise`. It has `max(len(denominator) - 1, len(numerator))` states.
+
+    Args:
+        numerator: The coefficients of n, which must be nowhere negative.
+        denominator: The coefficients of d, which must be positive everywhere.
+        variance: A factor on the spectrum.
+        **options: `fixed`, `priors` and `constraints`, as in `TemporalKernel.declare`. The two
+            series take no constraint.
+
+    Raises:
+        ValueError: If the coefficients give no valid spectrum.
     """
 
     variance = Number()

@@ -32,7 +32,13 @@ def matrix_of(kernel: Any, left: Tensor, right: Tensor | None = None) -> Tensor:
 
 
 class Nugget(Parametrised, gpytorch.kernels.Kernel):
-    """k = variance where two locations are equal: what a site shares with no neighbour."""
+    """A spatial kernel for what a site shares with no neighbour.
+
+    Args:
+        variance: The kernel's value where two locations are equal. Elsewhere it is 0.
+        active_dims: The columns of the locations to compare. By default all are.
+        **options: `fixed`, `priors` and `constraints`, as in `TemporalKernel.declare`.
+    """
 
     variance = Number()
 
@@ -52,7 +58,12 @@ class Nugget(Parametrised, gpytorch.kernels.Kernel):
 
 
 class Deep(gpytorch.kernels.Kernel):
-    """k(x, x') = base_kernel(network(x), network(x')), learnt as one."""
+    """A spatial kernel on a network's features: `base_kernel(network(x), network(x'))`.
+
+    Args:
+        network: Maps locations (M, D) to features (M, F). It is learnt with the kernel.
+        base_kernel: Any GPyTorch kernel of those features.
+    """
 
     def __init__(self, network: torch.nn.Module, base_kernel: gpytorch.kernels.Kernel) -> None:
         super().__init__()
@@ -67,9 +78,26 @@ class Deep(gpytorch.kernels.Kernel):
 
 
 def earth_centred(longitude: Any, latitude: Any) -> Tensor:
-    """Points (..., 3) on a sphere of 6,371 km, from degrees.
+    """Turn longitudes and latitudes into points in space, on a sphere with a radius of 6,371 km.
 
-    Straight-line distance between these keeps every kernel valid; great-circle distance does not.
+    The straight-line distance between these points keeps every kernel valid on the globe, which
+    great-circle distance does not.
+
+    Args:
+        longitude: (...), in degrees.
+        latitude: (...), in degrees.
+
+    Returns:
+        (..., 3), in km and in float64.
+
+    Raises:
+        ValueError: If a longitude is not finite, or a latitude lies beyond ±90.
+
+    Examples:
+        >>> from torch_stgp import earth_centred
+        >>> first, second = earth_centred([0, 1], [0, 0])
+        >>> round((first - second).norm().item())  # a degree of the equator, in km
+        111
     """
     longitude, latitude = as_tensor(longitude, "longitude"), as_tensor(latitude, "latitude")
     angles = torch.stack(torch.broadcast_tensors(longitude, latitude), -1)

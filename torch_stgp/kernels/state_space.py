@@ -9,16 +9,21 @@ from torch import Tensor
 
 
 class Component(NamedTuple):
-    """An independent part of a kernel's state, of size b, asked for at T (time, step) pairs.
+    """An independent part of a kernel's state, with b entries, over T steps.
 
-    The part adds `observation @ x(t)` to the process, and
+    The part adds `observation @ x(t)` to the process, and moves as
     `x(t) = transition @ x(t - step) + noise`. The noise is whatever brings the covariance of
     x(t) to `covariance`.
+
+    Attributes:
+        observation: (b,).
+        transition: (T, b, b), or (b, b) if it never changes.
+        covariance: (T, b, b), or (b, b) if it never changes.
     """
 
-    observation: Tensor  # (b,)
-    transition: Tensor  # (T, b, b), or (b, b) if it never changes
-    covariance: Tensor  # (T, b, b), or (b, b) if it never changes
+    observation: Tensor
+    transition: Tensor
+    covariance: Tensor
 
 
 class StateSpace(NamedTuple):

@@ -36,24 +36,40 @@ def learn(
     seed: int = 0,
     progress: bool = True,
 ) -> SpatialTemporalGP:
-    """Learn the default model of the values as they are, with no tuning.
+    """Choose and learn a model of one panel, with no tuning.
 
-    It is the model that `stgp` learns when it takes no transform. Its variances are scaled so that
-    its 95% intervals for an observation cover 95% of cells that were hidden from it.
+    It is the default model, which `stgp` learns, but of the values as they are: with no transform
+    and no bounds. It is learnt by an approximate (Whittle) likelihood. Its variances are then
+    scaled so that its 95% intervals cover 95% of the observations that were hidden from it. A small
+    panel gets `default_model`, fitted by its exact likelihood.
 
     Args:
         locations: (M, D): planar coordinates in one unit, or `earth_centred` points.
         times: (N,), in any order.
-        values: (N, M), NaN where missing.
+        values: (N, M), with NaN where missing.
         periods: The lengths of any cycles, in the units of `times`.
         elevation: Whether the last column of `locations` is an elevation, in any unit. A fourth
             column beside earth-centred points always is.
-        basis: "dense", "lattice", or "auto" for a lattice if the locations are a large grid.
-        seed: Of the hidden cells and of the draws.
-        progress: Whether to show progress bars.
+        basis: "dense" to treat the locations as stations, "lattice" to treat them as a grid, or
+            "auto" for a lattice if they form a large grid.
+        seed: The seed for hiding cells and for simulation.
+        progress: Whether to show progress on standard error.
 
     Returns:
         A model in float64, on the device of `values`.
+
+    Raises:
+        ValueError: If `values` is a batch or has no observed cell, if a lattice was asked for and
+            the locations form none, or if the job would not fit in memory.
+
+    Examples:
+        >>> import torch, torch_stgp
+        >>> rain = torch_stgp.data.read("dataset:rain")
+        >>> locations = torch_stgp.earth_centred(*rain.coordinates.T)
+        >>> data = locations, torch.arange(120), rain.values
+        >>> gp = torch_stgp.learn(*data, periods=[12], progress=False)
+        >>> gp(*data).predict(times=[120, 121]).mean.shape
+        torch.Size([2, 40])
     """
     device = values.device if isinstance(values, Tensor) else torch.device("cpu")
     data = check_data(locations, times, values, device)

@@ -26,18 +26,21 @@ def hide_at_random(values: Tensor, share: float, seed: int) -> tuple[Tensor, Ten
 
 
 class PanelDataModule(LightningDataModule):
-    """One panel, split in time: training rows, then validation rows, then test rows.
+    """One panel for a `Trainer`, split in time: training rows, validation rows, then test rows.
 
     Validation and test rows are forecast from all rows before them. Prediction covers the panel.
 
     Args:
         locations: (M, D).
         times: (N,).
-        values: (..., N, M), NaN where missing.
+        values: (..., N, M), with NaN where missing.
         validation: The share of rows to validate on.
         test: The share of rows to test on.
         window: Train on shuffled runs of this many rows, each a batch, and not on all at once.
         extra_noise: A known variance for each value. Batches are then dictionaries.
+
+    Raises:
+        ValueError: If the shapes disagree, or the shares leave no row to train on.
     """
 
     def __init__(

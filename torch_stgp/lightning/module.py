@@ -24,25 +24,39 @@ from torch_stgp.training.optimizers import LEARNING_RATES, build_optimizer
 
 
 class GPModule(AverageSafeModule):
-    """Learns `gp` from batches `(locations, times, values)`.
+    """A Lightning module that learns a model from batches `(locations, times, values)`.
 
-    The loss is the objective less the log priors, for each observed cell. GCV and SURE enter as
-    n/2 times their logarithm, which has the likelihood's scale in any units, and hold the noise:
-    learn it by "mlm" first, as `fit` does.
+    The loss is the objective less the log priors, divided by the number of observed cells. GCV and
+    SURE enter as n/2 times their logarithm, which has the likelihood's scale in any units. They
+    hold the noise as it is, so learn it by "mlm" first, as `fit` does.
 
-    Validation and test batches may add `targets`, shaped like `values` and NaN where not scored.
-    Without them a fixed tenth of the cells is hidden and scored. Prediction batches may add query
-    locations and times. A batch may also be a dictionary of "locations", "times", "values", and if
-    need be "targets" and "extra_noise".
+    A batch may also be a dictionary of "locations", "times" and "values", and if need be "targets"
+    and "extra_noise".
 
     Args:
         gp: The model, kept as `.gp`.
         objective: "mlm", "gcv" or "sure".
-        optimizer: "lbfgs" for an exact likelihood and "bounded_lbfgs" for many gaps, which take
-            one step an epoch on all its batches; "adam" or "sgd" for networks and minibatches.
-        learning_rate: If not the optimiser's usual one.
-        shard_modes: Every rank gets the same panel and filters a share of its modes.
+        optimizer: "lbfgs" for an exact likelihood, or "bounded_lbfgs" for many gaps: both take one
+            step an epoch, on all its batches. "adam" or "sgd" for networks and mini-batches.
+        learning_rate: The optimiser's learning rate, if not its usual one.
+        shard_modes: Whether every rank gets the same panel, and filters a share of its modes.
         extra_noise: Known variances of the values, for every panel that brings none of its own.
+
+    Raises:
+        ValueError: If the objective or the optimiser is unknown, or if `shard_modes` or
+            `extra_noise` comes with another objective than "mlm".
+
+    Examples:
+        >>> import pytorch_lightning as pl, torch
+        >>> from torch_stgp import default_model
+        >>> from torch_stgp.lightning import GPModule, PanelDataModule
+        >>> data = torch.rand(5, 2), torch.arange(30), torch.randn(30, 5)
+        >>> module = GPModule(default_model(*data), optimizer="adam")
+        >>> before = module.loss(data)
+        >>> trainer = pl.Trainer(max_epochs=5, devices=1, barebones=True)
+        >>> trainer.fit(module, PanelDataModule(*data, validation=0, test=0))
+        >>> bool(module.loss(data) < before)
+        True
     """
 
     def __init__(
@@ -70,12 +84,24 @@ class GPModule(AverageSafeModule):
         self._accumulated = 0  # the cells behind the gradient so far
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
+        """Build the optimiser. Lightning calls this.
+
+        Returns:
+            The one named by `optimizer`, over all parameters that are not fixed or held.
+        """
         held = None if self.objective == "mlm" else self.gp.raw_noise
         learnt = [each for each in self.parameters() if each.requires_grad and each is not held]
         return build_optimizer(self.optimizer, learnt, self.learning_rate)
 
     def loss(self, batch: Sequence[Any]) -> Tensor:
-        """The training loss of a batch, or of a list of batches together."""
+        """Compute the training loss.
+
+        Args:
+            batch: One batch, or a list of batches that count as one.
+
+        Returns:
+            A scalar, in nats for each observed cell.
+        """
         panels = panels_of(batch)
         cost = torch.stack([self._cost(panel) for panel in panels] or [self._zero()]).sum()
         if self._ranks > 1:
@@ -120,6 +146,11 @@ class GPModule(AverageSafeModule):
         return in_nats(self.objective, cost, observed_cells(values))
 
     def training_step(self, batch: Sequence[Tensor], batch_idx: int = 0) -> Tensor:
+        """Compute the loss of a batch, and log it as `train_loss`. Lightning calls this.
+
+        Returns:
+            The scalar to minimise. Under L-BFGS it is 0 until the last batch of the epoch.
+        """
         if self._trainer is None or not self.trainer.training:
             return self.loss(batch)
         whole = any(isinstance(each, torch.optim.LBFGS) for each in self.trainer.optimizers)
@@ -170,6 +201,14 @@ class GPModule(AverageSafeModule):
     def validation_step(
         self, batch: Sequence[Tensor], batch_idx: int = 0, dataloader_idx: int = 0
     ) -> None:
+        """Score a batch, and log `val_rmse`, `val_log_density` and `val_coverage` (of 95%).
+
+        Args:
+            batch: It may have a fourth item, `targets`, shaped like `values` and NaN where nothing
+                is to be scored. Without one, a fixed tenth of the cells is hidden and scored.
+            batch_idx: The position of the batch in its loader.
+            dataloader_idx: The position of the loader, if there are several.
+        """
         trainer, nothing = self._trainer, self.gp.raw_noise.new_empty(0)
         testing = trainer is not None and trainer.testing
         if trainer is not None:
@@ -195,6 +234,7 @@ class GPModule(AverageSafeModule):
     def test_step(
         self, batch: Sequence[Tensor], batch_idx: int = 0, dataloader_idx: int = 0
     ) -> None:
+        """Score a batch as `validation_step` does, under names that begin with `test_`."""
         if dataloader_idx:
             self.validation_step(batch, batch_idx, dataloader_idx)
         else:  # a subclass for one loader need not take its index
@@ -203,7 +243,16 @@ class GPModule(AverageSafeModule):
     def predict_step(
         self, batch: Sequence[Tensor], batch_idx: int = 0, dataloader_idx: int = 0
     ) -> dict[str, Tensor]:
-        """The `mean` and `variance` of mean + f."""
+        """Condition on a batch, and predict `mean + f`.
+
+        Args:
+            batch: It may have query locations and query times as its fourth and fifth items.
+            batch_idx: The position of the batch in its loader.
+            dataloader_idx: The position of the loader, if there are several.
+
+        Returns:
+            "mean" and "variance", shaped as by `Posterior.predict`.
+        """
         results = [self.gp(*p[:3], **self._known(p)).predict(*p[3:]) for p in panels_of(batch)]
         times = cast(Any, batch)["times" if isinstance(batch, Mapping) else 1]
         single = getattr(times, "ndim", None) == 1
@@ -254,9 +303,21 @@ class GPModule(AverageSafeModule):
         weights_only: bool = True,
         **kwargs: Any,
     ) -> Self:
-        """Rebuild the module from tensors and plain values; no code is taken from the file.
+        """Rebuild the module from a checkpoint. No code is taken from the file.
 
-        Pass `gp=` a model of the same structure if it holds modules of your own.
+        Args:
+            checkpoint_path: The file.
+            map_location: The device to move the module to. By default it stays on the CPU.
+            strict: Whether the checkpoint must hold exactly the module's weights.
+            weights_only: Must stay True.
+            **kwargs: Arguments of the constructor, in place of the saved ones. If the model holds
+                modules of your own, pass one of the same structure as `gp`.
+
+        Returns:
+            The module.
+
+        Raises:
+            ValueError: As `torch_stgp.load` does.
         """
         if weights_only is False:
             raise ValueError("weights_only=False is never needed: checkpoints hold no code.")

@@ -65,10 +65,22 @@ def systems_study(
     starts: int = 5,
     progress: bool = True,
 ) -> dict[str, float]:
-    """The mean fit of the impulse responses, estimated "together" and "separately".
+    """Run the paper's study of system identification, on a random family of systems.
 
-    "coverage" is that of the joint estimate's 95% intervals. Separately, each system learns a
-    kernel and a noise of its own, starting from the joint ones.
+    Args:
+        seed: The seed of the family.
+        systems: How many systems it has.
+        samples: The length of each output.
+        order: The lags to estimate.
+        damping: That of the input, which is a `DampedSine`.
+        frequency: That of the input.
+        starts: As in `sysid.identify`.
+        progress: Whether to show progress on standard error.
+
+    Returns:
+        The mean fit of the impulse responses when they are estimated "together", and "separately",
+        where each system learns its own kernel and noise from the joint ones. "coverage" is that of
+        the joint estimate's 95% intervals.
     """
     signal = DampedSine(damping, frequency)
     locations, responses, outputs = random_family(seed, systems, signal.samples(samples).numpy())

@@ -51,7 +51,18 @@ def _temporal_kernel(name: str, period: float, delta: float) -> TemporalKernel:
 
 
 def weather_model(kernel: str, period: float) -> SpatialTemporalGP:
-    """A squared exponential in space, zero mean, and in time "te2" (TE2·EXP + Matérn) or "pd"."""
+    """Build a model of the paper's weather studies: a squared exponential in space, and zero mean.
+
+    Args:
+        kernel: In time, "te2" (a drifting cycle plus a Matérn term) or "pd" (a damped cosine).
+        period: The length of the cycle, in the units of the times.
+
+    Returns:
+        A model that is not yet fitted.
+
+    Raises:
+        ValueError: If `kernel` is neither.
+    """
     return SpatialTemporalGP(gpytorch.kernels.RBFKernel(), _temporal_kernel(kernel, period, 1.0))
 
 
@@ -68,13 +79,18 @@ def _read_symbols(gp: SpatialTemporalGP, kernel: str) -> dict[str, float]:
 
 @dataclass(frozen=True, eq=False)
 class WeatherResult:
-    """
+    """One row of the results of `weather_study`.
+
     Attributes:
+        kernel: "te2" or "pd".
+        objective: "mlm", "gcv" or "sure".
         cost: The objective at its optimum.
-        hyperparameters: By the paper's symbols.
-        fits: For each test time, scoring filled cells as if they were data, as the paper does.
-        observed_fits, observed_rmse: On the test cells that were really observed.
-        seconds: Spent on the "fill" and on the "fit".
+        hyperparameters: The values found, by the paper's symbols.
+        fits: The fit at each test time, scoring filled cells as if they were data, as the paper
+            does.
+        observed_fits: The same, on the test cells that were really observed.
+        observed_rmse: The root mean square error on those cells.
+        seconds: The time spent on the "fill" and on the "fit".
     """
 
     kernel: str
@@ -100,14 +116,25 @@ def weather_study(
     tolerance: float | None = None,
     progress: bool = True,
 ) -> Iterator[WeatherResult]:
-    """One result for each kernel and objective, as it is ready.
+    """Run the paper's weather study: fill station by station, learn, forecast and score.
 
     Args:
-        period: In steps of the panel.
-        test_steps: The last rows, which are forecast.
+        panel: The data.
+        period: The length of the cycle, in steps of the panel.
+        test_steps: How many of the last times to forecast.
         grid: Starting values for alpha, noise, delta, and c, ratio (h / delta), theta or sigma.
         distances: "10km" for earth-centred coordinates in that unit, or "raw" for the panel's own.
-        starts, tolerance: As in `fit`.
+        kernels: Which of "te2" and "pd" to try.
+        objectives: Which of "mlm", "gcv" and "sure" to try.
+        starts: As in `fit`.
+        tolerance: As in `fit`.
+        progress: Whether to show progress on standard error.
+
+    Yields:
+        One result for each kernel and objective, as it is ready.
+
+    Raises:
+        ValueError: If an option is unknown, or `test_steps` leaves nothing to learn from.
     """
     if distances not in ("10km", "raw") or not 0 < test_steps < len(panel.times):
         raise ValueError(

@@ -33,10 +33,22 @@ def check(
     stations: Any = None,
     **learning: Unpack[Learning],
 ) -> pandas.DataFrame:
-    """The readings more than `threshold` deviations from what the others expect, the worst first.
+    """List the readings that the others make implausible, as `stgp check` does.
 
-    Beside time and place, each has `observed`; the median `expected` with its 95% interval from
-    `lower` to `upper`; and its `score`, in deviations. Suspects count in no expectation.
+    Each reading is predicted from the rest, without those that are suspect. The arguments other
+    than these two are those of `fill`.
+
+    Args:
+        data: A `Panel`, a `DataFrame`, xarray data, or any path that `data.read` takes.
+        threshold: List readings more than so many standard deviations from their prediction.
+
+    Returns:
+        A row for each such reading, the worst first. Beside time and place it has the `observed`
+        value, the median `expected`, its 95% interval from `lower` to `upper`, and the `score` in
+        standard deviations.
+
+    Raises:
+        ValueError: As `fill` does, or if `threshold` is negative.
     """
     if not 0 <= threshold < numpy.inf:
         raise ValueError(f"`threshold` must be a number from 0 up, got {threshold}.")

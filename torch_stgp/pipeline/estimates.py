@@ -18,12 +18,21 @@ from torch_stgp.solvers.gaps.settings import Report
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
-    """Fields of shape (times, places), in the data's units.
+    """What `fill` and `forecast` return for a `Panel`.
 
-    `fields` holds "observed"; "mean", "sd", "lower" and "upper" (95%) of an observation there; and
-    after filling, "filled": the observed value where there is one, and else the mean.
-    Last comes "median". `notes` say what was assumed about bounds, stations and elevations.
-    `validation` says how a fill did on cells that it hid.
+    Attributes:
+        places: The M places, with their `stations` and `coordinates` as in a `Panel`.
+        times: The N times.
+        fields: Arrays (N, M) in the data's units, by name. "observed" is the input, with NaN in its
+            gaps. "mean", "sd" and "median" describe an observation there, and "lower" and "upper"
+            are the ends of its 95% interval. After a fill there is also "filled": the observed
+            value where there is one, and else the mean.
+        units: The units of the values, if known.
+        model: The model that made the estimates.
+        report: How the gaps were solved.
+        notes: What was assumed about bounds, stations and elevations.
+        quantity: The name and the attributes of the quantity, for NetCDF output.
+        validation: How a fill did on cells that it hid. A forecast has none.
     """
 
     places: Places
@@ -45,12 +54,22 @@ class Estimates:
         return {"validation": str(self.validation)} if self.validation else {}
 
     def to_pandas(self) -> pandas.DataFrame:
+        """Convert to a table.
+
+        Returns:
+            A row for each time and place. `attrs` holds any "comment" and "validation", as text.
+        """
         table = long_table(self.places, self.times, self.fields)
         table.attrs |= {"comment": " ".join(self.notes)} if self.notes else {}
         table.attrs |= self._scores
         return table
 
     def to_xarray(self) -> Any:
+        """Convert to xarray data that follow the CF conventions.
+
+        Returns:
+            A `Dataset` with a variable for each field, on a grid if the places form one.
+        """
         from torch_stgp.data.netcdf.labels import dataset
 
         return dataset(self.places, self.times, self.fields, *self._labels).assign_attrs(
@@ -58,5 +77,13 @@ class Estimates:
         )
 
     def write(self, path: str | os.PathLike[str]) -> None:
-        """As CSV, TSV, NetCDF or Parquet, by the extension."""
+        """Write the estimates to a file, whole or not at all.
+
+        Args:
+            path: The file. Its extension chooses CSV, TSV, NetCDF or Parquet.
+
+        Raises:
+            ValueError: If the extension is none of those.
+            OSError: If the file cannot be written.
+        """
         output.write(path, self.places, self.times, self.fields, *self._labels)

@@ -43,7 +43,24 @@ class Learning(TypedDict, total=False):
 
 
 def fit(data: Any, *, stations: Any = None, **learning: Unpack[Learning]) -> PanelModel:
-    """Learn the default model from a `Panel`, a `DataFrame`, xarray data or a file."""
+    """Learn the default model from a table or a file, as `stgp fit` does.
+
+    Args:
+        data: A `Panel`, a `DataFrame`, xarray data, or any path that `data.read` takes.
+        stations: A table of the stations' ids and coordinates, or its file, if `data` has none.
+        **learning: The options of `PanelModel.fit`, such as `transform`, `bounds` and `device`.
+
+    Returns:
+        A model to pass as `model` to the other jobs, or to save.
+
+    Raises:
+        ValueError: If the data cannot be read as one panel, an option is wrong, or the job would
+            not fit in memory.
+        torch.OutOfMemoryError: If it would not fit on the GPU.
+
+    Warns:
+        LongJobWarning: If it may take an hour or more.
+    """
     panel = as_panel(data, stations)
     planned(panel, None, learning)
     return PanelModel.fit(panel, **learning)
@@ -58,16 +75,33 @@ def fill(
     stations: Any = None,
     **learning: Unpack[Learning],
 ) -> Any:
-    """Estimates at every time of `data`, at its own stations or at the places in `at`.
-
-    A `Panel` gives `Estimates`, xarray data give a `Dataset`, and anything else a `DataFrame`. If
-    the fill loses to a simple baseline on cells that it hides, there is a `ValidationWarning`.
+    """Estimate the quantity at every time of the data, as `stgp fill` does.
 
     Args:
+        data: A `Panel`, a `DataFrame`, xarray data, or any path that `data.read` takes.
         model: A `PanelModel` or its file. Without one, the default model is learnt from `data`.
-        at: A table, or its file, of ids and coordinates.
+        at: A table of ids and coordinates, or its file: the places to estimate at. By default they
+            are the data's own.
         grid: Instead of `at`, the step of a regular map around the stations, in their coordinates.
-        stations: The coordinates of the stations of a wide table.
+        stations: A table of the stations' ids and coordinates, or its file, if `data` has none.
+        **learning: The options of `PanelModel.fit`, such as `transform`, `bounds` and `device`.
+
+    Returns:
+        `Estimates` for a `Panel`, a `Dataset` for xarray data, and else a `DataFrame` with a row
+        for each time and place. All hold the fields that `Estimates` describes.
+
+    Raises:
+        ValueError: As `fit` does, or if `model` cannot be applied to these data.
+
+    Warns:
+        ValidationWarning: If, on readings that it hid, the fill lost to a simple baseline or its
+            intervals were far too narrow.
+
+    Examples:
+        >>> from torch_stgp import pipeline
+        >>> table = pipeline.fill("dataset:rain", progress=False)
+        >>> table[["observed", "filled"]].isna().sum().to_dict()
+        {'observed': 634, 'filled': 0}
     """
     panel = as_panel(data, stations)
     return _like(data, _estimate(panel, 0, model, _wanted(panel, at, grid), learning))
@@ -83,7 +117,21 @@ def forecast(
     stations: Any = None,
     **learning: Unpack[Learning],
 ) -> Any:
-    """Estimates for the `steps` times after `data`. Otherwise as `fill`."""
+    """Forecast the times after the data, as `stgp forecast` does.
+
+    The arguments other than these two are those of `fill`.
+
+    Args:
+        data: A `Panel`, a `DataFrame`, xarray data, or any path that `data.read` takes.
+        steps: How many times to forecast, at the data's own step.
+
+    Returns:
+        What `fill` returns, for the new times alone and without the field "filled".
+
+    Raises:
+        ValueError: As `fill` does, or if `steps` is no positive whole number, or the data have only
+            one time.
+    """
     if not isinstance(steps, int | numpy.integer) or steps < 1:
         raise ValueError(f"`steps` must be a whole number from 1 up, got {steps!r}.")
     panel = as_panel(data, stations)

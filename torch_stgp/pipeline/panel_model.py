@@ -39,7 +39,7 @@ Array = numpy.ndarray
 
 
 def checked_device(name: str) -> torch.device:
-    """ "auto" is a CUDA GPU if there is one, and never MPS, which has no float64."""
+    """The named device. "auto" is a CUDA GPU if there is one, never MPS, which has no float64."""
     if name == "auto":
         name = "cuda" if torch.cuda.is_available() else "cpu"
     kind, _, index = name.partition(":")
@@ -52,14 +52,22 @@ def checked_device(name: str) -> torch.device:
 
 @dataclass(frozen=True, eq=False)
 class PanelModel:
-    """A Gaussian process, its encoding, its calibration, and the record of what was chosen.
+    """A learnt model, with all that it takes to apply it to a table or a file.
+
+    `pipeline.fit` and `PanelModel.load` make one. The attributes from `time_unit` to `spacing` are
+    those of its `encoding`. As arguments they take the place of the encoding's own.
 
     Attributes:
         gp: The Gaussian process, on the tensors that `encode` gives.
-        time_unit, axes, transform, origin, bounds, terrain, spacing: Those of the `encoding`. As
-            arguments they take the place of its own.
-        widths: The factors on standard deviations: within the record, and in forecasts.
-        choices: What learning chose.
+        time_unit: The unit in which `gp` counts time, such as "day".
+        axes: The names of the coordinates.
+        transform: What `gp` models: the values ("none"), their root ("sqrt") or their "log".
+        origin: What is subtracted from the values before the transform.
+        bounds: The least and the greatest possible value, if they were given.
+        terrain: The points whose elevation was given, from which others are guessed.
+        spacing: How far stations at one position are moved apart.
+        widths: Two factors on standard deviations: within the record, and in forecasts.
+        choices: The record of what learning chose.
         encoding: How a panel becomes tensors.
         validation: How the model did on the cells that were hidden while it was learnt.
     """
@@ -109,14 +117,28 @@ class PanelModel:
         seed: int = 0,
         progress: bool = True,
     ) -> "PanelModel":
-        """Learn the default model.
+        """Learn the default model from a `Panel`. Every job of `pipeline` takes these options.
 
         Args:
+            panel: The data.
             transform: "none", "sqrt", "log", or "auto" to choose one on hidden cells.
-            bounds: The least and the most that a value can be, or None for either.
-            period: The length of a cycle, in the panel's unit of time, if not the calendar's.
-            learn_last: Learn from only so many of the last rows, to save time.
-            basis: "dense", "lattice", or "auto" for a lattice if the places are a large grid.
+            bounds: The least and the greatest possible value, with None for no bound. By default,
+                values that are never negative get estimates that are never negative.
+            period: The length of a cycle, in the panel's unit of time, in place of the day and the
+                year.
+            learn_last: Learn from only so many of the last times, which is faster.
+            basis: "dense" to treat the places as stations, "lattice" to treat them as a grid, or
+                "auto" for a lattice if they form a large grid.
+            device: "cpu", "cuda", "cuda:N", or "auto" for a GPU if there is one.
+            seed: The seed for hiding readings and for simulation.
+            progress: Whether to show progress on standard error.
+
+        Returns:
+            The learnt model.
+
+        Raises:
+            ValueError: If an option is wrong, the values do not suit the transform or the bounds,
+                there is no value to learn from, or the job would not fit in memory.
         """
         if learn_last is not None and learn_last < 2:
             raise ValueError(f"`learn_last` must be at least 2, got {learn_last}.")
@@ -171,12 +193,19 @@ class PanelModel:
         return self.encoding.values.transform_of(values)
 
     def encode(self, data: Any, *, stations: Any = None) -> tuple[Tensor, Tensor, Tensor]:
-        """The tensors that `gp` takes for `data`, which may be anything that `fill` takes.
+        """Turn data into the tensors that `gp` takes.
+
+        Args:
+            data: Anything that `fill` takes.
+            stations: As in `fill`.
 
         Returns:
             `locations` (M, D), `times` (N,) and transformed `values` (N, M), on the model's device.
             Columns are the stations of the data's `Panel`, in their order: on a grid, the cells
             that ever have a value. Absent times are rows of NaN.
+
+        Raises:
+            ValueError: If the data's coordinates, times or values do not suit the model.
         """
         panel, encoding = as_panel(data, stations), self.encoding
         encoding.geometry(panel)  # other coordinates are refused
@@ -202,9 +231,22 @@ class PanelModel:
         progress: bool = False,
         leave_out: bool = False,
     ) -> Marginals:
-        """Means and variances of transformed observations, at the panel's times or `steps` more.
+        """Predict observations on the transformed scale. `fill` gives them in the data's units.
 
-        With `leave_out`, each reading of the panel is estimated from all the others.
+        Args:
+            panel: The data to condition on.
+            places: Where to predict, such as another `Panel`. By default at the panel's stations.
+            steps: Predict so many times after the panel. With 0, predict at its own times.
+            seed: The seed for simulation.
+            progress: Whether to show progress on standard error.
+            leave_out: Whether to predict each reading of the panel from all the others.
+
+        Returns:
+            Means and variances, each an array (times, places), and the `Report` of the solve. The
+            variances include the factor from `widths`.
+
+        Raises:
+            ValueError: If the panel's coordinates, times or values do not suit the model.
         """
         numbers = self.encoding.time.numbers(panel.calendar, steps)
         times, later = numpy.split(numbers, [len(panel.times)])
@@ -270,7 +312,11 @@ class PanelModel:
 
     @torch.no_grad()
     def describe(self) -> list[str]:
-        """What was chosen, and the hyperparameters with their units."""
+        """Say what was chosen and learnt, as `--verbose` does.
+
+        Returns:
+            Lines of text, with the hyperparameters in their units.
+        """
         choices = self.choices or {}
         return [
             description.describe_transform(
@@ -283,7 +329,14 @@ class PanelModel:
         ]
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """`torch_stgp.load` reads the same file as the bare Gaussian process."""
+        """Write the model to a file, whole or not at all.
+
+        Args:
+            path: The file. `torch_stgp.load` can read it too, and then gives `gp` alone.
+
+        Raises:
+            OSError: If the file cannot be written.
+        """
         context = self.encoding.record() | {
             "widths": self.widths,
             "choices": self.choices,
@@ -293,6 +346,20 @@ class PanelModel:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], device: str = "cpu") -> "PanelModel":
+        """Read a model that `save` or `stgp fit` wrote, in this release or an earlier one.
+
+        Args:
+            path: The file.
+            device: Where to put the model: "cpu", "cuda", "cuda:N" or "auto".
+
+        Returns:
+            The model.
+
+        Raises:
+            ValueError: If the file is damaged, foreign or from a later release, or holds only a
+                `SpatialTemporalGP`.
+            OSError: If the file cannot be opened.
+        """
         record = files.record_in(files.read(path), str(path))
         if (context := record["extra"].get("panel")) is None:
             raise ValueError(

@@ -24,10 +24,19 @@ from torch_stgp.support.tensors import as_tensor
 
 
 class StationFill(NamedTuple):
-    filled: Tensor  # (N, M): the observed values, and smoothed means in the gaps
-    noise: Tensor  # (M,)
-    parameters: dict[str, Tensor]  # the kernel's raw parameters, each with a leading axis (M,)
-    loss: Tensor  # (M,): each station's negative log likelihood
+    """What `fill_by_station` returns.
+
+    Attributes:
+        filled: (N, M): the observed values, with smoothed means in the gaps.
+        noise: (M,): each station's noise variance.
+        parameters: The kernel's raw parameters by name, each with a leading axis (M,).
+        loss: (M,): each station's negative log likelihood.
+    """
+
+    filled: Tensor
+    noise: Tensor
+    parameters: dict[str, Tensor]
+    loss: Tensor
 
 
 class _Tables(nn.Module):
@@ -48,9 +57,23 @@ def fill_by_station(
     max_steps: int = 200,
     backend: str = "auto",
 ) -> StationFill:
-    """Learn `kernel` and the noise for each column of `values` (N, M) by likelihood, and smooth.
+    """Fill each station from its own record alone, as Zhang et al. do. `fill` is usually better.
 
-    Every station starts from `kernel` as it is and from `noise`. The mean is zero.
+    Each station learns its own hyperparameters by their likelihood, with a mean of zero.
+
+    Args:
+        kernel: The temporal kernel that every station starts from. It is not changed.
+        times: (N,).
+        values: (N, M), with NaN where missing.
+        noise: The noise variance that every station starts from.
+        max_steps: The most steps of the optimiser.
+        backend: As in `SpatialTemporalGP`.
+
+    Returns:
+        The filled values, and what each station learnt.
+
+    Raises:
+        ValueError: If `values` is a batch, `noise` is not positive, or `kernel` holds a `ByScale`.
     """
     require_separable(kernel, "fill_by_station")
     device = next(kernel.parameters()).device

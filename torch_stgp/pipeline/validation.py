@@ -22,15 +22,15 @@ class ValidationWarning(UserWarning):
 
 
 class Validation(NamedTuple):
-    """Scores in the data's units.
+    """How a fill did on readings that were hidden from it. `str` gives it in plain words.
 
     Attributes:
-        cells: How many observed cells were hidden.
-        rmse: Of the model's mean in them.
-        coverage: The share of them within their 95% interval.
+        cells: How many readings were hidden.
+        rmse: The root mean square error of the model's mean, in the data's units.
+        coverage: The share of those readings that lay within their 95% interval.
         baseline: The name of the simple method that did best.
-        baseline_rmse: Its error in the same cells.
-        lost: Whether that error is the smaller.
+        baseline_rmse: Its error on the same readings.
+        lost: Whether that error is smaller than the model's.
     """
 
     cells: int

@@ -27,7 +27,24 @@ DAMAGE = (LookupError, TypeError, AttributeError, ValueError, RuntimeError, Arit
 
 
 def save(gp: SpatialTemporalGP | Posterior, path: str | os.PathLike[str]) -> None:
-    """Write a model without data, or a posterior. An interrupted save leaves any old file whole."""
+    """Write a model or a posterior to a file. An interrupted save leaves any old file whole.
+
+    Args:
+        gp: A model, which is saved without data, or a posterior, which is saved with its data.
+        path: The file to write.
+
+    Raises:
+        ValueError: If `load` would refuse the file, as when a hyperparameter is not finite.
+        OSError: If the file cannot be written.
+
+    Examples:
+        >>> import gpytorch
+        >>> from torch_stgp import SpatialTemporalGP, kernels, load, save
+        >>> gp = SpatialTemporalGP(gpytorch.kernels.RBFKernel(), kernels.Matern(), noise=0.25)
+        >>> save(gp, "gp.pt")
+        >>> load("gp.pt").noise.item()
+        0.25
+    """
     if isinstance(gp, Posterior):
         model, state = posteriors.taken_apart(gp)
         write(pack(model, {"posterior": state}), path)
@@ -38,8 +55,19 @@ def save(gp: SpatialTemporalGP | Posterior, path: str | os.PathLike[str]) -> Non
 def load(path: str | os.PathLike[str], into: SpatialTemporalGP | None = None) -> Any:
     """Read a model, a posterior or a `GPModule` checkpoint, onto the CPU. No code in it is run.
 
-    A model that holds modules of your own needs `into`: an instance of the same structure, which
-    gets the saved values and is returned. A posterior takes copies of its modules instead.
+    Args:
+        path: A file of this release or of any earlier one.
+        into: A model of the same structure, which is needed if the saved one held modules of your
+            own. It gets the saved values and is returned. For a posterior it only gives the
+            structure, and is left as it is.
+
+    Returns:
+        A `Posterior` if the file holds one, and else a `SpatialTemporalGP`.
+
+    Raises:
+        ValueError: If the file is damaged, foreign, or from a later release; or if it needs `into`,
+            and that is missing or has another structure.
+        OSError: If the file cannot be opened.
     """
     record = record_in(read(path), str(path))
     if (state := record["extra"].get("posterior")) is not None:

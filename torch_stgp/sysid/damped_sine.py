@@ -12,7 +12,12 @@ from torch_stgp.kernels.discrete import matrix_powers, whole_steps
 
 @dataclass(frozen=True)
 class DampedSine:
-    """The input u[n] = exp(-damping n) sin(frequency n), from n = 0 on."""
+    """The input signal `u[n] = exp(-damping n) sin(frequency n)`, from n = 0 on.
+
+    Attributes:
+        damping: The rate at which it fades, for each sample.
+        frequency: In radians for each sample.
+    """
 
     damping: float
     frequency: float

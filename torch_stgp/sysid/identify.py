@@ -24,7 +24,12 @@ from torch_stgp.training.starts import spread_of
 
 
 class ImpulseResponses(NamedTuple):
-    """Each (order, systems). Row k - 1 holds the response after k samples."""
+    """Estimated impulse responses. Row k - 1 holds the response after k samples.
+
+    Attributes:
+        mean: (order, systems).
+        variance: (order, systems).
+    """
 
     mean: Tensor
     variance: Tensor
@@ -32,9 +37,12 @@ class ImpulseResponses(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Identification:
-    """
+    """What `identify` learnt.
+
     Attributes:
-        spatial_kernel, response_kernel, noise: As learnt.
+        spatial_kernel: How responses vary between locations.
+        response_kernel: How a response varies with the lag.
+        noise: The variance of the outputs' noise.
         loss: The negative log likelihood of the outputs.
     """
 
@@ -49,7 +57,14 @@ class Identification:
 
     @torch.no_grad()
     def impulse_responses(self, locations: Any = None) -> ImpulseResponses:
-        """Of the systems that were measured, or of any at new `locations` (M*, D)."""
+        """Estimate the impulse responses.
+
+        Args:
+            locations: `(M*, D)`: those of any systems. By default, of those that were measured.
+
+        Returns:
+            Their means and variances, each `(order, M*)`.
+        """
         known = self._locations
         places = known if locations is None else check_locations(locations, known.device, known)
         loadings = self._basis.loadings(places)
@@ -71,16 +86,27 @@ def identify(
     starts: int = 5,
     progress: bool = True,
 ) -> Identification:
-    """Learn outputs[n, i] = sum over k >= 1 of g_i[k] signal[n - k] + noise, from rest.
+    """Learn the impulse responses g of M systems that share one input, and start from rest.
+
+    The model is `outputs[n, i] = sum over k >= 1 of g_i[k] signal[n - k] + noise`.
 
     Args:
-        locations: (M, D).
+        locations: (M, D): systems that lie close together have similar responses.
         signal: The input of all systems: N samples, or a `DampedSine`.
         outputs: (N, M), without gaps.
         order: The lags to estimate. With a measured signal, later ones are taken as zero.
-        spatial_kernel: By default a squared exponential.
-        response_kernel, noise: Starting values. What is not given is searched on a grid.
-        starts: How many of the best grid points to refine. With 0, nothing is learnt.
+        spatial_kernel: The kernel to start from. By default a squared exponential.
+        response_kernel: The kernel to start from. By default starting points come from a grid.
+        noise: The variance to start from. By default half of the outputs' own.
+        starts: How many of the best starting points to refine. With 0, nothing is learnt.
+        progress: Whether to show progress on standard error.
+
+    Returns:
+        What was learnt, with a method for the responses.
+
+    Raises:
+        ValueError: If the outputs have gaps, the signal does not match them, or `starts=0` comes
+            without both kernels and the noise.
     """
     device = outputs.device if isinstance(outputs, Tensor) else torch.device("cpu")
     outputs = as_tensor(outputs, "outputs", device).detach().double()

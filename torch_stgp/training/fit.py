@@ -14,13 +14,14 @@ from torch_stgp.training.state import learning
 
 @dataclass(frozen=True)
 class FitResult:
-    """
+    """How a call of `fit` ended.
+
     Attributes:
         loss: The objective at the parameters found, as in `torch_stgp.objectives`, without priors.
         converged: Whether the best run reached a local optimum, to within `tolerance`.
-        evaluations: Of the objective and its gradient, over all runs.
+        evaluations: How often the objective and its gradient were computed, over all runs.
         optimizer: "lbfgs", or "bounded_lbfgs" where many gaps make the objective an estimate.
-        report: The route for the gaps, and the Monte Carlo error of `loss`.
+        report: How the gaps were solved, and the Monte Carlo error of `loss`.
     """
 
     loss: float
@@ -46,11 +47,18 @@ def fit(
     progress: bool = True,
     seed: int = 0,
 ) -> FitResult:
-    """Fit `gp` in place, on its device. An error or Ctrl-C leaves the model as it was.
+    """Fit the hyperparameters of a model to data, in place and on the model's device.
+
+    It compares several starting points, refines the best by L-BFGS, and stops by itself. An error
+    or Ctrl-C leaves the model as it was.
 
     Args:
-        objective: "mlm", "gcv" or "sure". For the last two a noise that is not fixed is first
-            learnt by "mlm", and then held.
+        gp: The model to fit.
+        locations: (M, D).
+        times: (N,).
+        values: (..., N, M), with NaN where missing.
+        objective: "mlm", "gcv" or "sure": see `torch_stgp.objectives`. For the last two, a noise
+            that is not fixed is first learnt by "mlm", and then held.
         starts: How many of the best starting points to refine.
         extra_noise: A known variance for each value, beside the noise that is learnt.
         grid: Values to combine into starting points, by dotted name, such as
@@ -59,10 +67,30 @@ def fit(
             from the data's distances, time steps and variance.
         tolerance: Stop when the loss for each cell gains no more than this: by default 1e-9, or
             1e-4 where the loss is an estimate.
-        max_steps: Of each run. A step of L-BFGS is up to eight iterations. Where the loss is an
-            estimate it is one, and each of up to three rounds may take so many.
-        progress: Whether to show a progress bar.
-        seed: Of the default starting points.
+        max_steps: The most steps of each run. A step of L-BFGS is up to eight iterations. Where the
+            loss is an estimate a step is one iteration, and each of up to three rounds may take
+            so many.
+        progress: Whether to show progress on standard error.
+        seed: The seed of the default starting points.
+
+    Returns:
+        The final loss, and whether the search converged.
+
+    Raises:
+        ValueError: If every value is missing, every parameter is fixed, or the objective cannot
+            take these data.
+
+    Warns:
+        ConvergenceWarning: If the best run stopped short of an optimum.
+
+    Examples:
+        >>> import torch, torch_stgp
+        >>> locations, times = torch.linspace(0, 1, 6)[:, None], torch.arange(40.0)
+        >>> noise = torch.randn(40, 6, generator=torch.Generator().manual_seed(0))
+        >>> values = torch.sin(times[:, None] / 3 + locations.T) + 0.1 * noise
+        >>> gp = torch_stgp.default_model(locations, times, values)
+        >>> torch_stgp.fit(gp, locations, times, values, progress=False).converged
+        True
     """
     objectives.by_name(objective, extra_noise)
     for name, number in [("starts", starts), ("max_steps", max_steps)]:

@@ -15,23 +15,36 @@ from torch_stgp.support.tensors import as_tensor
 
 
 class Lattice(Parametrised, gpytorch.kernels.Kernel):
-    """k(p, q) = Σ d φ(p) φ(q) over the eigenvectors φ of a grid's Laplacian, with a Matérn spectrum
+    """A Matérn-like spatial kernel on a grid, which needs no M by M matrix.
+
+    It is `k(p, q) = Σ d φ(p) φ(q)`, over the eigenvectors φ of the grid's Laplacian. Their
+    eigenvalues have the parts λ_x and λ_y, which give the Matérn spectrum
 
         d ∝ (1 + lengthscale² (aspect λ_x + λ_y / aspect) / 2 nu) ^ -(nu + 1).
 
     Its variance is 1 on average over the nodes. It is not stationary near the edges, which reflect.
-    As a model's spatial kernel it costs O(M^1.5) or less for each time, and no M by M matrix.
-    Data lie at any of its nodes, and the other nodes are gaps.
+    A model with this kernel costs O(M^1.5) or less for each time. Data may lie at any of the nodes,
+    and the other nodes are gaps.
 
     Args:
-        x: (C,) the coordinate of each column: rising or falling, evenly or not.
-        y: (R,) that of each row.
-        nu: The smoothness, any positive number.
-        lengthscale: By default a tenth of the grid's longer side.
-        aspect: How many times as far the kernel reaches in x as in y.
+        x: (C,): the coordinate of each column, rising or falling, evenly or not.
+        y: (R,): the coordinate of each row.
+        nu: The smoothness: any positive number. It is learnt.
+        lengthscale: How far the kernel reaches. By default a tenth of the grid's longer side.
+        aspect: How many times as far it reaches in x as in y.
         geographic: Whether x and y are longitude and latitude in degrees. Lengths are then in km,
             cells narrow toward the poles, and longitudes that go round the Earth are joined.
-        period: Of a planar x whose ends are joined.
+        period: The length after which a planar x comes round, if its ends are joined.
+        **options: `fixed`, `priors` and `constraints`, as in `TemporalKernel.declare`.
+
+    Raises:
+        ValueError: If an axis has fewer than two nodes, does not rise or fall throughout, or spans
+            a whole turn.
+
+    Examples:
+        >>> from torch_stgp import kernels
+        >>> kernels.Lattice(x=[0, 1, 2], y=[10, 20]).locations.tolist()[:4]
+        [[0.0, 10.0], [1.0, 10.0], [2.0, 10.0], [0.0, 20.0]]
     """
 
     nu = Number()
@@ -79,7 +92,7 @@ class Lattice(Parametrised, gpytorch.kernels.Kernel):
 
     @property
     def locations(self) -> Tensor:
-        """(R C, 2): x and y of every node, in the order of `image.flatten()` for (R, C)."""
+        """(R C, 2): x and y of every node, in the order in which an image (R, C) flattens."""
         return torch.cartesian_prod(self.y, self.x).flip(1)
 
     @property

@@ -30,11 +30,24 @@ def default_model(
     periods: Sequence[float] = (),
     gaps: GapSettings | None = None,
 ) -> SpatialTemporalGP:
-    """The simple default model, with starting values from the data's scales, ready for `fit`.
+    """Build the simple model, with starting values from the data's scales, ready for `fit`.
 
-    In space it is Matérn-½ plus a nugget; pass `earth_centred` locations for the globe. In time it
-    is a climate that drifts slowly, with a cycle for each of `periods` (in the units of `times`),
-    plus anomalies that persist, plus anomalies that do not. The mean is a constant.
+    In space it is Matérn-½ plus a nugget. In time it is the sum of a climate that drifts slowly,
+    anomalies that persist, and anomalies that do not. Its mean is a constant. `learn` usually gives
+    a better model, and needs no `fit`.
+
+    Args:
+        locations: (M, D): planar coordinates, or `earth_centred` points.
+        times: (N,).
+        values: (..., N, M), with NaN where missing.
+        periods: The lengths of the climate's cycles, in the units of `times`.
+        gaps: How the model solves gaps, if not by the defaults of `GapSettings`.
+
+    Returns:
+        A model that is not yet fitted, on the device of `values`.
+
+    Raises:
+        ValueError: If the shapes disagree, or every value is missing.
     """
     device = values.device if isinstance(values, Tensor) else torch.device("cpu")
     data = check_data(locations, times, values, device)

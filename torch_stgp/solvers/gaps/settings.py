@@ -15,16 +15,24 @@ class MonteCarloWarning(UserWarning):
 
 @dataclass(frozen=True, kw_only=True)
 class GapSettings:
-    """How to treat scattered gaps. Equal settings give equal results.
+    """How to solve scattered gaps. Equal settings give equal results on one kind of device.
+
+    A few gaps are solved exactly, at the cost of a pass over the panel for each. More are solved by
+    conjugate gradients: means then hold to a tolerance, and variances and the likelihood are Monte
+    Carlo estimates, whose errors are in `Posterior.report`.
 
     Attributes:
-        exact_limit: Up to this many gaps, everything is exact. Beyond it, the rest applies.
+        exact_limit: The most gaps to solve exactly. The other settings apply beyond it.
         tolerance: The relative residual at which conjugate gradients stop.
-        probes: Random vectors for the likelihood and its gradient.
-        samples: Random vectors for the variances.
-        seed: Of the probes and samples. A GPU draws other numbers from it than the CPU.
-        max_iterations: Of one solve. Reaching it gives a `ConvergenceWarning`.
-        memory: Bytes for the preconditioner's blocks. If they need more, its diagonal is used.
+        probes: How many random vectors estimate the likelihood and its gradient.
+        samples: How many random vectors estimate the variances.
+        seed: The seed of the probes and samples. A GPU draws other numbers from it than the CPU.
+        max_iterations: The most iterations of one solve. Reaching it gives a `ConvergenceWarning`.
+        memory: The bytes that the preconditioner's blocks may take. If they need more, only their
+            diagonal is used, and solves take more iterations.
+
+    Raises:
+        ValueError: If a count is too small or not whole, or `tolerance` is not between 0 and 1.
     """
 
     exact_limit: int = 2000
@@ -48,20 +56,23 @@ class GapSettings:
 
 @dataclass(frozen=True)
 class Report:
-    """What has run so far. Work is done on demand, so read this after the results you need.
+    """How gaps were solved. Work is done on demand, so read this after the results you need.
+
+    For a batch of panels, each field holds the worst panel's figure.
 
     Attributes:
         route: "complete" (no scattered gaps), "exact" or "iterative".
-        gaps: Missing cells, not counting empty rows and columns, and cells with extra noise.
-        iterations: The most that any solve took.
+        gaps: The number of missing cells outside empty rows and columns, plus the cells with extra
+            noise.
+        iterations: The most iterations that any solve took.
         residual: The largest relative residual of a solve for a mean.
         converged: Whether every solve reached its tolerance.
-        log_prob_error: The standard error of the log likelihood: 0 if it is exact, None if it has
-            not been computed. For a batch, the largest.
-        variance_error: The standard error of the variances last read, relative to them, in and
-            near the gaps: a root mean square over cells, each weighted by the squared share of its
-            variance that is due to gaps. 0 and None as above.
-        largest_variance_error: The same, in the cell where it is largest.
+        log_prob_error: The standard error of the log likelihood, in nats. It is 0 if that is
+            exact, and None if it has not been computed.
+        variance_error: The relative standard error of the variances last read, in and near the
+            gaps. It is a root mean square over cells, each weighted by the squared share of its
+            variance that is due to gaps. It is 0 or None as above.
+        largest_variance_error: The same error, in the cell where it is largest.
     """
 
     route: Literal["complete", "exact", "iterative"] = "complete"
