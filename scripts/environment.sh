@@ -1,4 +1,4 @@
-# Sourced by run and test: make .venv, and install into it whenever the requirements have changed.
+# Sourced by the other scripts: make .venv, and install into it whenever the requirements have changed.
 root="$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)"
 venv="$root/.venv"
 

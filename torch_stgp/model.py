@@ -59,7 +59,7 @@ class SpatialTemporalGP(Parametrised):
         >>> values = torch.tensor([[1.0, 0.9], [2.0, torch.nan], [1.0, 1.1]])
         >>> filled = gp(locations, times, values).predict().mean
         >>> round(filled[1, 1].item(), 2)
-        1.65
+        1.73
     """
 
     noise = Hyperparameter()

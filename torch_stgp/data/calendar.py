@@ -142,7 +142,7 @@ class Calendar:
         )
 
     def periods(self) -> list[float]:
-        """The cycles that the data can show, in `unit`: the year, and the day if they span days."""
+        """The calendar's cycles, in `unit`: the year, and the day if the data span 48 hours."""
         days = _DAYS_IN_YEAR.get(getattr(self.times, "calendar", ""), 365.2425)
         cycles = {"month": [12.0], "day": [days], "hour": [24 * days]}.get(self.unit, [])
         if self.unit == "hour" and numpy.ptp(self.ticks) >= 2 * _MICROSECONDS["day"]:

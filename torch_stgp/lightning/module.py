@@ -50,11 +50,14 @@ class GPModule(AverageSafeModule):
         >>> import pytorch_lightning as pl, torch
         >>> from torch_stgp import default_model
         >>> from torch_stgp.lightning import GPModule, PanelDataModule
-        >>> data = torch.rand(5, 2), torch.arange(30), torch.randn(30, 5)
+        >>> locations, times = torch.linspace(0, 1, 5)[:, None], torch.arange(30)
+        >>> data = locations, times, torch.sin(times[:, None] / 3 + locations.T)
         >>> module = GPModule(default_model(*data), optimizer="adam")
         >>> before = module.loss(data)
-        >>> trainer = pl.Trainer(max_epochs=5, devices=1, barebones=True)
-        >>> trainer.fit(module, PanelDataModule(*data, validation=0, test=0))
+        >>> trainer = pl.Trainer(
+        ...     max_epochs=5, devices=1, enable_progress_bar=False, enable_model_summary=False
+        ... )
+        >>> trainer.fit(module, PanelDataModule(*data))
         >>> bool(module.loss(data) < before)
         True
     """
@@ -82,6 +85,9 @@ class GPModule(AverageSafeModule):
         self._gathered: list[Any] = []  # under L-BFGS, the batches of this epoch so far
         self._waiting = False  # for more of them
         self._accumulated = 0  # the cells behind the gradient so far
+        # Lightning warns, once in a process, that this class's hook wins over a data module's
+        # default. That is as intended.
+        warnings.filterwarnings("ignore", "You have overridden `transfer_batch_to_device` in `Lig")
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         """Build the optimiser. Lightning calls this.

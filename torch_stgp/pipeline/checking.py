@@ -35,8 +35,8 @@ def check(
 ) -> pandas.DataFrame:
     """List the readings that the others make implausible, as `stgp check` does.
 
-    Each reading is predicted from the rest, without those that are suspect. The arguments other
-    than these two are those of `fill`.
+    Each reading is predicted from the rest, without those that are suspect. The other
+    arguments are those of `fill`.
 
     Args:
         data: A `Panel`, a `DataFrame`, xarray data, or any path that `data.read` takes.

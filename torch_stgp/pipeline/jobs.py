@@ -119,7 +119,7 @@ def forecast(
 ) -> Any:
     """Forecast the times after the data, as `stgp forecast` does.
 
-    The arguments other than these two are those of `fill`.
+    The other arguments are those of `fill`.
 
     Args:
         data: A `Panel`, a `DataFrame`, xarray data, or any path that `data.read` takes.

@@ -312,7 +312,7 @@ class PanelModel:
 
     @torch.no_grad()
     def describe(self) -> list[str]:
-        """Say what was chosen and learnt, as `--verbose` does.
+        """Say in detail what was chosen and learnt.
 
         Returns:
             Lines of text, with the hyperparameters in their units.

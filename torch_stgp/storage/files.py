@@ -1,4 +1,4 @@
-"""Save and load models and posteriors as tensors and plain values, as docs/files.md describes."""
+"""Save and load models and posteriors as tensors and plain values: see docs/methods/format.md."""
 
 import os
 import warnings

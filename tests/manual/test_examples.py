@@ -1,0 +1,81 @@
+"""Every example of the manual runs in an empty folder, and prints what its page shows."""
+
+import ast
+import re
+
+import matplotlib.pyplot as plt
+import pytest
+
+from scripts.manual import examples
+
+SLOW = {"deep.md", "command_line.md", "table.md", "tensors.md"}  # they learn many models
+NUMBER = re.compile(r"(?<![\w.-])-?\d[\d,]*(?:\.\d+)?(?:e-\d+)?(?![\w-])")
+
+
+def reading_of(text):
+    """Its words, and its numbers. Durations are left out, and so is the padding of tables."""
+    text = re.sub(r"[\d.]+ seconds", "some seconds", text)
+    numbers = [float(each.replace(",", "")) for each in NUMBER.findall(text)]
+    return NUMBER.sub("#", text).split(), numbers
+
+
+def assert_shows(shown, printed):
+    """Learning drifts a little between machines, and round-off differs wholly."""
+    (words, numbers), (printed_words, printed_numbers) = reading_of(shown), reading_of(printed)
+    assert words == printed_words
+    assert numbers == pytest.approx(printed_numbers, rel=0.05, abs=1e-8)
+
+
+def check_scores(text, printed):
+    """The table of docs/deep.md, to its digits and the drift of training on another machine."""
+    rows = re.findall(r"(?m)^\| [\w ]+ \| ([\d.]+) \| \N{MINUS SIGN}([\d.]+) \| (\d+)% \|$", text)
+    found = [ast.literal_eval(each) for each in re.findall(r"\{'test_.*\}", printed)]
+    assert len(rows) == 3
+    for (rmse, surprise, percent), scores in zip(rows, found, strict=True):
+        stated = {
+            "test_rmse": float(rmse),
+            "test_log_density": -float(surprise),
+            "test_coverage": int(percent) / 100,
+        }
+        assert scores == pytest.approx(stated, abs=0.015)
+
+
+@pytest.fixture(autouse=True)
+def empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield
+    plt.close("all")
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning:pytorch_lightning")
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in SLOW))
+        for page in examples.PAGES
+        if re.search(r"(?m)^```(python|sh)$", page.read_text(encoding="utf-8"))
+    ],
+)
+def test_page(page, capsys):
+    text = page.read_text(encoding="utf-8")
+    assert_shows(text, examples.rerun(text))
+    for picture in examples.pictures_of(page):
+        shown, drawn = plt.imread(picture), plt.imread(picture.name)
+        assert shown.shape == drawn.shape
+        assert abs(shown - drawn).mean() < 0.02
+    if page.name == "deep.md":
+        check_scores(text, capsys.readouterr().out)
+
+
+@pytest.mark.parametrize("shown", ["RMSE 8.1, in 2 seconds", "MAE 7.5, in 2 seconds", ""])
+def test_wrong_output_is_noticed(shown):
+    page = "```python\nprint('RMSE 7.5, in 1 seconds')\n```\n\n```text\n{}\n```\n"
+    printed = examples.rerun(page.format(shown))
+    assert_shows(page.format("RMSE 7.6, in 2 seconds"), printed)
+    with pytest.raises(AssertionError):
+        assert_shows(page.format(shown), printed)
+
+
+def test_an_example_finds_no_file_that_its_page_did_not_write():
+    with pytest.raises(RuntimeError, match="status"):
+        examples.rerun("```sh\nstgp describe rain.csv\n```\n")
