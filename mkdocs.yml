@@ -70,7 +70,7 @@ nav:
       - code.md
   - Reference:
       - reference/index.md
-      - reference/commands.md
+      - Commands and flags: reference/commands.md
       - reference/model.md
       - reference/kernels.md
       - reference/data.md
