@@ -22,7 +22,7 @@ LAYERS = [
     "lightning",
     "training",
     "storage",
-    "model objectives means adapter distributed",
+    "model objectives means nn adapter acquisition distributed",
     "inference",
     "solvers",
     "kalman",

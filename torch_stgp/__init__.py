@@ -27,6 +27,7 @@ _MODULES = (
     "kernels",
     "lightning",
     "means",
+    "nn",
     "objectives",
     "paper",
     "pipeline",

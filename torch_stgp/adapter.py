@@ -1,10 +1,11 @@
-"""The same model as a dense GPyTorch GP, to compare with or to build on."""
+"""The same model as a dense GPyTorch GP, or a posterior as a BoTorch model."""
 
 import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
+from importlib.util import find_spec
 from operator import add
 from typing import Any
 
@@ -16,6 +17,7 @@ from torch import Tensor
 
 from torch_stgp.inference.inputs import check_data
 from torch_stgp.inference.parts import evaluating
+from torch_stgp.inference.posterior import Posterior, require_one_panel
 from torch_stgp.kernels import TemporalKernel
 from torch_stgp.kernels.by_scale import require_separable, terms_of
 from torch_stgp.kernels.spatial import equal_rows
@@ -24,7 +26,7 @@ from torch_stgp.solvers.autograd import gradients
 from torch_stgp.support.devices import free_memory
 from torch_stgp.support.memory import gigabytes
 
-__all__ = ["Comparison", "TimeKernel", "compare", "to_gpytorch"]
+__all__ = ["Comparison", "TimeKernel", "compare", "to_botorch", "to_gpytorch"]
 
 
 def _by_cholesky() -> Any:
@@ -175,6 +177,31 @@ def to_gpytorch(
     inputs = _cells(data.locations, data.times)[seen]
     noise = _Noise(gp, data.locations, inputs, seen % len(data.locations))
     return _DenseGP(gp, data.locations, inputs, data.values.flatten()[seen], noise)
+
+
+def to_botorch(posterior: Posterior) -> Any:
+    """Express a posterior as a BoTorch model, to choose where and when to measure next.
+
+    Its inputs are rows `(t, x...)`, in BoTorch's batches (..., q, 1 + D). Its joint posterior has
+    gradients in both the times and the locations, and it can condition on imagined readings. Each
+    row costs one solve of the panel, and no dense matrix of the data is built.
+
+    Args:
+        posterior: That of one panel (N, M), with its history kept.
+
+    Returns:
+        A `botorch.models.model.Model` with one output, which is `mean + f`.
+
+    Raises:
+        ValueError: If `posterior` is of a batch, has dropped its history, or has no value.
+        ImportError: If BoTorch is not installed. The extra `botorch` installs it.
+    """
+    require_one_panel(posterior, "to_botorch")
+    if find_spec("botorch") is None:
+        raise ImportError("to_botorch needs BoTorch. Install it with: pip install botorch")
+    from torch_stgp.acquisition import PosteriorModel
+
+    return PosteriorModel(posterior)
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from torch_stgp.inference.inputs import require_shared_times
 from torch_stgp.model import SpatialTemporalGP, prior_of
 from torch_stgp.solvers import sharded
 from torch_stgp.support.entry import entry_point
@@ -45,6 +46,7 @@ def log_prob(
     prior = prior_of(gp)
     prior.space.check_sharding()
     data = prior.admit(locations, times, values)
+    require_shared_times(data, "Sharing the modes")
     ranks = dist.get_world_size(group)
     if not data.complete:
         raise ValueError(
@@ -61,7 +63,7 @@ def log_prob(
     _require_agreement([data.locations, times.diff(), centred, *gp.parameters()], group)
 
     total = sharded.log_prob(prior.panel(data.locations, times, prior.noise), centred, group)
-    return total.reshape(data.batch_shape).to(data.dtype)
+    return data.as_likelihood(total)
 
 
 def _require_agreement(tensors: list[Tensor], group: dist.ProcessGroup | None) -> None:

@@ -7,12 +7,12 @@ import gpytorch
 import torch
 from torch import Tensor, nn
 
+from torch_stgp.inference.batches import assemble, condition
 from torch_stgp.inference.inputs import check_count, check_locations, check_times
 from torch_stgp.inference.mean import Mean
 from torch_stgp.inference.parts import Part
 from torch_stgp.inference.posterior import Posterior, posterior_of
 from torch_stgp.inference.prior import Prior
-from torch_stgp.inference.smoother import assemble, condition
 from torch_stgp.inference.spaces import space_of
 from torch_stgp.kalman import BACKENDS, backend_name
 from torch_stgp.kernels.base import TemporalKernel
@@ -96,7 +96,7 @@ class SpatialTemporalGP(Parametrised):
 
     @entry_point
     def forward(
-        self, locations: Any, times: Any, values: Any, *, extra_noise: Any = None
+        self, locations: Any, times: Any, values: Any, *, extra_noise: Any = None, mask: Any = None
     ) -> Posterior:
         """Condition the model on data. This is what `gp(locations, times, values)` runs.
 
@@ -104,11 +104,15 @@ class SpatialTemporalGP(Parametrised):
 
         Args:
             locations: (M, D): the coordinates of M places.
-            times: (N,), in any spacing and order. Repeats are allowed.
+            times: (N,), in any spacing and order. Repeats are allowed. With (..., N), each panel
+                of a batch has its own.
             values: (..., N, M), with NaN where a value is missing. Leading axes are independent
-                panels that share the model.
+                panels that share the model. In a batch, or under a `mask`, a panel may have no
+                value at all. It then keeps the prior.
             extra_noise: Known variances that broadcast to `values`. Each is added to the noise
-                of its value.
+                of its value. They may require a gradient.
+            mask: True where a value counts, broadcast to `values`. All other cells are gaps,
+                whatever they hold. With a mask, NaN in a cell that counts is an error.
 
         Returns:
             The posterior. Its results have the dtype of `values`.
@@ -118,11 +122,11 @@ class SpatialTemporalGP(Parametrised):
                 infinite, or the panel would not fit in memory.
         """
         prior = prior_of(self)
-        return posterior_of(prior, prior.admit(locations, times, values, extra_noise))
+        return posterior_of(prior, prior.admit(locations, times, values, extra_noise, mask))
 
     @entry_point
     def log_prob(
-        self, locations: Any, times: Any, values: Any, *, extra_noise: Any = None
+        self, locations: Any, times: Any, values: Any, *, extra_noise: Any = None, mask: Any = None
     ) -> Tensor:
         """The log marginal likelihood of the observed cells. The arguments are those of `forward`.
 
@@ -130,7 +134,8 @@ class SpatialTemporalGP(Parametrised):
         call `Posterior.log_prob` instead, and then read `Posterior.report`.
 
         Returns:
-            (...): one number for each panel, summed over its cells and not averaged.
+            (...): one number for each panel, summed over its cells and not averaged. It is 0 for a
+            panel without any value.
 
         Raises:
             ValueError: As `forward` does.
@@ -139,7 +144,7 @@ class SpatialTemporalGP(Parametrised):
             MonteCarloWarning: If the result is an estimate, and the model was not given `gaps`.
         """
         prior = prior_of(self)
-        data = prior.admit(locations, times, values, extra_noise)
+        data = prior.admit(locations, times, values, extra_noise, mask)
         groups = condition(prior, data)
         value = assemble([g.members for g in groups], [g.log_prob() for g in groups])
         if self.gaps is None and worst([g.observed.report for g in groups]).route == "iterative":
@@ -149,7 +154,7 @@ class SpatialTemporalGP(Parametrised):
                 MonteCarloWarning,
                 stacklevel=3,
             )
-        return value.reshape(data.batch_shape).to(data.dtype)
+        return data.as_likelihood(value)
 
     @entry_point
     def sample(

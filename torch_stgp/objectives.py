@@ -10,7 +10,8 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from torch_stgp.inference.smoother import condition
+from torch_stgp.inference.batches import condition
+from torch_stgp.inference.inputs import require_shared_times
 from torch_stgp.model import SpatialTemporalGP, prior_of
 from torch_stgp.solvers.risk import residual_and_slack
 from torch_stgp.support.entry import entry_point
@@ -25,16 +26,23 @@ class Objective(Protocol):
 
 
 def mlm(
-    gp: SpatialTemporalGP, locations: Any, times: Any, values: Any, *, extra_noise: Any = None
+    gp: SpatialTemporalGP,
+    locations: Any,
+    times: Any,
+    values: Any,
+    *,
+    extra_noise: Any = None,
+    mask: Any = None,
 ) -> Tensor:
     """The negative log marginal likelihood: the cost of marginal likelihood maximisation (MLM).
 
     Args:
         gp: The model.
         locations: (M, D).
-        times: (N,).
+        times: (N,), or (..., N) for each panel.
         values: (..., N, M), with NaN where missing.
         extra_noise: Known variances that broadcast to `values`.
+        mask: As in `SpatialTemporalGP.forward`.
 
     Returns:
         A scalar, summed over all cells of all panels.
@@ -42,9 +50,10 @@ def mlm(
     Raises:
         ValueError: If the model refuses the data.
     """
-    # The `log_prob` of a subclass may not take this keyword.
-    known = {} if extra_noise is None else {"extra_noise": extra_noise}
-    return -gp.log_prob(locations, times, values, **known).sum()
+    # The `log_prob` of a subclass may not take these keywords.
+    options = {"extra_noise": extra_noise, "mask": mask}
+    given = {name: each for name, each in options.items() if each is not None}
+    return -gp.log_prob(locations, times, values, **given).sum()
 
 
 def gcv(gp: SpatialTemporalGP, locations: Any, times: Any, values: Any) -> Tensor:
@@ -90,13 +99,14 @@ def _risk(name: str, gp: SpatialTemporalGP, locations: Any, times: Any, values: 
     prior = prior_of(gp)
     data = prior.admit(locations, times, values)
     require_plain_panel(name, gp, data.values)
+    require_shared_times(data, name)
     if not data.complete:
         raise ValueError(f"{name} needs values at every node or station of the model. Use 'mlm'.")
     (group,), cells = condition(prior, data), data.values.numel()
     residual, slack = residual_and_slack(group.panel, group.values)
     if name == "gcv":
-        return (cells * residual / slack**2).to(data.dtype)
-    return (residual + 2 * prior.noise * (cells - slack)).to(data.dtype)
+        return data.as_likelihood(cells * residual / slack**2)
+    return data.as_likelihood(residual + 2 * prior.noise * (cells - slack))
 
 
 def by_name(name: str, extra_noise: Any = None) -> Objective:

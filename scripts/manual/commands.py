@@ -36,12 +36,12 @@ example.
 | `--model`, `--data`, `--trainer` | a YAML file for one of the three groups below |
 | `--model.gp` | the class and the arguments of the model |
 | `--model.objective`, `--model.optimizer`, `--model.learning_rate`, `--model.shard_modes`, \
-`--model.extra_noise` | the other arguments of \
+`--model.extra_noise`, `--model.total_cells` | the other arguments of \
 [`GPModule`](lightning.md#torch_stgp.lightning.GPModule) |
 | `--data.path` | the input |
 | `--data.options` | a mapping of [options for reading it](#reading-the-input) |
 | `--data.transform` | none (default), sqrt or log; scores are of the transformed values |
-| `--data.validation`, `--data.test`, `--data.window` | the arguments of \
+| `--data.validation`, `--data.test`, `--data.window`, `--data.batch_size` | the arguments of \
 [`PanelDataModule`](lightning.md#torch_stgp.lightning.PanelDataModule) |
 | `--trainer.NAME` | any argument of Lightning's `Trainer` |
 """

@@ -260,7 +260,6 @@ def test_fit_tells_known_noise_from_the_rest(limit):
         (lambda gp, data: gp(*data, extra_noise=random(5, 9).abs()), "does not broadcast"),
         (lambda gp, data: gp(*data, extra_noise=-1.0), "from 0 up.*-1.0 at"),
         (lambda gp, data: gp(*data, extra_noise=torch.nan), "from 0 up.*nan at"),
-        (lambda gp, data: gp(*data, extra_noise=gp.noise), "counts as known"),
         (lambda gp, data: fit(gp, *data, "gcv", extra_noise=1.0), "use 'mlm'"),
         (lambda gp, data: gp(*data).total(random(2, 5, 9)), r"\(K, 9, 5\)"),
         (lambda gp, data: gp(*data).total(data[2] / 0), "weights must be finite"),

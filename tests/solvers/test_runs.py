@@ -52,7 +52,7 @@ def test_shared_factors_equal_the_dense_blocks(seed, scattered):
     compact, identity = TimeFactor(blocks, 1e9), torch.eye(len(dense)).double()
     assert_close(compact.solve(vectors), vectors @ dense.inverse(), 1e-5)
     assert_close(compact.colour(identity).mT @ compact.colour(identity), dense, 1e-5)
-    assert_close(compact.log_determinant, dense.logdet(), 1e-5)
+    assert_close(compact.log_pivots.sum(), dense.logdet(), 1e-5)
 
 
 def test_rows_share_only_what_is_steady():

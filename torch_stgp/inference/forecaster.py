@@ -76,7 +76,7 @@ class Forecaster:
             backend, self.basis, self.weighting, timeline, loadings, weights
         )
         rotated = self.basis.rotate(loadings.gather(weights))
-        return prior - stream.explained_of_sums(self.belief, rows, rotated)
+        return (prior - stream.explained_of_sums(self.belief, rows, rotated))[None]
 
     def variance(
         self,
@@ -88,7 +88,7 @@ class Forecaster:
     ) -> Tensor:
         timeline, rows, loadings = self._look(locations, times, term)
         prior = prior_variances(self.basis, self.weighting, loadings, timeline.variances, joint)
-        return stream.remaining(self.belief, prior, rows, loadings, joint)
+        return stream.remaining(self.belief, prior, rows, loadings, joint)[None]
 
     def sample(
         self, count: int, locations: Tensor | None, times: Tensor, generator: torch.Generator | None

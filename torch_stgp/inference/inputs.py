@@ -13,28 +13,51 @@ from torch_stgp.support.tensors import as_tensor, as_times
 
 class Data(NamedTuple):
     locations: Tensor  # (M, D) float64
-    times: Tensor  # (N,) int64 or float64
+    times: Tensor  # (N,), or (B, N) if each member has its own: int64 or float64
     values: Tensor  # (B, N, M) float64
     batch_shape: torch.Size  # the leading axes that B stands for
     dtype: torch.dtype  # of results
     complete: bool  # whether there is no NaN and no extra noise
     extra: Tensor | None = None  # (B, N, M): known variances of noise, and zeros in the gaps
 
+    @property
+    def tracks_extra(self) -> bool:
+        """Whether the extra noise wants a gradient."""
+        return self.extra is not None and self.extra.requires_grad
+
     def extra_variance(self) -> Tensor:
-        """(B, N, M): the extra noise, which is infinite in the gaps."""
-        extra = self.values.new_zeros(()) if self.extra is None else self.extra
+        """(B, N, M): the extra noise, which is infinite in the gaps. It has no gradient."""
+        extra = self.values.new_zeros(()) if self.extra is None else self.extra.detach()
         return torch.where(self.values.isnan(), torch.inf, extra)
 
     def alike(self) -> list[list[int]]:
-        """The members of the batch, grouped by their gaps and their extra noise."""
+        """The members of the batch, grouped by the covariance of their values."""
+        if self.times.ndim == 2 or self.tracks_extra:
+            return [[member] for member in range(len(self.values))]
         if self.complete or len(self.values) == 1:
             return [list(range(len(self.values)))]
         return same_gaps(self.values.isnan() if self.extra is None else self.extra_variance())
+
+    def as_likelihood(self, sums: Tensor) -> Tensor:
+        """(B,) in the shape of the batch. Under autocast it is at least float32, as losses are."""
+        autocast = torch.is_autocast_enabled(sums.device.type)
+        dtype = torch.promote_types(self.dtype, torch.float32) if autocast else self.dtype
+        return (sums.reshape(self.batch_shape) if sums.ndim else sums).to(dtype)
+
+    def detached(self) -> "Data":
+        extra = None if self.extra is None else self.extra.detach()
+        locations, values = self.locations.detach(), self.values.detach()
+        return self._replace(locations=locations, values=values, extra=extra)
 
     def cut(self, *index: Any) -> "Data":
         """With its values and their extra noise indexed. The caller answers for the rest."""
         extra = None if self.extra is None else self.extra[index]
         return self._replace(values=self.values[index], extra=extra)
+
+
+def require_shared_times(data: Data, job: str) -> None:
+    if data.times.ndim > 1:
+        raise ValueError(f"{job} needs times of shape (N,), which all panels of a batch share.")
 
 
 def same_gaps(patterns: Tensor) -> list[list[int]]:
@@ -74,21 +97,67 @@ def check_locations(locations: Any, device: torch.device, known: Tensor | None =
     return tensor.double()
 
 
-def check_times(times: Any, device: torch.device, known: Tensor | None = None) -> Tensor:
+def check_times(
+    times: Any, device: torch.device, known: Tensor | None = None, batch: torch.Size | None = None
+) -> Tensor:
+    """(N,). Given the shape of a `batch`, also (B, N) from times that broadcast to it."""
     tensor = torch.atleast_1d(as_times(times, known=known)).to(device)
-    if tensor.ndim != 1 or not len(tensor):
-        raise ValueError(f"times has shape {tuple(tensor.shape)}, expected (times,), not empty.")
+    shape, leading = tuple(tensor.shape), tensor.shape[:-1]
+    sizes = zip(reversed(leading), reversed(batch or ()), strict=False)
+    broadcasts = len(leading) <= len(batch or ()) and all(n in (1, whole) for n, whole in sizes)
+    if not (broadcasts and tensor.numel()):
+        own = f" or {(*batch, 'times')}".replace("'", "") if batch else ""
+        raise ValueError(f"times has shape {shape}, expected (times,){own}, not empty.")
     if tensor.requires_grad or has_tangent(tensor):
         raise ValueError("times requires a gradient, but the model has none in time. Detach it.")
     _require_finite(tensor, "times")
-    return tensor
+    return tensor.expand(*batch, -1).reshape(-1, shape[-1]) if batch and leading else tensor
+
+
+def broadcast(tensor: Tensor, name: str, like: Tensor, other: str = "values") -> Tensor:
+    try:
+        return tensor.expand_as(like)
+    except RuntimeError:
+        raise ValueError(
+            f"{name} has shape {tuple(tensor.shape)}, which does not broadcast to that of the "
+            f"{other}, {tuple(like.shape)}."
+        ) from None
+
+
+def check_mask(mask: Any, values: Tensor) -> Tensor:
+    """True or false, in the shape of the `values`."""
+    tensor = as_tensor(mask, "mask", values.device)
+    if tensor.dtype != torch.bool and ((tensor != 0) & (tensor != 1)).any():
+        raise ValueError("mask must hold only true and false, or ones and zeros: it is no weight.")
+    return broadcast(tensor.bool(), "mask", values)
+
+
+def masked(values: Tensor, mask: Any) -> Tensor:
+    """With NaN where the `mask` is false. Anywhere else NaN is an error, and no gap."""
+    seen = check_mask(mask, values)
+    if (wrong := seen & ~values.isfinite()).any():
+        where = wrong.nonzero()[0].tolist()
+        raise ValueError(
+            f"values must be finite where mask is true, got {values[*where].item()} at {where}. "
+            "If a network made them, it has diverged."
+        )
+    # A sum saves no tensor, so a posterior can still take several backward passes through it.
+    return values + torch.where(seen, 0.0, torch.nan).to(torch.result_type(values, 0.0))
 
 
 def check_data(
-    locations: Any, times: Any, values: Any, device: torch.device, extra_noise: Any = None
+    locations: Any,
+    times: Any,
+    values: Any,
+    device: torch.device,
+    extra_noise: Any = None,
+    mask: Any = None,
+    own_times: bool = False,
 ) -> Data:
-    locations, times = check_locations(locations, device), check_times(times, device)
-    values, expected = as_tensor(values, "values", device), (len(times), len(locations))
+    """With `own_times`, each member of a batch may have its own."""
+    locations, values = check_locations(locations, device), as_tensor(values, "values", device)
+    times = check_times(times, device, batch=values.shape[:-2] if own_times else None)
+    expected = times.shape[-1], len(locations)
     if values.shape[-2:] != expected or not values.numel():
         hint = " Transpose it?" if values.shape[-2:] == expected[::-1] else ""
         raise ValueError(
@@ -97,6 +166,7 @@ def check_data(
         )
     refuse_tangents(locations, values)
     dtype = values.dtype if values.is_floating_point() else torch.float64
+    values = values if mask is None else masked(values.double(), mask)
     flat = values.double().reshape(-1, *expected)
     complete = bool(torch.isfinite(flat.detach().sum()))
     if not complete and (infinite := values.isinf()).any():
@@ -110,22 +180,19 @@ def check_data(
 
 def _check_extra(extra_noise: Any, values: Tensor) -> Tensor | None:
     extra = as_tensor(extra_noise, "extra_noise", values.device)
-    if extra.requires_grad or has_tangent(extra):
-        raise ValueError("extra_noise requires a gradient, but counts as known. Detach it.")
-    try:
-        extra = extra.double().expand_as(values).masked_fill(values.isnan(), 0.0)
-    except RuntimeError:
-        raise ValueError(
-            f"extra_noise has shape {tuple(extra.shape)}, which does not broadcast to that of the "
-            f"values, {tuple(values.shape)}."
-        ) from None
+    refuse_tangents(extra)
+    extra = broadcast(extra.double(), "extra_noise", values).clone(
+        memory_format=torch.contiguous_format
+    )
+    with torch.no_grad():  # which saves no tensor, as in `masked`. No gradient arrives in the gaps
+        extra.masked_fill_(values.isnan(), 0.0)
     if (wrong := ~((extra >= 0) & (extra < torch.inf))).any():
         where = wrong.nonzero()[0].tolist()
         raise ValueError(
             f"extra_noise must be a finite variance from 0 up wherever there is a value, but is "
             f"{extra[*where].item()} at {where}."
         )
-    return extra.reshape(-1, *values.shape[-2:]) if extra.any() else None
+    return extra.reshape(-1, *values.shape[-2:]) if extra.requires_grad or extra.any() else None
 
 
 def check_weights(weights: Any, times: int, locations: int, device: torch.device) -> Tensor:

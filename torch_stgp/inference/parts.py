@@ -27,8 +27,17 @@ _PLAIN = {
 }
 
 
-def _is_plain(kind: type) -> bool:
+def _is_plain(module: nn.Module) -> bool:
+    """A stock class is not enough: a hook, or a function that it was given, may do anything."""
+    kind, own = type(module), vars(module)
     homes = "torch_stgp.", "gpytorch.constraints.", "gpytorch.priors.", "gpytorch.means."
+    if module._forward_hooks or module._forward_pre_hooks or "forward" in own:
+        return False
+    transform = own.get("_transform")  # of a constraint
+    if transform is not None and not (getattr(transform, "__module__", "") or "").startswith(
+        "torch"
+    ):
+        return False
     return kind in _PLAIN or kind.__module__.startswith(homes)
 
 
@@ -63,7 +72,7 @@ class Part:
     @cached_property
     def plain(self) -> bool:
         """Whether it is known to be a pure function, which acts on each point by itself."""
-        return all(_is_plain(type(each)) for each in self.module.modules())
+        return all(map(_is_plain, self.module.modules()))
 
     @cached_property
     def dtype(self) -> torch.dtype:
@@ -104,6 +113,19 @@ class Part:
         # What the module does not hold, such as a tensor in a closure, is reached directly.
         held = set(leaves_of(*copier.tracked)) if borrowed else set()
         return Part(module, True, (*copier.tracked, *(x for x in borrowed if x not in held)))
+
+
+@torch.no_grad()
+def require_repeatable(name: str, part: Part, call: Call, *inputs: Tensor) -> None:
+    """A frozen part is a copy, but a closure or a hook can still keep state between its calls."""
+    if not part.plain:
+        first, second = part(call, *inputs), part(call, *inputs)
+        if ((first - second).abs() > 1e-9 * first.abs().max()).any():
+            raise ValueError(
+                f"{name} gives other values each time that it is called, so it defines no "
+                "prediction. Look for a hook or a closure that keeps state, or for random numbers "
+                "in evaluation mode."
+            )
 
 
 def require_pointwise(name: str, now: Tensor, before: Tensor, scale: Tensor) -> None:

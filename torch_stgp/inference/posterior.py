@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_stgp.inference import snapshots
+from torch_stgp.inference import points, snapshots
+from torch_stgp.inference.batches import assemble, condition
 from torch_stgp.inference.forecaster import Forecaster, can_stream, catch_up, in_order
 from torch_stgp.inference.history import History
 from torch_stgp.inference.inputs import (
@@ -19,12 +20,13 @@ from torch_stgp.inference.inputs import (
     check_weights,
 )
 from torch_stgp.inference.prior import Prior
-from torch_stgp.inference.smoother import Smoother, assemble, condition
+from torch_stgp.inference.smoother import Smoother
 from torch_stgp.inference.snapshots import Modules, Record
 from torch_stgp.inference.terms import Summands, term_of
 from torch_stgp.kernels.spatial import equal_rows
 from torch_stgp.solvers.autograd import Gradients, gradients, needs_gradient, with_gradient
 from torch_stgp.solvers.gaps.settings import Report, worst
+from torch_stgp.solvers.temporal import normal
 from torch_stgp.support.entry import entry_point
 
 Question = Callable[[Smoother | Forecaster], Tensor]
@@ -38,12 +40,13 @@ class Prediction:
     """
 
     def __init__(self, mean: Tensor, variance: Callable[[], Tensor]) -> None:
-        self.mean, self._variance, self._gradients = mean, variance, torch.is_grad_enabled()
+        self.mean, self._variance = mean, variance
+        self._modes = torch.is_inference_mode_enabled(), torch.is_grad_enabled()
 
     @cached_property
     def variance(self) -> Tensor:
         """The posterior variance, in the shape of `mean`. It is computed when first read."""
-        with torch.set_grad_enabled(self._gradients):
+        with torch.inference_mode(self._modes[0]), torch.set_grad_enabled(self._modes[1]):
             return self._variance()
 
 
@@ -54,7 +57,8 @@ class Posterior:
 
     Its methods take query `locations` of shape `(M*, D)` and query `times` of shape `(N*,)`. These
     may be anywhere, in any order, and default to those of the data. In shapes, `...` stands for any
-    leading axes of the data's `values`. After `update(keep_history=False)`, a question about an
+    leading axes of the data's `values`. If the data came with times for each panel, queries may
+    too, as `(..., N*)`. After `update(keep_history=False)`, a question about an
     earlier time than the last raises `ValueError`.
     """
 
@@ -88,13 +92,16 @@ class Posterior:
         with torch.no_grad():
             return condition(self._prior, data)
 
-    def _ask_smoothers(self, question: Callable[[Smoother], Tensor]) -> Tensor:
+    def _fresh_smoothers(self) -> list[Smoother]:
         """Each question gets a graph of its own, which its backward pass is free to use up."""
         groups, data = self._smoothers, self._data
-        if needs_gradient(*self._inputs(None), data.values):
+        if needs_gradient(*self._inputs(None), *_differentiable(data)):
             centred = self._prior.centre(data.locations, data.times, data.values)
-            groups = [group.renewed(centred) for group in groups]
-        return _ask(groups, question)
+            groups = [group.renewed(data, centred) for group in groups]
+        return groups
+
+    def _ask_smoothers(self, question: Callable[[Smoother], Tensor]) -> Tensor:
+        return _ask(self._fresh_smoothers(), question)
 
     @property
     def report(self) -> Report:
@@ -110,7 +117,7 @@ class Posterior:
         Returns:
             (...): one number for each panel. `report.log_prob_error` then holds its error.
         """
-        return self._shaped(self._ask_smoothers(lambda group: group.log_prob()))
+        return self._latest.as_likelihood(self._ask_smoothers(lambda group: group.log_prob()))
 
     @entry_point
     def predict(
@@ -155,7 +162,7 @@ class Posterior:
         def variance() -> Tensor:
             noise = self._noise_at(places) if noisy else 0.0
             latent = self._answer(
-                lambda group: group.variance(places, times, False, noise, part)[None], places, times
+                lambda group: group.variance(places, times, False, noise, part), places, times
             )
             return self._shaped(latent.clamp(min=0.0) + noise)
 
@@ -200,8 +207,8 @@ class Posterior:
         """
         places, times = self._check(locations, times)
         count = len(self._latest.locations if places is None else places)
-        given = check_weights(weights, len(times), count, times.device)
-        sets = given.reshape(-1, len(times), count).clone()
+        given = check_weights(weights, times.shape[-1], count, times.device)
+        sets = given.reshape(-1, *given.shape[-2:]).clone()
 
         def shaped(sums: Tensor) -> Tensor:
             return self._shaped(sums.reshape(len(sums), *given.shape[:-2]))
@@ -209,7 +216,7 @@ class Posterior:
         @entry_point
         def variance() -> Tensor:
             variances = self._answer(
-                lambda group: group.total_variance(places, times, sets)[None], places, times, sets
+                lambda group: group.total_variance(places, times, sets), places, times, sets
             )
             return shaped(variances.clamp(min=0.0))
 
@@ -222,7 +229,7 @@ class Posterior:
         """The covariance of f between locations, at one time.
 
         Args:
-            time: One number.
+            time: One number. If each panel has its own times, it may also be (..., 1).
             locations: `(M*, D)`.
 
         Returns:
@@ -232,11 +239,9 @@ class Posterior:
             ValueError: If `time` holds several numbers.
         """
         places, times = self._check(locations, time)
-        if len(times) != 1:
-            raise ValueError(f"time must be one number, got {len(times)}.")
-        matrix = self._answer(
-            lambda group: group.variance(places, times, True)[None], places, times
-        )
+        if times.shape[-1] != 1:
+            raise ValueError(f"time must be one number, got {times.shape[-1]}.")
+        matrix = self._answer(lambda group: group.variance(places, times, True), places, times)
         return self._shaped((matrix + matrix.mT) / 2)
 
     @entry_point
@@ -246,6 +251,7 @@ class Posterior:
         locations: Any = None,
         times: Any = None,
         generator: torch.Generator | None = None,
+        noisy: bool = False,
     ) -> Tensor:
         """Draw `mean + f` jointly at all query times and locations. The cost is linear in time.
 
@@ -254,12 +260,15 @@ class Posterior:
             locations: `(M*, D)`.
             times: `(N*,)`.
             generator: The source of random numbers, if not torch's global one.
+            noisy: Whether to draw new observations, by adding the model's noise to each cell.
+                Extra noise is not added.
 
         Returns:
             `(count, ..., N*, M*)`.
 
         Raises:
-            ValueError: If `count` is no positive whole number.
+            ValueError: If `count` is no positive whole number; or if `noisy` asks for a new
+                location, and the model has a noise for each location.
         """
         count, (places, times) = check_count(count), self._check(locations, times)
         # A forecaster's draws are other draws than a smoother's, so only these have a gradient.
@@ -267,12 +276,21 @@ class Posterior:
         draws = self._answer(
             lambda g: g.sample(count, places, times, generator), places, times, smooth=smooth
         )
-        shaped = self._shaped(self._uncentre(places, times, draws))
+        draws = self._uncentre(places, times, draws.transpose(0, 1)).transpose(0, 1)
+        if noisy:
+            draws = draws + self._noise_at(places).sqrt() * normal(draws.shape, draws, generator)
+        shaped = self._shaped(draws)
         return shaped.movedim(len(self._latest.batch_shape), 0)
 
     @entry_point
     def update(
-        self, times: Any, values: Any, *, keep_history: bool | None = None, extra_noise: Any = None
+        self,
+        times: Any,
+        values: Any,
+        *,
+        keep_history: bool | None = None,
+        extra_noise: Any = None,
+        mask: Any = None,
     ) -> "Posterior":
         """Add new rows of data, as they arrive.
 
@@ -280,36 +298,28 @@ class Posterior:
         history is.
 
         Args:
-            times: (n,): none may be earlier than the last time so far.
+            times: (n,), or (..., n) if each panel has its own. None may be earlier than the last
+                time so far.
             values: (..., n, M), at the same locations, with NaN where missing.
             keep_history: False forgets the earlier rows, so that memory stays flat. Only the last
                 time and later ones can then be asked for, and there are no gradients. By default
                 the last choice stands, and at first the history is kept.
             extra_noise: Known variances that broadcast to `values`.
+            mask: As in `SpatialTemporalGP.forward`.
 
         Returns:
             A new posterior. This one stays as it is.
 
         Raises:
             ValueError: If a time is too early, a shape is wrong, or `keep_history=True` comes after
-                the history was dropped.
+                the history was dropped. Panels with their own times must keep their history.
         """
-        latest, prior = self._latest, self._prior
-        times = check_times(times, latest.times.device, self._recent)
-        new = _copied(
-            check_data(latest.locations, times, values, latest.values.device, extra_noise)
-        )
-        new = new._replace(locations=latest.locations, dtype=latest.dtype)
-        if new.batch_shape != latest.batch_shape:
-            raise ValueError(
-                f"values has batch shape {tuple(new.batch_shape)}, but the posterior has "
-                f"{tuple(latest.batch_shape)}."
-            )
-        if new.times.min() < latest.times.max():
-            raise ValueError(
-                f"times must not precede the last time so far, {latest.times.max().item()}, got "
-                f"{new.times.min().item()}. Condition on all rows at once instead."
-            )
+        prior = self._prior
+        new = self._new_rows(times, values, extra_noise, mask)
+        if new.times.ndim > 1:  # a stream has one last time, so these are solved anew
+            if keep_history is False or self._history is None:
+                raise ValueError("keep_history=False needs times (N,), which all panels share.")
+            return Posterior(prior, new, self._history.extended(new), self._recent)
         if keep_history and self._history is None:
             raise ValueError("keep_history=True came too late: the history is already dropped.")
         history = None
@@ -327,6 +337,31 @@ class Posterior:
             rows = in_order(prior, new)
             extended = [p for each in forecasters or self._caught_up for p in each.extended(rows)]
         return Posterior(prior, new, history, recent, extended, gaps + added)
+
+    def _new_rows(self, times: Any, values: Any, extra_noise: Any, mask: Any) -> Data:
+        latest, device = self._latest, self._latest.values.device
+        times = self._check_times(times)
+        if own_times := latest.times.ndim > 1:
+            times = times.expand(len(latest.times), -1).reshape(*latest.batch_shape, -1)
+        new = check_data(latest.locations, times, values, device, extra_noise, mask, own_times)
+        if new.batch_shape != latest.batch_shape:
+            raise ValueError(
+                f"values has batch shape {tuple(new.batch_shape)}, but the posterior has "
+                f"{tuple(latest.batch_shape)}."
+            )
+        first, last = new.times.amin(-1), latest.times.amax(-1)
+        if (early := first < last).any():
+            raise ValueError(
+                f"times must not precede the last time so far, {last[early][0].item()}, got "
+                f"{first[early][0].item()}. Condition on all rows at once instead."
+            )
+        return _copied(new)._replace(locations=latest.locations, dtype=latest.dtype)
+
+    def _check_times(self, times: Any) -> Tensor:
+        """Each panel may be asked about its own only if the data had that."""
+        latest = self._latest
+        batch = latest.batch_shape if latest.times.ndim > 1 else None
+        return check_times(times, latest.times.device, self._recent, batch)
 
     def __copy__(self) -> "Posterior":
         return self
@@ -359,7 +394,7 @@ class Posterior:
             locations = self._prior.space.identified(locations, known).clone()
         if times is None:
             return locations, self._data.times
-        return locations, check_times(times, known.device, self._recent).clone()
+        return locations, self._check_times(times).clone()
 
     def _inputs(self, places: Tensor | None) -> list[Tensor]:
         return [
@@ -380,7 +415,7 @@ class Posterior:
         tracked = self._history is not None and self._history.tracked and torch.is_grad_enabled()
         if not self._forecasters or smooth or tracked or times.min() < self._forecasters[0].last:
             return self._ask_smoothers(question)
-        inputs = [*self._inputs(places), self._latest.values, *more]
+        inputs = [*self._inputs(places), *_differentiable(self._latest), *more]
 
         def rule(upstream: Tensor) -> Gradients:
             if self._history is None:
@@ -418,17 +453,52 @@ class Posterior:
 def posterior_of(prior: Prior, data: Data) -> Posterior:
     """Condition on copies of `prior` and `data`. Bad input is reported now."""
     data = _copied(data)._replace(locations=data.locations.clone())
-    posterior = Posterior(prior.frozen(data), data, History.of(data), data.times)
+    posterior = Posterior(prior.frozen(data), data, History.of(data), data.times.flatten())
     _ = posterior.report  # conditions
     return posterior
+
+
+@entry_point
+def joint_at(posterior: Posterior, rows: Tensor) -> tuple[Tensor, Tensor]:
+    """The means (..., P) and covariances (..., P, P) of mean + f at `rows` (..., P, 1 + D)."""
+    width = 1 + posterior._latest.locations.shape[1]
+    if rows.ndim < 2 or rows.shape[-1] != width:
+        raise ValueError(
+            f"Points have shape {tuple(rows.shape)}, expected rows (t, x...) of {width} numbers."
+        )
+    locations, _ = posterior._check(rows[..., 1:].flatten(0, -2), rows[..., 0].detach().flatten())
+    assert locations is not None
+    times = rows[..., 0].double().reshape(-1, rows.shape[-2])
+    (smoother,) = posterior._fresh_smoothers()
+    mean, covariance = points.joint(smoother, times, locations.unflatten(0, times.shape))
+    return mean.view(rows.shape[:-1]), covariance.view(*rows.shape[:-1], -1)
+
+
+def noise_at(posterior: Posterior, locations: Tensor) -> Tensor:
+    """The model's noise variance (...) at `locations` (..., D)."""
+    places, _ = posterior._check(locations.flatten(0, -2), None)
+    return (
+        posterior._noise_at(places).expand(locations.shape[:-1].numel()).view(locations.shape[:-1])
+    )
+
+
+def require_one_panel(posterior: Posterior, job: str) -> None:
+    if not isinstance(posterior, Posterior):
+        raise ValueError(
+            f"{job} needs a Posterior, as gp(locations, times, values) gives it, but got "
+            f"{type(posterior).__name__}."
+        )
+    if posterior._latest.batch_shape or posterior._history is None:
+        raise ValueError(f"{job} needs the posterior of one panel (N, M), with its history kept.")
+    if posterior._data.values.isnan().all():
+        raise ValueError("values has no observed cell: every one is NaN.")
 
 
 def restored(prior: Prior, record: Record) -> Posterior:
     """From a frozen `prior`, and the record in a posterior's state."""
     data = snapshots.data_in(record["data"], prior.raw_noise.device)
-    data = data._replace(
-        complete=prior.admit(data.locations, data.times, data.values, data.extra).complete
-    )
+    checked = prior.admit(*data[:3], data.extra)
+    data = data._replace(complete=checked.complete)
     stream = record["stream"] and snapshots.stream_in(record["stream"], prior, data.locations)
     history, recent = History.of(data), record["recent"].to(data.times.device)
     return Posterior(
@@ -438,6 +508,10 @@ def restored(prior: Prior, record: Record) -> Posterior:
 
 def _ask(groups: Sequence[Any], question: Callable[[Any], Tensor]) -> Tensor:
     return assemble([group.members for group in groups], [question(group) for group in groups])
+
+
+def _differentiable(data: Data) -> list[Tensor]:
+    return [data.values] if data.extra is None else [data.values, data.extra]
 
 
 def _copied(data: Data) -> Data:

@@ -12,8 +12,9 @@ from torch import Tensor
 from torch_stgp.inference.copies import Copier
 from torch_stgp.inference.inputs import Data, check_data
 from torch_stgp.inference.mean import Mean
-from torch_stgp.inference.parts import Part
+from torch_stgp.inference.parts import Part, require_repeatable
 from torch_stgp.inference.spaces import Space
+from torch_stgp.inference.spaces.interface import between
 from torch_stgp.inference.terms import Summands
 from torch_stgp.kalman import get_backend
 from torch_stgp.kalman.interface import Backend
@@ -27,7 +28,7 @@ from torch_stgp.solvers.complete import CompletePanel
 from torch_stgp.solvers.gaps.iterative import WarmStart
 from torch_stgp.solvers.gaps.settings import GapSettings
 from torch_stgp.solvers.spectral import Spectrum
-from torch_stgp.solvers.temporal import Root, Timeline, draw_prior, merge, realise
+from torch_stgp.solvers.temporal import Root, Timeline, draw_prior, merge, merge_windows, realise
 from torch_stgp.support.graphs import refuse_tangents
 
 
@@ -60,9 +61,16 @@ class Prior:
         """Whether the model is defined by modes, which a location without values helps to shape."""
         return self.by_scale or self.space.fixed_modes
 
-    def admit(self, locations: Any, times: Any, values: Any, extra_noise: Any = None) -> Data:
+    def admit(
+        self, locations: Any, times: Any, values: Any, extra_noise: Any = None, mask: Any = None
+    ) -> Data:
         """Check data against this model."""
-        data = check_data(locations, times, values, self.raw_noise.device, extra_noise)
+        device = self.raw_noise.device
+        data = check_data(locations, times, values, device, extra_noise, mask, own_times=True)
+        if not (data.complete or data.batch_shape) and mask is None and data.values.isnan().all():
+            raise ValueError(
+                "values has no observed cell: every one is NaN. If that is meant, pass a mask."
+            )
         data = data._replace(locations=self.space.identified(data.locations))
         self.check_noise(data.locations)
         nodes = self.space.nodes(data.locations)
@@ -75,36 +83,50 @@ class Prior:
     def rehearse(self, data: Data) -> None:
         """Let modules make the state that they make at their first call."""
         self.space.rehearse(data.locations)
-        self.time.rehearse(_tables, data.times[:1])
+        self.time.rehearse(_tables, data.times.flatten()[:1])
         if self.mean is not None:
-            self.mean.rehearse(data.locations, data.times)
+            self.mean.rehearse(data.locations, data.times.flatten())
 
     def frozen(self, data: Data) -> "Prior":
         """With copies of the modules, in evaluation mode, as they are after seeing `data`."""
-        return replace(
+        prior = replace(
             self,
             space=self.space.frozen(data.locations),
-            time=self.time.freeze(_tables, data.times[:1]),
-            mean=self.mean and self.mean.frozen(data.locations, data.times),
+            time=self.time.freeze(_tables, data.times.flatten()[:1]),
+            mean=self.mean and self.mean.frozen(data.locations, data.times.flatten()),
             noise_constraint=Copier().module(self.noise_constraint),
             originals=tuple(summands_of(cast(TemporalKernel, self.time.module))),
         )
+        noise = Part(prior.noise_constraint, frozen=True)
+        require_repeatable("noise", noise, lambda bound, raw: bound.transform(raw), prior.raw_noise)
+        require_repeatable("spatial_kernel", prior.space.part, between, data.locations[:2])
+        require_repeatable(
+            "temporal_kernel", prior.time, _tables, data.times.flatten()[:2].sort()[0]
+        )
+        return prior
 
     def tracked(self) -> list[Tensor]:
         """Of a frozen prior, the tensors through which gradients reach the model."""
         parts = [self.space.part, self.time, *([self.mean.part] if self.mean else [])]
         return [self.raw_noise, *(each for part in parts for each in part.tracked)]
 
+    def mean_at(self, locations: Tensor, times: Tensor) -> Tensor | None:
+        """(N, M), or (B, N, M) for times (B, N). None for a mean of zero."""
+        if self.mean is None:
+            return None
+        return self.mean(locations, times.flatten()).unflatten(0, times.shape)
+
     def centre(self, locations: Tensor, times: Tensor, values: Tensor) -> Tensor:
-        if self.mean is not None:
-            refuse_tangents(values := values - self.mean(locations, times))
+        if (mean := self.mean_at(locations, times)) is not None:
+            refuse_tangents(values := values - mean)
         return values
 
     def uncentre(self, locations: Tensor, times: Tensor, values: Tensor) -> Tensor:
-        return values if self.mean is None else values + self.mean(locations, times)
+        """`values` are (..., N, M), or (..., B, N, M) for times (B, N)."""
+        return values if (mean := self.mean_at(locations, times)) is None else values + mean
 
     def state_space(self, times: Tensor) -> StateSpace:
-        """Over sorted `times`."""
+        """Over sorted `times` (N,), or over the stacked windows of times (B, N)."""
         system = self.time(realise, times)
         refuse_tangents(*system[:2])
         if not torch.isfinite(system.transitions.sum() + system.process_noise.sum()):
@@ -117,16 +139,12 @@ class Prior:
     def timeline(
         self, times: Tensor, query: Tensor, system: StateSpace | None = None, term: Summands = None
     ) -> Timeline:
-        timeline = self.time(partial(merge, system=system), times, query)
+        merger: Any = merge if times.ndim == 1 else merge_windows
+        timeline = self.time(partial(merger, system=system), times, query)
         if term is None:
             return timeline
-
-        def single(kernel: TemporalKernel, at: Tensor) -> tuple[list[bool], Tensor]:
-            return singled_out(
-                kernel, at, [each for k, each in enumerate(summands_of(kernel)) if k in term]
-            )
-
-        return timeline.isolating(*self.time(single, query))
+        chosen = partial(singled_out, chosen=term)
+        return timeline.isolating(*self.time(chosen, query.flatten()))
 
     def common_noise(self, data: Data) -> Tensor:
         """(B, 1, 1): extra noise that all values have, and that can simply join the model's.
@@ -137,19 +155,32 @@ class Prior:
             return data.values.new_zeros(len(data.values), 1, 1)
         return data.extra_variance().amin((1, 2), keepdim=True)
 
-    def count_gaps(self, data: Data, streamed: bool) -> int:
-        """The most of any member, less those that cost nothing in a stream, or in a smoother."""
-        nodes = self.space.nodes(data.locations)
-        if data.complete and not nodes:
-            return 0
-        extra_variance = (
-            data.extra_variance() if streamed else data.extra_variance() - self.common_noise(data)
-        )
-        extra_variance = nodes.spread(extra_variance, torch.inf) if nodes else extra_variance
-        gaps = (extra_variance > 0) & ~extra_variance.isinf().all(2, keepdim=True)
+    def gap_counts(self, data: Data, streamed: bool = False, stacked: bool = False) -> Tensor:
+        """(B,): the gaps of each member, less those that cost nothing.
+
+        Which those are depends on whether it is smoothed alone, `streamed`, or `stacked` with the
+        others. A stack can leave out only what all its members lack, or have in common.
+        """
+        nodes, variances = self.space.nodes(data.locations), data.extra_variance()
+        if data.tracks_extra and not streamed:
+            variances = variances + 1.0  # every cell is then a soft gap
+        elif not streamed:
+            common = self.common_noise(data).nan_to_num(posinf=torch.finfo(torch.float64).max)
+            variances = variances - (common.min() if stacked else common)
+        variances = nodes.spread(variances, torch.inf) if nodes else variances
+        if stacked and data.times.ndim == 2:
+            variances = variances.take_along_dim(data.times.argsort(stable=True)[:, :, None], 1)
+        missing, among = variances.isinf(), (0,) * stacked
+        gaps = (variances > 0) & ~missing.all((*among, 2), keepdim=True)
         if not (streamed or self.keeps_empty_columns):
-            gaps &= ~extra_variance.isinf().all(1, keepdim=True)
-        return int(gaps.sum((1, 2)).max())
+            gaps &= ~missing.all((*among, 1), keepdim=True)
+        return gaps.sum((1, 2)) * ~missing.all((1, 2))
+
+    def count_gaps(self, data: Data, streamed: bool) -> int:
+        """The most of any member."""
+        if data.complete and not self.space.nodes(data.locations):
+            return 0
+        return int(self.gap_counts(data, streamed).max())
 
     def basis(self, locations: Tensor, times: Tensor, noise: Tensor) -> Basis:
         """Of the `locations`, or of all the space's own nodes."""
@@ -213,4 +244,4 @@ class Prior:
 
 def _tables(kernel: TemporalKernel, times: Tensor) -> Tensor:
     """A result that calls on all of a kernel."""
-    return torch.stack(kernel.state_space(times)[:2]) + kernel.diagonal(times)
+    return torch.stack(kernel.state_space(times)[:2]) + kernel.diagonal(times).sum()

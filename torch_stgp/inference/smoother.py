@@ -1,9 +1,10 @@
 """Condition the prior on a whole history. Series with the same gaps share all covariance work."""
 
 import copy
+import math
 from dataclasses import replace
 from functools import cache, partial
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -13,28 +14,42 @@ from torch_stgp.inference.prior import Prior
 from torch_stgp.inference.spaces.nodes import Nodes
 from torch_stgp.inference.terms import Summands
 from torch_stgp.solvers import totals
-from torch_stgp.solvers.bases import Loadings
+from torch_stgp.solvers.bases import Basis, Loadings
 from torch_stgp.solvers.by_scale import carry, prior_variances
+from torch_stgp.solvers.complete import CompletePanel
 from torch_stgp.solvers.gaps.iterative import WarmStart
 from torch_stgp.solvers.leave_out import precisions
 from torch_stgp.solvers.observed import Observed
 from torch_stgp.solvers.temporal import Timeline, draw_prior, normal
 
+# For a gradient in the extra noise, each cell must be a soft gap with enough variance to divide by.
+# So this share of the model's noise is then counted as extra noise, which changes no result.
+_LENT = 0.1
 
-def assemble(members: list[list[int]], parts: list[Tensor]) -> Tensor:
-    """Put the groups' results, each (members or 1, ...), back in the order of the batch."""
-    parts = [part.expand(len(m), *part.shape[1:]) for m, part in zip(members, parts, strict=True)]
-    if len(parts) == 1:
-        return parts[0]
-    order = torch.tensor([member for group in members for member in group], device=parts[0].device)
-    return torch.cat(parts)[order.argsort()]
+
+class Selection(Protocol):
+    """Takes some members of a batch to the panel that is solved, and back."""
+
+    @property
+    def columns(self) -> Tensor | None:
+        """The locations that are kept, or None for all."""
+
+    @property
+    def nodes(self) -> Nodes | None:
+        """If the basis has nodes of its own, there is a column for each of those."""
+
+    def times(self, times: Tensor) -> Tensor:
+        """Those of its rows."""
+
+    def cells(self, values: Tensor, absent: float = torch.nan) -> Tensor:
+        """Of the whole batch's `values`, with `absent` at nodes without a location."""
+
+    def placed(self, table: Tensor, shape: torch.Size) -> Tensor:
+        """Undo `cells` but for the members, with zeros in what it left out of that `shape`."""
 
 
 class _Selection(NamedTuple):
-    """Some members of a batch, with times sorted and empty rows and columns left out.
-
-    If the basis has `nodes` of its own, there is a column for each of those.
-    """
+    """A `Selection` of members with the same gaps: sorted, and without empty rows and columns."""
 
     members: list[int]
     rows: Tensor | None  # None for all, as they are
@@ -48,9 +63,6 @@ class _Selection(NamedTuple):
         if data.complete:
             return cls(members, rows, None, nodes)
         seen = ~data.values[members[0]].isnan()
-        if not seen.any():
-            which = f" in member {members[0]} of the batch" if data.batch_shape else ""
-            raise ValueError(f"values has no observed cell{which}: every one is NaN.")
         if not (used := seen.any(1)).all():
             rows = used.nonzero()[:, 0] if rows is None else rows[used[rows]]
         used = seen.any(0)
@@ -60,10 +72,6 @@ class _Selection(NamedTuple):
     def times(self, times: Tensor) -> Tensor:
         return times if self.rows is None else times[self.rows]
 
-    def stations(self, each: Tensor) -> Tensor:
-        """Of locations (M, D), or of a noise () or (M,)."""
-        return each if self.columns is None or not each.ndim else each[self.columns]
-
     def cells(self, values: Tensor, absent: float = torch.nan) -> Tensor:
         values = values[self.members] if len(self.members) < len(values) else values
         values = values if self.rows is None else values[:, self.rows]
@@ -72,7 +80,6 @@ class _Selection(NamedTuple):
         return values if self.columns is None else values[..., self.columns]
 
     def placed(self, table: Tensor, shape: torch.Size) -> Tensor:
-        """Undo `cells` but for the members, with zeros in what it left out of that `shape`."""
         table = table.index_select(2, self.nodes.indices) if self.nodes else table
         for axis, kept in [(1, self.rows), (2, self.columns)]:
             if kept is not None:
@@ -85,65 +92,98 @@ class Smoother:
     """The members of a batch that share their gaps, conditioned on all their rows.
 
     Queries take `locations=None` for the training ones, and leave the mean module to the caller.
+    Results have a leading axis for the members, or of length 1 if they are the same for all.
     """
 
     def __init__(self, prior: Prior, data: Data, centred: Tensor, members: list[int]) -> None:
         self.prior, self.members, self._locations = prior, members, data.locations
-        self._selection = selection = _Selection.of(data, members, prior)
-        self.times, values = selection.times(data.times), selection.cells(centred)
-        missing = None if data.complete else values[0].isnan()
-        self._common, self._shape, extra = 0.0, data.values.shape, None
+        self._selection, self._shape = self._select(data), data.values.shape
+        self.times, values = self._selection.times(data.times), self._selection.cells(centred)
+        self._common, self._lent = 0.0, _LENT * data.tracks_extra
         if data.extra is not None:
-            self._common = prior.common_noise(data.cut(members[:1])).item()
-            extra = (selection.cells(data.extra, 0.0)[0] - self._common).clamp_(min=0.0)
-        self.panel = prior.panel(selection.stations(data.locations), self.times, self._noise())
+            least = prior.common_noise(data.cut(members)).min().item()
+            self._common = least if least < math.inf else 0.0
+        stations = self._stations(data.locations)
+        self.panel = self._panel_of(prior.basis(stations, self.times.flatten(), self._noise()))
         starts = prior.warm_starts
         warm = None if starts is None else starts.setdefault(members[0], WarmStart())
-        self.observed = Observed.of(self.panel, missing, prior.settings, warm, extra)
+        self.observed = self._observe(data, values, warm, self._extra(data))
         self.values = self.observed.with_zeros(values)
         self._completed = cache(partial(self.observed.complete, self.values.detach(), data=True))
 
-    def _noise(self) -> Tensor:
-        return self._selection.stations(self.prior.noise) + self._common
+    def _select(self, data: Data) -> Selection:
+        return _Selection.of(data, self.members, self.prior)
 
-    def renewed(self, centred: Tensor) -> "Smoother":
-        """A twin that shares all that is solved, on a new graph from equal `centred` values."""
-        twin, prior, pick = copy.copy(self), self.prior, self._selection
-        basis = self.panel.basis.renewed(pick.stations(self._locations), self._noise())
-        twin.panel = prior.panel_of(prior.state_space(self.times), basis)
-        twin.observed = replace(self.observed, panel=twin.panel)
-        twin.values = self.observed.with_zeros(pick.cells(centred))
+    def _panel_of(self, basis: Basis) -> CompletePanel:
+        return self.prior.panel_of(self.prior.state_space(self.times), basis)
+
+    def _observe(
+        self, data: Data, values: Tensor, warm: WarmStart | None, extra: Tensor | None
+    ) -> Observed:
+        missing = None if data.complete else values[0].isnan()
+        return Observed.of(self.panel, missing, self.prior.settings, warm, extra)
+
+    def _stations(self, each: Tensor) -> Tensor:
+        """Of locations (M, D), or of a noise () or (M,)."""
+        columns = self._selection.columns
+        return each if columns is None or not each.ndim else each[columns]
+
+    def _noise(self) -> Tensor:
+        noise = self._stations(self.prior.noise) + self._common
+        return noise * (1 - self._lent) if self._lent else noise
+
+    def _extra(self, data: Data) -> Tensor | None:
+        """(N, M): the variances beyond the panel's own noise."""
+        if data.extra is None:
+            return None
+        extra = (self._selection.cells(data.extra, 0.0)[0] - self._common).clamp(min=0.0)
+        if not self._lent:
+            return extra
+        return extra + self._lent / (1 - self._lent) * self.panel.basis.noise
+
+    def renewed(self, data: Data, centred: Tensor) -> "Smoother":
+        """A twin that shares all that is solved, on a new graph from equal data."""
+        twin, stations = copy.copy(self), self._stations(self._locations)
+        twin.panel = self._panel_of(self.panel.basis.renewed(stations, self._noise()))
+        extra = twin._extra(data) if self._lent else self.observed.extra
+        twin.observed = replace(self.observed, panel=twin.panel, extra=extra)
+        twin.values = self.observed.with_zeros(self._selection.cells(centred))
         return twin
 
     def log_prob(self) -> Tensor:
         return self.observed.log_prob(self.values, self._completed())
 
-    def _look(
+    def _query(self, times: Tensor) -> Tensor:
+        return times
+
+    def look(
         self, locations: Tensor | None, times: Tensor, term: Summands = None
     ) -> tuple[Timeline, Loadings]:
+        """How a query sees the panel, in time and in space."""
         if locations is None and (self._selection.columns is not None or self._selection.nodes):
             locations = self._locations
-        timeline = self.prior.timeline(self.times, times, self.panel.system, term)
+        timeline = self.prior.timeline(self.times, self._query(times), self.panel.system, term)
         return timeline, self.panel.basis.loadings(locations)
 
-    def _weights(self) -> Tensor:
-        return self.observed.weights(self.values, self.observed.solve_rotated(self._completed()))
+    def weights(self) -> Tensor:
+        """Σ_oo⁻¹ times the centred values."""
+        return self.observed.weights(self.values, self._completed())
 
     def mean(self, locations: Tensor | None, times: Tensor, term: Summands = None) -> Tensor:
-        timeline, loadings = self._look(locations, times, term)
-        return loadings.interpolate(carry(self.panel, timeline, self._weights()))
+        timeline, loadings = self.look(locations, times, term)
+        return loadings.interpolate(carry(self.panel, timeline, self.weights()))
 
     def left_out(self) -> Tensor:
         """(B, 2, N, M): the error of each value's mean given all others, and its variance."""
         variances = 1 / precisions(self.observed)[None]
-        errors = self._weights() * variances
+        errors = self.weights() * variances
         placed = [self._selection.placed(each, self._shape) for each in (errors, variances)]
         return torch.stack(torch.broadcast_tensors(*placed), 1)
 
     def total_variance(self, locations: Tensor | None, times: Tensor, weights: Tensor) -> Tensor:
-        panel, looked = self.panel, (*self._look(locations, times), weights)
+        panel, looked = self.panel, (*self.look(locations, times), weights)
         prior = totals.prior_variances(panel.backend, panel.basis, panel.weighting, *looked)
-        return prior - totals.explained(self.observed, *looked)
+        return (prior - totals.explained(self.observed, *looked))[None]
 
     def variance(
         self,
@@ -154,10 +194,10 @@ class Smoother:
         term: Summands = None,
     ) -> Tensor:
         """Of f. The report's errors are relative to it plus `noise`."""
-        timeline, loadings = self._look(locations, times, term)
+        timeline, loadings = self.look(locations, times, term)
         basis, weighting = self.panel.basis, self.panel.weighting
         prior = prior_variances(basis, weighting, loadings, timeline.variances, joint)
-        return self.observed.remaining(prior, timeline, loadings, joint, noise)
+        return self.observed.remaining(prior, timeline, loadings, joint, noise)[None]
 
     def sample(
         self, count: int, locations: Tensor | None, times: Tensor, generator: torch.Generator | None
@@ -165,7 +205,7 @@ class Smoother:
         """(B, count, N*, M*) by Matheron's rule: correct a prior draw by the mean of its misfit."""
         panel, extra, series = self.panel, self.observed.extra, len(self.values)
         noise = panel.basis.noise if extra is None else panel.basis.noise + extra
-        timeline, loadings = self._look(locations, times)
+        timeline, loadings = self.look(locations, times)
         roots, draws = panel.basis.term_roots(panel.weighting, loadings.with_stations()), []
         for chunk in panel.chunks(count):
             size = chunk.stop - chunk.start
@@ -178,9 +218,3 @@ class Smoother:
             correction = loadings.interpolate(carry(panel, timeline, weights))
             draws.append(field[:, timeline.query, -correction.shape[2] :] + correction)
         return torch.cat(draws).unflatten(0, (count, series)).movedim(0, 1)
-
-
-def condition(prior: Prior, data: Data) -> list[Smoother]:
-    """One smoother for each pattern of gaps in the batch."""
-    centred = prior.centre(data.locations, data.times, data.values)
-    return [Smoother(prior, data, centred, members) for members in data.alike()]

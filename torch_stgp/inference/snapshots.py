@@ -66,7 +66,7 @@ def record_of_data(data: Data) -> Record:
     shape = (*data.batch_shape, *data.values.shape[1:])
     return {
         "locations": _own(data.locations),
-        "times": _own(data.times),
+        "times": _own(data.times).reshape(shape[:-1] if data.times.ndim > 1 else -1),
         "values": _own(data.values).reshape(shape),
         "extra_noise": None if data.extra is None else _own(data.extra).reshape(shape),
         "dtype": data.dtype,
@@ -74,9 +74,8 @@ def record_of_data(data: Data) -> Record:
 
 
 def data_in(record: Record, device: torch.device) -> Data:
-    data = check_data(
-        record["locations"], record["times"], record["values"], device, record["extra_noise"]
-    )
+    locations, times, values = (record[name] for name in ("locations", "times", "values"))
+    data = check_data(locations, times, values, device, record["extra_noise"], own_times=True)
     return data._replace(dtype=record["dtype"])
 
 

@@ -92,18 +92,30 @@ class TemporalKernel(Parametrised):
         return self.covariance(torch.zeros_like(times).double(), times.double())
 
     def state_space(self, times: Tensor) -> StateSpace:
-        """Realise the kernel over sorted `times` (N,), with one table entry per distinct step."""
-        steps = times.diff().double()
+        """Realise the kernel over sorted `times` (N,), with one table entry per distinct step.
+
+        Times (B, N) give B independent windows, one after another.
+        """
+        windows = torch.atleast_2d(times)
+        steps = windows.diff().double()
+        pattern = steps if self.stationary else windows
+        if len(windows) > 1 and (pattern == pattern[0]).all():
+            one, count = self.state_space(windows[0]), len(windows)
+            return one._replace(uses=one.uses.repeat(count), toeplitz=False, repeats=count)
+        steps, firsts = steps.flatten(), windows[: 1 if self.stationary else None, 0].double()
         if not self.stationary:
-            uses, starts = torch.arange(len(steps), device=times.device), times[:-1].double()
+            uses = torch.arange(len(steps), device=times.device)
+            starts = windows[:, :-1].flatten().double()
         else:
             runs, run_of_step = steps.unique_consecutive(return_inverse=True)
             steps, entry_of_run = runs.unique(return_inverse=True)
             uses, starts = entry_of_run[run_of_step], torch.zeros_like(steps)
-        # Entry 0 is the first step, which forgets the past.
-        steps = torch.cat([steps.new_zeros(1), steps])
-        starts = torch.cat([times[:1].double(), starts])
-        keep = torch.arange(len(steps), device=times.device)[:, None, None] > 0
+        # The tables begin with the first steps, which forget the past.
+        steps, starts = torch.cat([torch.zeros_like(firsts), steps]), torch.cat([firsts, starts])
+        entries = torch.arange(len(steps), device=times.device)
+        keep = entries[:, None, None] >= len(firsts)
+        later = uses.view(len(windows), windows.shape[1] - 1) + len(firsts)
+        uses = torch.cat([entries[: len(firsts), None].expand(len(windows), 1), later], 1).flatten()
 
         after = self._constant_output_components(steps, starts + steps)
         transitions = keep * block_diagonal([part.transition for part in after])
@@ -118,10 +130,10 @@ class TemporalKernel(Parametrised):
         return StateSpace(
             transitions,
             noise - round_off,
-            torch.cat([uses.new_zeros(1), uses + 1]),
+            uses,
             torch.cat([part.observation for part in after]).double(),
             tuple(part.observation.shape[0] for part in after),
-            toeplitz=self.stationary and len(steps) == 2,
+            toeplitz=self.stationary and len(steps) == 2 and len(windows) == 1,
         )
 
     def _constant_output_components(self, steps: Tensor, times: Tensor) -> list[Component]:

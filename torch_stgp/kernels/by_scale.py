@@ -10,7 +10,7 @@ from torch_stgp.kernels.base import Product, Sum, TemporalKernel
 from torch_stgp.kernels.parameters import Hyperparameter, Options
 from torch_stgp.kernels.state_space import Component, StateSpace, Weighting
 from torch_stgp.support.splines import hermite
-from torch_stgp.support.tensors import as_tensor
+from torch_stgp.support.tensors import as_constant
 
 STEP_DEVIATION = 2.0  # of the prior on log weights from one knot to the next
 
@@ -47,7 +47,7 @@ class ByScale(TemporalKernel):
         super().__init__()
         if not isinstance(kernel, TemporalKernel):
             raise ValueError(f"kernel must be a temporal kernel, got {type(kernel).__name__}.")
-        shares = as_tensor(knots, "knots").detach().double()
+        shares = as_constant(knots, "knots")
         rising = shares.ndim == 1 and len(shares) > 1 and (shares.diff() > 0).all()
         if not (rising and shares[0] > 0 and shares[-1] <= 1):
             raise ValueError(
@@ -118,7 +118,7 @@ def terms_of(kernel: TemporalKernel) -> list[Term]:
 def state_space_by_term(kernel: TemporalKernel, times: Tensor) -> StateSpace:
     """`kernel.state_space`, with the states of each of its terms side by side."""
     parts = [term.kernel for term in terms_of(kernel)]
-    system, start = Sum(parts).state_space(times), times[:1].double()
+    system, start = Sum(parts).state_space(times), times.flatten()[:1].double()
     with torch.no_grad():
         counts = [len(part.components(0 * start, start)) for part in parts]
     blocks = iter(system.blocks)

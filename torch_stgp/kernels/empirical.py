@@ -6,6 +6,7 @@ import gpytorch
 import torch
 from torch import Tensor
 
+from torch_stgp.kernels.links import assign, linked
 from torch_stgp.kernels.spatial import matrix_of
 from torch_stgp.kernels.stations import Anchored, moved_to, station_of
 from torch_stgp.support.tensors import as_tensor
@@ -24,7 +25,8 @@ class Empirical(Anchored):
         base_kernel: The GPyTorch kernel that carries the covariance to other places. It must not be
             singular at the stations, so add a `Nugget` to a smooth one.
         locations: (M, D): the stations.
-        covariance: (M, M), symmetric. It is not learnt further.
+        covariance: (M, M), symmetric. It is not learnt further, but if it has a graph, gradients
+            pass on to what made it.
 
     Raises:
         ValueError: If `covariance` has another shape, is not finite, or is not symmetric.
@@ -36,7 +38,8 @@ class Empirical(Anchored):
     def __init__(
         self, base_kernel: gpytorch.kernels.Kernel, locations: Any, covariance: Any
     ) -> None:
-        places, matrix = _checked(locations, "locations"), _checked(covariance, "covariance")
+        places = _checked(locations, "locations").detach()
+        matrix = _checked(covariance, "covariance")
         if matrix.shape != (len(places), len(places)):
             raise ValueError(
                 f"covariance has shape {tuple(matrix.shape)}, expected {len(places), len(places)}."
@@ -50,7 +53,8 @@ class Empirical(Anchored):
                 sums = matrix.new_zeros(len(places), matrix.shape[1]).index_add_(0, place, matrix)
                 matrix = (sums / counts).mT
         super().__init__(base_kernel, places)
-        self.register_buffer("covariance", (matrix + matrix.mT) / 2)
+        self.register_buffer("covariance", torch.empty_like(matrix, requires_grad=False))
+        assign(self.covariance, (matrix + matrix.mT) / 2, "Empirical.covariance")
 
     @classmethod
     def from_history(
@@ -85,13 +89,13 @@ class Empirical(Anchored):
         same, (x1, rows) = x1 is x2, self._at_stations(x1)
         x2, columns = (x1, rows) if same else self._at_stations(x2)
         if rows is not None and columns is not None and (torch.cat([rows, columns]) >= 0).all():
-            return self.covariance[rows if diag else rows[:, None], columns]
+            return linked(self.covariance)[rows if diag else rows[:, None], columns]
         stations = self.locations.to(x1.dtype)
         formula = matrix_of(self.base_kernel, stations)
         factor, failed = torch.linalg.cholesky_ex(formula)
         if failed:
             raise ValueError("base_kernel is singular at the stations. Add a kernels.Nugget to it.")
-        difference = self.covariance - formula
+        difference = linked(self.covariance) - formula
 
         def kriging(x: Tensor) -> Tensor:
             return torch.cholesky_solve(matrix_of(self.base_kernel, stations, x), factor)
@@ -136,7 +140,7 @@ def blend(formula: Tensor, scatter: Tensor, weight: float) -> Tensor:
 
 
 def _checked(array: Any, name: str) -> Tensor:
-    table = as_tensor(array, name).detach().double()
+    table = as_tensor(array, name).double()
     if table.ndim != 2 or not table.numel() or not table.isfinite().all():
         raise ValueError(f"{name} must be a table of finite numbers, got {tuple(table.shape)}.")
     return table

@@ -10,6 +10,7 @@ from gpytorch.constraints import Interval, Positive
 from gpytorch.priors import Prior
 from torch import Tensor
 
+from torch_stgp.kernels.fixed import FixedParameter
 from torch_stgp.kernels.links import assign, read
 from torch_stgp.support.tensors import as_tensor
 
@@ -141,7 +142,8 @@ class Parametrised(Assignable, gpytorch.Module):
                 )
         for name, value in values.items():
             raw = torch.zeros(as_tensor(value, name).shape, dtype=torch.float64)
-            self.register_parameter(f"raw_{name}", torch.nn.Parameter(raw, name not in fixed))
+            kind = FixedParameter if name in fixed else torch.nn.Parameter
+            self.register_parameter(f"raw_{name}", kind(raw, name not in fixed))
             constraint = constraints.get(name) or positive()
             super().register_constraint(f"raw_{name}", constraint.double())
             setattr(self, name, value)

@@ -16,6 +16,8 @@ from torch_stgp.kernels.parameters import Hyperparameter, Number, Options
 from torch_stgp.kernels.state_space import Component
 from torch_stgp.support.tensors import as_tensor
 
+_WORST_CONDITION = 1e5  # of the map from a factor to its spectrum, for gradients right to 1e-6
+
 
 def _autocorrelation(factor: Tensor) -> Tensor:
     """The coefficients c of |factor(exp(iw))|² = c[0] + 2 c[1] cos w + 2 c[2] cos 2w + ..."""
@@ -46,9 +48,18 @@ def _spectral_factor(coefficients: Tensor, name: str) -> Tensor:
         return factor
     # A Newton step of length zero carries the gradient.
     slopes = torch.autograd.functional.jacobian(_autocorrelation, factor)
-    return (
-        factor + torch.linalg.solve_ex(slopes, coefficients - coefficients.detach())[0].nan_to_num()
-    )
+    change = coefficients - coefficients.detach()
+    if torch.linalg.cond(slopes) < _WORST_CONDITION:
+        return factor + torch.linalg.solve(slopes, change)
+
+    def refuse(_: Tensor) -> None:
+        raise ValueError(
+            f"{name} {given.tolist()} gives a spectrum that touches zero, where no gradient can "
+            "reach these coefficients. Raise the first one a little, or detach them."
+        )
+
+    (change := 0 * change).register_hook(refuse)
+    return factor + change
 
 
 def _stable_polynomial(raw: Tensor) -> Tensor:

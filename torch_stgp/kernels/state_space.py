@@ -46,6 +46,9 @@ class StateSpace(NamedTuple):
     toeplitz: bool = False
     terms: tuple[int, ...] = ()  # with `ByScale`, the states of each of J terms, side by side
     weights: Tensor | None = None  # (M, J): filter i multiplies the noise of term j by this
+    # The steps are so many copies of one window, whose first step forgets the past. Filters of such
+    # a system must also observe the same steps in each copy.
+    repeats: int = 1
 
     @property
     def inputs(self) -> tuple[Tensor, ...]:
@@ -60,6 +63,9 @@ class StateSpace(NamedTuple):
 
     def weighted(self, weights: Tensor | None = None) -> "StateSpace":
         return self._replace(weights=weights)
+
+    def first_window(self) -> "StateSpace":
+        return self._replace(uses=self.uses[: len(self.uses) // self.repeats], repeats=1)
 
     def members(self) -> Tensor:
         """(J, r): ones at the states of each term."""

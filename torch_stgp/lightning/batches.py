@@ -6,38 +6,87 @@ from typing import Any
 from torch import Tensor
 from torch.utils.data import DistributedSampler
 
-PanelBatch = Sequence[Tensor]  # locations, times, values, and whatever a step takes after them
+from torch_stgp.inference.inputs import masked
+
+_KEYS = {"locations", "times", "values", "targets", "extra_noise", "mask"}
 
 
-class Noisy(list[Any]):
-    """A panel with known variances of its values."""
+class PanelBatch(list[Any]):
+    """Locations, times, values, and whatever a step takes after them.
 
-    def __init__(self, parts: Sequence[Any], extra_noise: Any) -> None:
+    Attributes:
+        extra_noise: Known variances that broadcast to the values, or None.
+        named: Whether it came as a dictionary, so that a fourth item can only be `targets`.
+        stacked: Whether its times and all that follows have a first axis of samples.
+    """
+
+    def __init__(self, parts: Sequence[Any], extra_noise: Any = None, named: bool = False) -> None:
         super().__init__(parts)
-        self.extra_noise = extra_noise
+        self.extra_noise, self.named, self.stacked = extra_noise, named, parts[1].ndim == 2
+
+    @property
+    def data(self) -> tuple[Any, Any, Any]:
+        """The arguments of the model."""
+        locations, times, values = self[:3]
+        return locations, _by_sample(times, values.ndim - 1) if self.stacked else times, values
+
+    def cut(self, index: int | slice) -> "PanelBatch":
+        """Some of its samples. Only their values and what follows may be stacked."""
+        times, extra = self[1][index] if self.stacked else self[1], self.extra_noise
+        extra = None if extra is None else extra.expand_as(self[2])[index]
+        return PanelBatch([self[0], times, *(each[index] for each in self[2:])], extra, self.named)
+
+    def apart(self) -> list["PanelBatch"]:
+        """One for each sample, if it is stacked."""
+        return [self.cut(k) for k in range(len(self[1]))] if self.stacked else [self]
 
 
-def _named(batch: Mapping[str, Any]) -> list[PanelBatch]:
-    if unknown := set(batch) - {"locations", "times", "values", "targets", "extra_noise"}:
-        raise ValueError(f"A batch has the key {min(unknown)!r}, which is not one of a panel's.")
-    parts = [batch[name] for name in ("locations", "times", "values", "targets") if name in batch]
-    if (extra := batch.get("extra_noise")) is None:
-        return panels_of(parts)
-    if parts[1].ndim == 2:
-        return [Noisy(panel, own) for panel, own in zip(panels_of(parts), extra, strict=True)]
-    return [Noisy(parts, extra)]
+def _by_sample(stacked: Tensor, ndim: int) -> Tensor:
+    """With axes put in after the first, so that each sample's own broadcasts as it did alone."""
+    return stacked[:, *[None] * (ndim - stacked.ndim)]
+
+
+def _panels(
+    parts: list[Any], extra: Any = None, mask: Any = None, named: bool = False
+) -> list[PanelBatch]:
+    """Samples stay together if they have the same locations, to be solved in one pass."""
+    locations, times, values = parts[:3]
+    collated = times.ndim == 2 and locations.shape[:2] == (len(times), values.shape[-1])
+    if collated:
+        extra, mask = (
+            None if each is None else _by_sample(each, values.ndim) for each in (extra, mask)
+        )
+    if mask is not None:
+        parts[2] = masked(values, mask)
+    if not collated:
+        return [PanelBatch(parts, extra, named)]
+    if not locations.requires_grad and (locations == locations[0]).all():
+        return [PanelBatch([locations[0], *parts[1:]], extra, named)]
+    panels = PanelBatch(parts, extra, named).apart()
+    for panel, own in zip(panels, locations, strict=True):
+        panel[0] = own
+    return panels
 
 
 def panels_of(batch: Any) -> list[PanelBatch]:
     """A default `DataLoader` stacks whole panels, and several loaders give a list or a dict."""
+    if isinstance(batch, PanelBatch):
+        return [batch]
     if isinstance(batch, Mapping) and hasattr(batch.get("times"), "ndim"):
-        return _named(batch)
+        if unknown := set(batch) - _KEYS:
+            raise ValueError(
+                f"A batch has the key {min(unknown)!r}, which is not one of a panel's."
+            )
+        if lacking := {"locations", "values"} - set(batch):
+            raise ValueError(f"A batch lacks the key {min(lacking)!r}.")
+        names = [name for name in ("locations", "times", "values", "targets") if name in batch]
+        return _panels([batch[n] for n in names], batch.get("extra_noise"), batch.get("mask"), True)
     parts = list(batch.values()) if isinstance(batch, Mapping) else batch
     if isinstance(parts, tuple | list):
         if all(each is None or isinstance(each, Mapping | tuple | list) for each in parts):
             return [panel for each in parts if each is not None for panel in panels_of(each)]
         if parts is batch and len(batch) >= 3 and hasattr(batch[1], "ndim"):
-            return list(zip(*batch, strict=True)) if batch[1].ndim == 2 else [batch]
+            return _panels(list(batch))
     raise ValueError(f"A batch must be (locations, times, values), got {type(batch).__name__}.")
 
 
@@ -82,13 +131,12 @@ def without_repeats(batch: Any, loaders: Any, index: int, once: bool = False) ->
 
 def _first(panels: list[PanelBatch], real: int, count: int) -> list[PanelBatch]:
     """The first `real` of `count` samples."""
-    if len(panels) == count or real <= 0:
-        return panels[: max(real, 0)]
-    if len(panels) == 1 and panels[0][2].shape[:-2][:1] == (count,):  # only values were stacked
-        parts = [*panels[0][:2], *(each[:real] for each in panels[0][2:])]
-        if not isinstance(panels[0], Noisy):
-            return [parts]
-        return [Noisy(parts, panels[0].extra_noise.expand_as(panels[0][2])[:real])]
+    if real <= 0:
+        return []
+    if len(panels) == count:
+        return panels[:real]
+    if len(panels) == 1 and panels[0][2].shape[:-2][:1] == (count,):
+        return [panels[0].cut(slice(real))]
     raise ValueError(
         "The panels do not divide among the ranks, and the repeated one cannot be found in a batch "
         "that is collated like this. Use the default collate_fn, or batch_size=None."

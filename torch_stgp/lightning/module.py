@@ -14,7 +14,7 @@ from torch_stgp.inference.parts import evaluating
 from torch_stgp.lightning import scores
 from torch_stgp.lightning.averaging import AverageSafeModule
 from torch_stgp.lightning.batches import PanelBatch, nth_loader, panels_of, without_repeats
-from torch_stgp.lightning.datamodule import hide_at_random
+from torch_stgp.lightning.datamodule import Windows, hide_at_random
 from torch_stgp.model import SpatialTemporalGP
 from torch_stgp.storage import files
 from torch_stgp.storage.plain import foreign_types, plain
@@ -23,15 +23,24 @@ from torch_stgp.training.loss import in_nats, log_prior, observed_cells
 from torch_stgp.training.optimizers import LEARNING_RATES, build_optimizer
 
 
+def _with_a_tenth_hidden(panel: PanelBatch) -> tuple[Tensor, Tensor]:
+    """Values and targets. A sample loses the same cells in whichever batch it comes."""
+    parts = [hide_at_random(each[2], 0.1, seed=0) for each in panel.apart()]
+    values, targets = (torch.stack(each).view_as(panel[2]) for each in zip(*parts, strict=True))
+    return values, targets
+
+
 class GPModule(AverageSafeModule):
     """A Lightning module that learns a model from batches `(locations, times, values)`.
 
-    The loss is the objective less the log priors, divided by the number of observed cells. GCV and
-    SURE enter as n/2 times their logarithm, which has the likelihood's scale in any units. They
-    hold the noise as it is, so learn it by "mlm" first, as `fit` does.
+    The loss is the objective less the log priors, divided by the number of observed cells. If the
+    batch's share of all the data is known, the priors count only by that share. GCV and SURE enter
+    as n/2 times their logarithm, which has the likelihood's scale in any units. They hold the
+    noise as it is, so learn it by "mlm" first, as `fit` does.
 
-    A batch may also be a dictionary of "locations", "times" and "values", and if need be "targets"
-    and "extra_noise".
+    A batch may also be a dictionary of "locations", "times" and "values", and if need be "targets",
+    "extra_noise" and "mask". Windows at the same locations are solved in one pass, if they come
+    stacked: with times (B, N) and values (B, N, M).
 
     Args:
         gp: The model, kept as `.gp`.
@@ -41,6 +50,8 @@ class GPModule(AverageSafeModule):
         learning_rate: The optimiser's learning rate, if not its usual one.
         shard_modes: Whether every rank gets the same panel, and filters a share of its modes.
         extra_noise: Known variances of the values, for every panel that brings none of its own.
+        total_cells: The observed cells in all the training data, from which a batch's share
+            follows. A `PanelDataModule` supplies this by itself.
 
     Raises:
         ValueError: If the objective or the optimiser is unknown, or if `shard_modes` or
@@ -71,6 +82,7 @@ class GPModule(AverageSafeModule):
         learning_rate: float | None = None,
         shard_modes: bool = False,
         extra_noise: Any = None,
+        total_cells: int | None = None,
     ) -> None:
         super().__init__()
         objectives.by_name(objective, extra_noise)
@@ -79,6 +91,9 @@ class GPModule(AverageSafeModule):
             raise ValueError(f"optimizer must be one of {list(LEARNING_RATES)}, got {optimizer!r}.")
         if shard_modes and objective != "mlm":
             raise ValueError(f"shard_modes needs the objective 'mlm', got {objective!r}.")
+        if total_cells is not None and not total_cells >= 1:
+            raise ValueError(f"total_cells must be a number from 1 up, got {total_cells!r}.")
+        self.total_cells = None if total_cells is None else int(total_cells)
         self.gp, self.objective, self.shard_modes = gp, objective, shard_modes
         self.optimizer, self.learning_rate = optimizer, learning_rate
         self._scores: dict[int, list[scores.Score]] = {}  # for each loader
@@ -109,12 +124,24 @@ class GPModule(AverageSafeModule):
             A scalar, in nats for each observed cell.
         """
         panels = panels_of(batch)
+        if self.objective != "mlm" or self.shard_modes:  # these take one set of times
+            panels = [each for panel in panels for each in panel.apart()]
         cost = torch.stack([self._cost(panel) for panel in panels] or [self._zero()]).sum()
         if self._ranks > 1:
             # DDP averages gradients. All ranks report one value, so line searches keep in step.
             torch.distributed.all_reduce(total := cost.detach().clone())
             cost = total + self._ranks * (cost - cost.detach())
-        return (cost - log_prior(self)) / self._cells(panels)
+        cells = self._cells(panels)
+        share = 1.0 if self._total is None else cells / self._total
+        return (cost - share * log_prior(self)) / cells if cells else 0 * cost
+
+    @property
+    def _total(self) -> int | None:
+        """The observed cells of all training batches, if that is known."""
+        if self.total_cells is not None or self._trainer is None:
+            return self.total_cells
+        dataset = getattr(self.trainer.train_dataloader, "dataset", None)
+        return dataset.total_cells if isinstance(dataset, Windows) else None
 
     @property
     def _ranks(self) -> int:
@@ -135,11 +162,18 @@ class GPModule(AverageSafeModule):
 
     def _known(self, panel: PanelBatch) -> dict[str, Tensor]:
         """Its `extra_noise`, if there is any, as a keyword."""
-        extra = getattr(panel, "extra_noise", self.extra_noise)
+        extra = self.extra_noise if panel.extra_noise is None else panel.extra_noise
         return {} if extra is None else {"extra_noise": extra.to(self.gp.raw_noise.device)}
 
+    def _posterior(self, locations: Any, times: Any, values: Tensor, **known: Tensor) -> Any:
+        if values.ndim == 2 and not observed_cells(values):
+            known["mask"] = torch.zeros_like(values, dtype=torch.bool)
+        return self.gp(locations, times, values, **known)
+
     def _cost(self, panel: PanelBatch) -> Tensor:
-        locations, times, values = panel[0], panel[1], panel[2].double()
+        (locations, times, _), values = panel.data, panel[2].double()
+        if values.ndim == 2 and not observed_cells(values):  # a window may be empty
+            return self._zero()
         if self.shard_modes and self._trainer is not None and self.trainer.world_size > 1:
             if self._known(panel):
                 raise ValueError(
@@ -190,11 +224,13 @@ class GPModule(AverageSafeModule):
     def _accumulate(self, loss: Tensor, batch: Any, first: bool) -> Tensor:
         """What to add, so that the gradient is that of all batches so far as one."""
         before, cells = 0 if first else self._accumulated, self._cells(panels_of(batch))
-        self._accumulated = total = before + cells
+        self._accumulated = before + cells
+        total = max(self._accumulated, 1)
         for parameter in self.parameters():
             if parameter.grad is not None:
                 parameter.grad *= before / total
-        return (cells * loss + (log_prior(self) if before else 0.0)) / total
+        repeated = before and cells and self._total is None  # then each batch has the whole prior
+        return (cells * loss + (log_prior(self) if repeated else 0.0)) / total
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         if self._waiting:  # L-BFGS must not minimise a subclass's own terms alone
@@ -226,9 +262,9 @@ class GPModule(AverageSafeModule):
             ]
         errors, variances = [nothing], [nothing]
         for panel in panels_of(batch):
-            (locations, times, values, *rest), known = panel, self._known(panel)
-            values, targets = (values, rest[0]) if rest else hide_at_random(values, 0.1, seed=0)
-            prediction = self.gp(locations, times, values, **known).predict(noisy=True)
+            (locations, times, values), known = panel.data, self._known(panel)
+            values, targets = (values, panel[3]) if panel[3:] else _with_a_tenth_hidden(panel)
+            prediction = self._posterior(locations, times, values, **known).predict(noisy=True)
             scored = ~targets.isnan()
             errors.append((targets - prediction.mean)[scored])
             variances.append((prediction.variance + known.get("extra_noise", 0.0))[scored])
@@ -259,13 +295,23 @@ class GPModule(AverageSafeModule):
         Returns:
             "mean" and "variance", shaped as by `Posterior.predict`.
         """
-        results = [self.gp(*p[:3], **self._known(p)).predict(*p[3:]) for p in panels_of(batch)]
+        means, variances = [], []
+        for whole in panels_of(batch):
+            asks = len(whole) > 3 and not whole.named
+            for panel in whole.apart() if asks else [whole]:
+                query = panel[3:] if asks else []
+                found = self._posterior(*panel.data, **self._known(panel)).predict(*query)
+                means.append(found.mean if panel.stacked else found.mean[None])
+                variances.append(found.variance if panel.stacked else found.variance[None])
         times = cast(Any, batch)["times" if isinstance(batch, Mapping) else 1]
-        single = getattr(times, "ndim", None) == 1
-        join = (lambda parts: parts[0]) if single else torch.stack
-        return {
-            name: join([getattr(each, name) for each in results]) for name in ("mean", "variance")
-        }
+        kept = 0 if getattr(times, "ndim", None) == 1 else slice(None)
+        return {"mean": torch.cat(means)[kept], "variance": torch.cat(variances)[kept]}
+
+    def unfreeze(self) -> Self:
+        """As for any Lightning module, except that fixed hyperparameters stay fixed."""
+        self.freeze()
+        super().unfreeze()
+        return self
 
     def to(self, *args: Any, **kwargs: Any) -> Self:
         """As for any module, except that it declines to move to MPS, which has no float64."""
@@ -283,7 +329,8 @@ class GPModule(AverageSafeModule):
         super().on_save_checkpoint(checkpoint)
         names = ("objective", "optimizer", "learning_rate", "shard_modes")
         options = {name: getattr(self, name) for name in names}
-        options |= {} if self.extra_noise is None else {"extra_noise": self.extra_noise}
+        given = {"extra_noise": self.extra_noise, "total_cells": self.total_cells}
+        options |= {name: each for name, each in given.items() if each is not None}
         checkpoint[files.CHECKPOINT_KEY] = files.pack(self.gp, {"training": options})
         checkpoint.update(plain(checkpoint))  # such as a NumPy number in a subclass's settings
         if kind := next(foreign_types(checkpoint), None):

@@ -21,6 +21,7 @@ class FileDataModule(PanelDataModule):
         validation: The share of rows to validate on.
         test: The share of rows to test on.
         window: Train on shuffled runs of this many rows.
+        batch_size: How many such windows form a batch.
     """
 
     def __init__(
@@ -31,6 +32,7 @@ class FileDataModule(PanelDataModule):
         validation: float = 0.1,
         test: float = 0.1,
         window: int | None = None,
+        batch_size: int = 1,
     ) -> None:
         panel = read(path, **(options or {}))
         values = panel.values
@@ -40,4 +42,6 @@ class FileDataModule(PanelDataModule):
                 warnings.warn(note, stacklevel=2)
         times = torch.tensor(panel.calendar.numbers())
         data = locations_of(panel), times, torch.tensor(values).contiguous()
-        super().__init__(*data, validation=validation, test=test, window=window)
+        super().__init__(
+            *data, validation=validation, test=test, window=window, batch_size=batch_size
+        )

@@ -43,6 +43,10 @@ class CompletePanel:
         basis = self.basis.with_inputs(*inputs[:split])
         return replace(self, basis=basis, system=self.system.with_inputs(*inputs[split:]))
 
+    def first_window(self) -> "CompletePanel":
+        """All of it, unless its system repeats one window."""
+        return replace(self, system=self.system.first_window())
+
     @property
     def eigenvalues(self) -> Tensor:
         return self.basis.eigenvalues
@@ -107,11 +111,16 @@ class Gradient:
         for total, table in zip(self.tables, tables, strict=True):
             total += table
 
+    def add_time_form(self, left: Tensor, right: Tensor, system: StateSpace) -> None:
+        """The part of `add_form` in time, on any `system` with the panel's tables."""
+        if self.temporal:
+            scaled = left * self.panel.eigenvalues
+            self._add_tables(self.panel.backend.multiply_gradient(system, scaled, right))
+
     def add_form(self, left: Tensor, right: Tensor) -> None:
         """Add the gradient of the sum of uᵀ Σ v, for constants u = left Wᵀ and v = right Wᵀ."""
-        backend, system, d = self.panel.backend, self.panel.system, self.panel.eigenvalues
-        if self.temporal:
-            self._add_tables(backend.multiply_gradient(system, left * d, right))
+        backend, system = self.panel.backend, self.panel.system
+        self.add_time_form(left, right, system)
         if (weighting := self.panel.weighting) is not None:
             for one, other in [(left, right), (right, left)]:
                 self._add_by_scale(weighting, one / 2, other, backend.multiply(system, other))

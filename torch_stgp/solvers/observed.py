@@ -9,13 +9,24 @@ from torch import Tensor
 from torch_stgp.solvers.autograd import Gradients, needs_gradient, with_gradient
 from torch_stgp.solvers.bases import Loadings
 from torch_stgp.solvers.complete import CompletePanel, Gradient
-from torch_stgp.solvers.gaps.cells import soft
+from torch_stgp.solvers.gaps.cells import Cells, soft
 from torch_stgp.solvers.gaps.exact import ExactGaps
 from torch_stgp.solvers.gaps.iterative import IterativeGaps, WarmStart
 from torch_stgp.solvers.gaps.settings import GapSettings, Report
 from torch_stgp.solvers.gaps.spread import added_by_gaps
 from torch_stgp.solvers.temporal import Timeline
 from torch_stgp.solvers.variance import explained
+
+
+def cells_of(
+    panel: CompletePanel, missing: Tensor, extra: Tensor | None, seen: Tensor
+) -> Cells | None:
+    """The `missing` cells (N, M), and those that are `seen` with `extra` noise. None if none is."""
+    noisy = None if extra is None else seen & (extra > 0)
+    if extra is None or noisy is None or not noisy.any():
+        return panel.basis.cells(panel, missing) if missing.any() else None
+    variances = soft(extra.detach(), panel.basis.noise).masked_fill_(missing, torch.inf)
+    return panel.basis.cells(panel, missing | noisy, variances)
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +36,7 @@ class Observed:
     panel: CompletePanel
     gaps: ExactGaps | IterativeGaps | None
     missing: Tensor | None = None  # (N, M): the hard gaps
-    extra: Tensor | None = None  # (N, M): noise beyond the panel's, which is zero in those
+    extra: Tensor | None = None  # (N, M): noise beyond the panel's, which does not count in those
 
     @classmethod
     def of(
@@ -36,17 +47,22 @@ class Observed:
         warm: WarmStart | None,
         extra: Tensor | None = None,
     ) -> "Observed":
-        extra = extra if extra is not None and extra.any() else None
-        if missing is None or (extra is None and not missing.any()):
+        cells = None if missing is None else cells_of(panel, missing, extra, ~missing)
+        if cells is None:
             return cls(panel, None)
-        if extra is None:
-            cells = panel.basis.cells(panel, missing)
-        else:
-            extra_variance = soft(extra, panel.basis.noise).masked_fill_(missing, torch.inf)
-            cells = panel.basis.cells(panel, missing | (extra > 0), extra_variance)
         few = len(cells) <= settings.exact_limit
         gaps = ExactGaps(cells) if few else IterativeGaps(cells, settings, warm)
         return cls(panel, gaps, missing, extra)
+
+    @property
+    def tracked_extra(self) -> list[Tensor]:
+        """The extra noise, if it wants a gradient. It must then be positive in every value."""
+        return [self.extra] if self.extra is not None and self.extra.requires_grad else []
+
+    @property
+    def inputs(self) -> list[Tensor]:
+        """What Σ_oo depends on."""
+        return [*self.panel.inputs, *self.tracked_extra]
 
     @property
     def cells(self) -> int:
@@ -66,10 +82,40 @@ class Observed:
 
     def complete(self, values: Tensor, data: bool = False) -> Tensor:
         """Values with each gap filled by its conditional mean, rotated. Not differentiable."""
+        if not self.gaps:
+            return self.panel.rotate(values)
+        cells, right_hand_side = self.gaps.cells, values.new_zeros(())
+        if (doubted := cells.doubted) is not None:
+            assert cells.extra_precision is not None
+            where, values = (cells.times[doubted], cells.stations[doubted]), values.detach().clone()
+            right_hand_side = values.new_zeros(len(values), len(cells))
+            right_hand_side[:, doubted] = cells.extra_precision[doubted] * values[:, *where]
+            values[:, *where] = 0.0
         z = self.panel.rotate(values)
-        if self.gaps:
-            z += self.gaps.cells.rotate(self.impute(z, data))
-        return z
+        return z.add_(cells.rotate(self.impute(z, data, right_hand_side)))
+
+    def rotated_back(self, values: Tensor, z: Tensor, solution: Tensor) -> Tensor:
+        """Σ_oo⁻¹ Y, from z = complete(values) and its rotated `solution`."""
+        weights, cells = self.panel.basis.rotate_back(solution), self.gaps and self.gaps.cells
+        if cells and (doubted := cells.doubted) is not None:
+            assert cells.extra_precision is not None
+            exact = (cells.extra_precision * cells.corrections(values, z))[:, doubted]
+            weights[:, cells.times[doubted], cells.stations[doubted]] = exact
+        return weights
+
+    def log_prob_slopes(self, weights: Tensor, variances: Tensor | None) -> list[Tensor]:
+        """Of -2 log p in any `tracked_extra`: the diagonal of Σ_oo⁻¹ less the squared `weights`.
+
+        `variances` (m,) are the diagonal of Q_mm⁻¹. Extra noise with a gradient serves one series.
+        """
+        if not self.tracked_extra:
+            return []
+        if not self.gaps or variances is None:
+            return [torch.zeros_like(weights[0])]  # there is no value
+        precision = self.gaps.cells.extra_precision
+        assert precision is not None
+        diagonal = self.gaps.cells.embed((precision * (1 - precision * variances))[None])
+        return [(diagonal - weights**2)[0]]
 
     def impute(self, z: Tensor, data: bool = False, samples: Tensor | float = 0.0) -> Tensor:
         """The conditional mean (B, m) of the gaps, from rotated values.
@@ -97,11 +143,12 @@ class Observed:
         def rule(upstream: Tensor) -> Gradients:
             gradient, solution = Gradient(panel), self.solve_rotated(z)
             gradient.add_squares(solution, -upstream)
-            return panel.basis.rotate_back(
-                2 * upstream[:, None, None] * solution
-            ), *gradient.finish()
+            weights = self.rotated_back(values, z, solution)
+            scaled = upstream[:, None, None] * weights
+            in_extra = [-(scaled * weights).sum(0) for _ in self.tracked_extra]
+            return 2 * scaled, *gradient.finish(), *in_extra
 
-        return with_gradient(value, [values, *panel.inputs], rule)
+        return with_gradient(value, [values, *self.inputs], rule)
 
     def log_prob(self, values: Tensor, z: Tensor) -> Tensor:
         """The log likelihood (B,), given z = complete(values)."""
@@ -123,9 +170,9 @@ class Observed:
         def rule(upstream: Tensor) -> Gradients:
             gradient, solution = Gradient(panel), solved.pop() if solved else self.solve_rotated(z)
             gradient.add_squares(solution, -upstream)
-            in_values = None
-            if values.requires_grad:
-                in_values = panel.basis.rotate_back(solution.mul_(2 * upstream[:, None, None]))
+            weights, in_extra = None, list[Tensor]()
+            if values.requires_grad or self.tracked_extra:
+                weights = self.rotated_back(values, z, solution)
             del solution
             gradient.add_log_determinant(upstream.sum())
             if gaps:  # d log det Q_mm = -tr(Q_mm⁻¹ (Q dΣ Q)_mm)
@@ -136,20 +183,31 @@ class Observed:
                         gradient.add_squares(right, weight.expand(len(right)))
                     else:
                         gradient.add_form(gaps.cells.respond(weight * lefts[chunk]), right)
-            return in_values, *gradient.finish()
+                if weights is not None and self.tracked_extra:
+                    slopes = self.log_prob_slopes(
+                        weights, torch.linalg.vecdot(lefts, rights, dim=0)
+                    )
+                    in_extra = [each * upstream for each in slopes]
+            in_values = None if weights is None else weights.mul_(2 * upstream[:, None, None])
+            return in_values, *gradient.finish(), *in_extra
 
-        twice = with_gradient(twice, [values, *panel.inputs], rule)
+        twice = with_gradient(twice, [values, *self.inputs], rule)
         return -(twice + panel.noise_log_determinant()) / 2
 
-    def weights(self, values: Tensor, solution: Tensor | None = None) -> Tensor:
-        """Σ_oo⁻¹ Y, which is zero in the gaps. Pass its rotated `solution` if it is at hand."""
-        panel = self.panel
-        rotated = self.solve_rotated(self.complete(values)) if solution is None else solution
+    def weights(self, values: Tensor, z: Tensor | None = None) -> Tensor:
+        """Σ_oo⁻¹ Y, which is zero in the gaps. Pass z = complete(values) if it is at hand."""
+        z = self.complete(values) if z is None else z
+        solution = self.solve_rotated(z)
+        weights = self.rotated_back(values, z, solution)
+        kept = [weights.clone() for _ in self.tracked_extra]
 
         def rule(upstream: Tensor) -> Gradients:
-            return panel.solve_gradient(rotated, self.solve_rotated(self.complete(upstream)))
+            adjoint = self.solve_rotated(self.complete(upstream))
+            in_values, *in_panel = self.panel.solve_gradient(solution, adjoint)
+            assert in_values is not None
+            return in_values, *in_panel, *(-(in_values * each).sum(0) for each in kept)
 
-        return with_gradient(panel.basis.rotate_back(rotated), [values, *panel.inputs], rule)
+        return with_gradient(weights, [values, *self.inputs], rule)
 
     def remaining(
         self,
@@ -165,7 +223,8 @@ class Observed:
         """
         rest = prior - explained(self.panel, timeline, loadings, joint)
         if self.gaps:
+            others = (rest + noise).detach()
             return rest + added_by_gaps(
-                self.panel, self.gaps, timeline, loadings, joint, (rest + noise).detach()
+                self.panel, self.gaps, timeline, loadings, joint, others, self.tracked_extra
             )
         return rest

@@ -85,6 +85,28 @@ def merge(
     return Timeline(system, data, steps, variances_by_term(kernel, query))
 
 
+def merge_windows(
+    kernel: TemporalKernel, times: Tensor, query: Tensor, system: StateSpace
+) -> Timeline:
+    """As `merge`, for stacked windows with `times` (B, N) and `query` (B, N*).
+
+    All windows get the same number of steps, so some of those may have the length zero.
+    """
+    if times.dtype != query.dtype:
+        times, query = times.double(), query.double()
+    query, rows = query.contiguous(), times.shape[1]
+    known = times.gather(1, torch.searchsorted(times, query).clamp(max=rows - 1)) == query
+    merged, order = torch.cat([times, query[:, ~known.all(0)]], 1).sort(stable=True)
+    steps = torch.cat([order.argsort()[:, :rows], torch.searchsorted(merged, query)], 1)
+    if merged.shape[1] > rows:
+        system = realise(kernel, merged).weighted(system.weights)
+    if not (steps == steps[0]).all():
+        system = system._replace(repeats=1)
+    steps += merged.shape[1] * torch.arange(len(steps), device=steps.device)[:, None]
+    variances = variances_by_term(kernel, query.flatten())
+    return Timeline(system, steps[:, :rows].flatten(), steps[:, rows:].flatten(), variances)
+
+
 def multiply(backend: Backend, system: StateSpace, vectors: Tensor) -> Tensor:
     """Kt times each column of (B, N, M)."""
 

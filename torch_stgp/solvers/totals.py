@@ -24,8 +24,9 @@ def prior_variances(
     timeline: Timeline,
     loadings: Loadings,
     weights: Tensor,
+    windows: int = 1,
 ) -> Tensor:
-    """(K,). A dense basis takes the kernel's matrix of the M* locations."""
+    """(K windows,). A dense basis takes the kernel's matrix of the M* locations."""
     terms = list(
         zip(timeline.system.by_term(), basis.term_products(weighting, loadings), strict=True)
     )
@@ -33,19 +34,28 @@ def prior_variances(
     for chunk in chunks(len(weights), len(timeline.system.uses) * width, weights.device):
         table = _at_steps(timeline, weights[chunk])
         forms = (multiply(backend, system, table) * in_space(table) for system, in_space in terms)
-        totals.append(torch.stack([each.sum((1, 2)) for each in forms]).sum(0))
+        totals.append(
+            torch.stack([each.reshape(len(table) * windows, -1).sum(1) for each in forms]).sum(0)
+        )
     return torch.cat(totals)
+
+
+def with_data(
+    observed: Observed, timeline: Timeline, loadings: Loadings, weights: Tensor
+) -> Tensor:
+    """(K, N, M): the covariance of each sum with the data, and zeros in their gaps."""
+    panel, steps = observed.panel, torch.arange(len(timeline.system.uses), device=weights.device)
+    back = timeline._replace(data=steps, query=timeline.data)
+    gathered = loadings.gather(_at_steps(timeline, weights)) / panel.basis.noise
+    return observed.with_zeros(carry(panel, back, gathered) * panel.basis.noise)
 
 
 def explained(
     observed: Observed, timeline: Timeline, loadings: Loadings, weights: Tensor
 ) -> Tensor:
     """(K,): bᵀ Σ_oo⁻¹ b, for the covariance b of each sum with the data. It takes a solve each."""
-    panel, steps, totals = observed.panel, len(timeline.system.uses), []
-    back = timeline._replace(data=torch.arange(steps, device=weights.device), query=timeline.data)
-    cells = steps * max(panel.shape[1], weights.shape[2])
-    for chunk in chunks(len(weights), cells, weights.device):
-        gathered = loadings.gather(_at_steps(timeline, weights[chunk])) / panel.basis.noise
-        covariances = carry(panel, back, gathered) * panel.basis.noise
-        totals.append(observed.quadratic(observed.with_zeros(covariances)))
-    return torch.cat(totals)
+    cells = len(timeline.system.uses) * max(observed.panel.shape[1], weights.shape[2])
+    parts = (weights[chunk] for chunk in chunks(len(weights), cells, weights.device))
+    return torch.cat(
+        [observed.quadratic(with_data(observed, timeline, loadings, p)) for p in parts]
+    )

@@ -12,6 +12,7 @@ from gpytorch.priors import Prior
 from torch.torch_version import TorchVersion
 
 from torch_stgp.inference.posterior import Posterior
+from torch_stgp.kernels.fixed import FixedParameter, set_learnt
 from torch_stgp.model import SpatialTemporalGP
 from torch_stgp.storage import posteriors
 from torch_stgp.storage.checkpoints import state_in
@@ -93,6 +94,7 @@ def pack(gp: SpatialTemporalGP, extra: Record) -> Record:
         "structure": describe(gp),
         "state": {name: value.detach().cpu().clone() for name, value in gp.state_dict().items()},
         "fixed": [name for name, each in parameters.items() if not each.requires_grad],
+        "declared_fixed": [n for n, each in parameters.items() if isinstance(each, FixedParameter)],
         "tied": {
             name: owner
             for name, each in parameters.items()
@@ -153,7 +155,10 @@ def _rebuilt(record: Record) -> SpatialTemporalGP:
             raise ValueError(f"{name} cannot be one with {owner}")
         setattr(gp.get_submodule(path), attribute, gp.get_parameter(owner))
     for name, parameter in gp.named_parameters():
-        parameter.requires_grad = name not in record["fixed"]
+        set_learnt(parameter, name not in record["fixed"])
+        if "declared_fixed" in record:  # else each stays as its constructor has made it
+            declared = name in record["declared_fixed"]
+            parameter.__class__ = FixedParameter if declared else torch.nn.Parameter
     require_finite(gp, record["state"])
     return gp.to(record["state"]["raw_noise"].dtype)
 

@@ -21,6 +21,13 @@ def as_tensor(array: Any, name: str, device: torch.device | None = None) -> Tens
     return _converted(array, name)
 
 
+def as_constant(array: Any, name: str) -> Tensor:
+    """In float64, for a setting that no gradient can reach."""
+    if (tensor := as_tensor(array, name)).requires_grad:
+        raise ValueError(f"{name} requires a gradient, but is a constant of the model. Detach it.")
+    return tensor.double()
+
+
 def as_times(times: Any, name: str = "times", known: Tensor | None = None) -> Tensor:
     """Times as int64 or float64. Integers stay so, which keeps their differences exact.
 

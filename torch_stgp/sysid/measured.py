@@ -35,10 +35,12 @@ class MeasuredInputGP(SpatialTemporalGP):
         return self.triangle @ self.temporal_kernel(lags)
 
     def log_prob(
-        self, locations: Any, times: Any, values: Any, *, extra_noise: Any = None
+        self, locations: Any, times: Any, values: Any, *, extra_noise: Any = None, mask: Any = None
     ) -> Tensor:
-        if extra_noise is not None:
-            raise ValueError("With a measured input all outputs share one noise: no extra_noise.")
+        if extra_noise is not None or mask is not None:
+            raise ValueError(
+                "With a measured input all outputs count alike: no extra_noise or mask."
+            )
         prior = prior_of(self)
         data = prior.admit(locations, times, values)
         outputs, noise = data.values[0].detach(), prior.noise

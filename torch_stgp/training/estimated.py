@@ -12,8 +12,8 @@ import torch
 from scipy.optimize import LbfgsInvHessProduct
 from torch.nn.utils import parameters_to_vector
 
+from torch_stgp.inference.batches import condition
 from torch_stgp.inference.inputs import Data
-from torch_stgp.inference.smoother import condition
 from torch_stgp.model import SpatialTemporalGP, prior_of
 from torch_stgp.solvers.gaps.iterative import WarmStart
 from torch_stgp.solvers.gaps.settings import GapSettings

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from torch_stgp import objectives
+from torch_stgp.inference.inputs import require_shared_times
 from torch_stgp.model import SpatialTemporalGP, prior_of
 from torch_stgp.solvers.gaps.settings import GapSettings, Report
 from torch_stgp.support.entry import entry_point
@@ -41,6 +42,7 @@ def fit(
     starts: int = 1,
     *,
     extra_noise: Any = None,
+    mask: Any = None,
     grid: Mapping[str, Sequence[Any]] | None = None,
     tolerance: float | None = None,
     max_steps: int = 100,
@@ -55,12 +57,13 @@ def fit(
     Args:
         gp: The model to fit.
         locations: (M, D).
-        times: (N,).
+        times: (N,), or (..., N) for each panel.
         values: (..., N, M), with NaN where missing.
         objective: "mlm", "gcv" or "sure": see `torch_stgp.objectives`. For the last two, a noise
             that is not fixed is first learnt by "mlm", and then held.
         starts: How many of the best starting points to refine.
         extra_noise: A known variance for each value, beside the noise that is learnt.
+        mask: As in `SpatialTemporalGP.forward`.
         grid: Values to combine into starting points, by dotted name, such as
             `{"spatial_kernel.lengthscale": [1, 10], "noise": [0.1, 1]}`. `{}` starts from the model
             as it is. By default the points are the model, rescaled to the data, and others drawn
@@ -96,12 +99,12 @@ def fit(
     for name, number in [("starts", starts), ("max_steps", max_steps)]:
         if not isinstance(number, int) or number < 1:
             raise ValueError(f"{name} must be a whole number from 1 up, got {number!r}.")
-    data = prior_of(gp).admit(locations, times, values, extra_noise)
-    data = data._replace(locations=data.locations.detach(), values=data.values.detach())
-    if data.values.isnan().flatten(1).all(1).any():
+    data = prior_of(gp).admit(locations, times, values, extra_noise, mask).detached()
+    if data.values.isnan().all():
         raise ValueError("values has no observed cell: every one is NaN.")
     if objective != "mlm":
         objectives.require_plain_panel(objective, gp, data.values)
+        require_shared_times(data, objective)
     if not any(
         p.requires_grad and (objective == "mlm" or p is not gp.raw_noise) for p in gp.parameters()
     ):

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import torch
 
 from torch_stgp import objectives
+from torch_stgp.inference.batches import condition, split
 from torch_stgp.inference.inputs import Data
-from torch_stgp.inference.smoother import condition
 from torch_stgp.model import SpatialTemporalGP, prior_of
 from torch_stgp.solvers.gaps.settings import ConvergenceWarning, GapSettings, Report, worst
 from torch_stgp.support import progress
@@ -33,14 +33,14 @@ def measure(gp: SpatialTemporalGP, objective: str, data: Data, settings: GapSett
     if data.complete:
         cost, report = objectives.by_name(objective)(gp, *data[:3]), Report()
     else:
-        # Members with the same gaps share one error. Others get other probes, and so other errors.
+        # The series of one smoother share one error. Others get other probes, and so other errors.
         cost, reports, errors = data.values.new_zeros(()), [], []
-        for k, members in enumerate(data.alike()):
+        for k, group in enumerate(split(prior_of(gp, settings), data)):
             prior = prior_of(gp, replace(settings, seed=settings.seed + k))
-            (group,) = condition(prior, data.cut(members))
-            cost -= group.log_prob().sum()
-            reports.append(group.observed.report)
-            errors.append(len(members) * (reports[-1].log_prob_error or 0.0))
+            (smoother,) = condition(prior, data, [group])
+            cost -= smoother.log_prob().sum()
+            reports.append((observed := smoother.observed).report)
+            errors.append(len(smoother.values) * observed.gaps.error_of_sum if observed.gaps else 0)
         report = replace(worst(reports), log_prob_error=math.hypot(*errors))
     level = in_nats(objective, cost, data.values.numel()) - log_prior(gp)
     return Measured(level.nan_to_num(math.inf).item(), cost.item(), report)

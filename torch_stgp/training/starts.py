@@ -11,8 +11,8 @@ import torch
 from torch import Tensor, nn
 
 from torch_stgp import means
+from torch_stgp.inference.batches import condition
 from torch_stgp.inference.inputs import Data
-from torch_stgp.inference.smoother import condition
 from torch_stgp.kernels import ByScale, Deep, Product, Sum, TemporalKernel
 from torch_stgp.model import SpatialTemporalGP, prior_of
 from torch_stgp.solvers.gaps.settings import GapSettings
@@ -54,7 +54,9 @@ def scale_mean(gp: SpatialTemporalGP, data: Data) -> None:
     mean.value = value if value != 0 else data.values.nanmean()
     if isinstance(mean, means.Linear) and slopes is not None:
         if not slopes.any():
-            for k, feature in enumerate(mean.features(data.locations, data.times.double())):
+            for k, feature in enumerate(
+                mean.features(data.locations, data.times.flatten().double())
+            ):
                 mean.centre[k], mean.spread[k] = feature.mean(), spread_of(feature)
         mean.coefficients = slopes
 
@@ -112,7 +114,7 @@ def _best_overall_scale(gp: SpatialTemporalGP, data: Data, settings: GapSettings
         return False
     groups = condition(prior_of(gp, settings), data)
     quadratic = sum((g.values * g.observed.weights(g.values)).sum().item() for g in groups)
-    factor = quadratic / sum(len(g.members) * g.observed.cells for g in groups)
+    factor = quadratic / sum(len(g.values) * g.observed.cells for g in groups)
     if not (factor > 0 and _scale_signal(gp, factor)):
         return False
     _propose(gp, "noise", factor * gp.noise)
@@ -162,7 +164,7 @@ def from_data(
         for (kernel, low, high), position in zip(ranges, positions, strict=True):
             _propose(kernel, "lengthscale", low * (2 * high / low) ** position)
         prior, noise = prior_of(gp), 0.5 * 0.02**share
-        signal = prior.temporal_variances(data.times).mean()
+        signal = prior.temporal_variances(data.times.flatten()).mean()
         _scale_signal(
             gp, (1 - noise) * level / signal / prior.space.variances(data.locations).mean()
         )

@@ -9,6 +9,7 @@ from gpytorch.constraints import Positive
 
 from torch_stgp.inference.inputs import Data
 from torch_stgp.inference.parts import evaluating
+from torch_stgp.kernels.fixed import set_learnt
 from torch_stgp.kernels.parameters import positive
 from torch_stgp.model import SpatialTemporalGP, prior_of
 
@@ -44,7 +45,8 @@ def _restoring(gp: SpatialTemporalGP) -> Iterator[None]:
     finally:
         for parameter, value, gradient, learnt in parameters:
             parameter.grad, parameter.data = None, value if failed else parameter.data.to(value)
-            parameter.grad, parameter.requires_grad = gradient if failed else None, learnt
+            parameter.grad = gradient if failed else None
+            set_learnt(parameter, learnt)
         for module, name, value in buffers:
             setattr(module, name, value if failed else getattr(module, name).to(value))
 

@@ -11,7 +11,7 @@ from torch_stgp.kernels.lattice.modes import Modes, modes_of
 from torch_stgp.kernels.lattice.sites import Sites, require_room
 from torch_stgp.kernels.parameters import Number, Options, Parametrised
 from torch_stgp.kernels.spatial import EARTH_RADIUS
-from torch_stgp.support.tensors import as_tensor
+from torch_stgp.support.tensors import as_constant
 
 
 class Lattice(Parametrised, gpytorch.kernels.Kernel):
@@ -127,7 +127,7 @@ class Lattice(Parametrised, gpytorch.kernels.Kernel):
 
 
 def _checked(nodes: Any, name: str, angular: bool) -> Tensor:
-    axis = as_tensor(nodes, name).detach().double()
+    axis = as_constant(nodes, name)
     if axis.ndim != 1 or len(axis) < 2 or not axis.isfinite().all():
         raise ValueError(f"{name} must be two or more finite numbers, got {tuple(axis.shape)}.")
     if angular and not _monotone(axis):  # 350, 355, 0, 5 is one run

@@ -38,7 +38,7 @@ def default_model(
 
     Args:
         locations: (M, D): planar coordinates, or `earth_centred` points.
-        times: (N,).
+        times: (N,), or (..., N) for each panel.
         values: (..., N, M), with NaN where missing.
         periods: The lengths of the climate's cycles, in the units of `times`.
         gaps: How the model solves gaps, if not by the defaults of `GapSettings`.
@@ -50,7 +50,7 @@ def default_model(
         ValueError: If the shapes disagree, or every value is missing.
     """
     device = values.device if isinstance(values, Tensor) else torch.device("cpu")
-    data = check_data(locations, times, values, device)
+    data = check_data(locations, times, values, device, own_times=True)
     if data.values.isnan().all():
         raise ValueError("values has no observed cell: every one is NaN.")
     variance, steps = spread_of(data.values.detach()) ** 2, data.times.unique().diff().double()

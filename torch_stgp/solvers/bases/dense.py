@@ -189,8 +189,14 @@ class DenseGradient:
             add = _add_symmetric_product if symmetric else _add_product
             add(self._rotated, left.flatten(0, -2), right.flatten(0, -2), float(weight))
 
-    def add_function_form(self, vectors: Tensor, images: Tensor, slopes: Tensor) -> None:
+    def add_function_form(
+        self, vectors: Tensor, images: Tensor, slopes: Tensor, onset: Tensor | None = None
+    ) -> None:
         if not (self.wants_kernel or self.basis.noise.requires_grad):
+            return
+        if onset is not None:
+            forms = (each.flatten(0, -2).mT @ vectors.flatten(0, -2) for each in (images, slopes))
+            self._add_matrix_function(divided_differences(self.basis.eigenvalues, onset, *forms))
             return
         if self._function is None:
             self._function = vectors.new_zeros(2, *self.basis.vectors.shape)

@@ -91,11 +91,14 @@ class BasisGradient(Protocol):
         Both are constants. `symmetric` promises that the sum of their outer products is.
         """
 
-    def add_function_form(self, vectors: Tensor, images: Tensor, slopes: Tensor) -> None:
+    def add_function_form(
+        self, vectors: Tensor, images: Tensor, slopes: Tensor, onset: Tensor | None = None
+    ) -> None:
         """Add that of the sum over modes of vᵀ Φ(d) v, for a matrix function Φ along time.
 
         `images` are Φ(d) v and `slopes` are Φ'(d) v. The `vectors` v are constant at the stations,
         in units of the noise's deviation. For uᵀ Φ(d) v, add half of it with u and v swapped.
+        Φ must vanish with d, or else be about constant below d = `onset`.
         """
 
     def add_noise_form(self, left: Tensor, right: Tensor, weight: Tensor | float = 1.0) -> None:

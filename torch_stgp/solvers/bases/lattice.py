@@ -194,7 +194,9 @@ class LatticeGradient:
     ) -> None:
         self._spectrum += weight * _by_mode(left, right)
 
-    def add_function_form(self, vectors: Tensor, images: Tensor, slopes: Tensor) -> None:
+    def add_function_form(
+        self, vectors: Tensor, images: Tensor, slopes: Tensor, onset: Tensor | None = None
+    ) -> None:
         self.add_mode_slopes(_by_mode(vectors, slopes))
 
     def add_noise_form(self, left: Tensor, right: Tensor, weight: Tensor | float = 1.0) -> None:

@@ -12,6 +12,7 @@ from torch_stgp.support import progress
 from torch_stgp.support.devices import allowance
 
 _KEPT_GAINS = 2**29  # bytes, on the CPU
+_DOUBTED = 1e-2  # the noise over the extra noise
 
 
 class Cells:
@@ -33,6 +34,18 @@ class Cells:
     def positions(self) -> Tensor:
         """In the flattened panel."""
         return self.times * self.missing.shape[1] + self.stations
+
+    @cached_property
+    def doubted(self) -> Tensor | None:
+        """The indices of soft gaps whose extra noise is far above the panel's, if there are any.
+
+        Their values may be huge and their weights tiny, so both are kept out of rotations.
+        """
+        if (precision := self.extra_precision) is None:
+            return None
+        noise = self.panel.basis.noise.detach().expand(self.missing.shape[1])[self.stations]
+        found = ((precision > 0) & (precision * noise < _DOUBTED)).nonzero()[:, 0]
+        return found if len(found) else None
 
     def part(self, kept: Tensor) -> "Cells":
         """The cells at the indices `kept`, as hard gaps."""
@@ -80,14 +93,15 @@ class Cells:
 
     def precision_times(self, vectors: Tensor) -> Tensor:
         """Q_mm times each vector, with the extra precision."""
-        product = self._panel_times(vectors)
+        product = self.panel_times(vectors)
         return (
             product
             if self.extra_precision is None
             else product.addcmul_(vectors, self.extra_precision)
         )
 
-    def _panel_times(self, vectors: Tensor) -> Tensor:
+    def panel_times(self, vectors: Tensor) -> Tensor:
+        """The same without the extra precision."""
         chunks = self.panel.chunks(len(vectors))
         return torch.cat([self.pick(self.respond(vectors[chunk])) for chunk in chunks])
 

@@ -30,11 +30,13 @@ def conjugate_gradients(
     tolerance: float,
     limit: int,
     guess: Tensor | None = None,
-    reference: float | None = None,
+    reference: Tensor | float | None = None,
+    keep_rows: bool = False,
 ) -> Solution:
     """Solve matrix(x) = each row of `targets` (B, m). Converged rows cost nothing more.
 
     Residuals are relative to their targets, or to a vector whose squared norm is `reference`.
+    With `keep_rows` the operators always get all rows, with zeros in those that have converged.
     """
     size = targets.abs().amax(1, keepdim=True).clamp(min=torch.finfo(targets.dtype).tiny)
     residual = targets / size
@@ -51,24 +53,30 @@ def conjugate_gradients(
     initial = energy if initial is None else initial
     final = torch.zeros_like(initial)
     active = (energy > 0).nonzero()[:, 0]
+    if keep_rows and len(active):
+        active = torch.arange(len(targets), device=targets.device)
     x, residual, direction, energy = (t[active] for t in (solution, residual, direction, energy))
     history = targets.new_zeros(2, limit, len(targets))
     done, first = 0, 0.0
     while len(active) and done < limit:
         image = matrix(direction)
-        step = energy / torch.linalg.vecdot(direction, image)
+        step = (energy / torch.linalg.vecdot(direction, image)).masked_fill_(idle := energy == 0, 0)
         x.addcmul_(step[:, None], direction)
         residual.addcmul_(step[:, None], image, value=-1)
         preconditioned = preconditioner(residual)
         previous, energy = energy, torch.linalg.vecdot(residual, preconditioned)
-        direction = preconditioned.addcmul_((energy / previous)[:, None], direction)
-        history[:, done, active] = torch.stack([step, energy / previous])
-        final[active] = (energy / initial[active]).abs().sqrt()
+        turn = (energy / previous).masked_fill_(idle, 0)
+        direction = preconditioned.addcmul_(turn[:, None], direction)
+        history[:, done, active] = torch.stack([step, turn])
+        final[active] = final[active].where(idle, (energy / initial[active]).abs().sqrt())
         done += 1
         going = final[active] > tolerance
         worst, all_going = torch.stack([final.max(), going.all()]).tolist()  # one wait for a GPU
         progress.converging(first := first or worst, worst, tolerance)
-        if not all_going:
+        if keep_rows and worst > tolerance:
+            residual, direction = (each.mul_(going[:, None]) for each in (residual, direction))
+            energy *= going
+        elif not all_going:
             solution[active], going = x, going.nonzero()[:, 0]
             active, x, residual, direction, energy = (
                 t[going] for t in (active, x, residual, direction, energy)
@@ -87,6 +95,9 @@ def log_moments(solution: Solution) -> Tensor:
         solution.steps.mT.cpu().numpy(), solution.turns.mT.cpu().numpy(), strict=True
     ):
         steps, turns = steps[steps != 0], turns[steps != 0][:-1]
+        if not len(steps):  # the target is zero
+            estimates.append([0.0, 0.0])
+            continue
         diagonal = 1 / steps + numpy.append(0.0, turns / steps[:-1])
         nodes, vectors = eigh_tridiagonal(diagonal, numpy.sqrt(turns) / steps[:-1])
         estimates.append([vectors[0] ** 2 @ numpy.log(nodes) ** power for power in (1, 2)])

@@ -11,6 +11,8 @@ from torch_stgp.support.tensors import lower_inverse
 
 
 class ExactGaps:
+    error_of_sum = 0.0
+
     def __init__(self, cells: Cells) -> None:
         self.cells, self.report = cells, Report("exact", len(cells))
         self.factor = cholesky(cells.precision())

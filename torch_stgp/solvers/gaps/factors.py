@@ -14,8 +14,8 @@ def _coloured(inverse: Tensor, white: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(inverse.double().mT, white, upper=True, left=False)
 
 
-def _log_determinant(inverse: Tensor) -> Tensor:
-    return -2 * inverse.diagonal(dim1=-2, dim2=-1).double().log().sum()
+def _log_pivots(inverse: Tensor) -> Tensor:
+    return -2 * inverse.diagonal(dim1=-2, dim2=-1).double().log()
 
 
 class Apart(NamedTuple):
@@ -31,8 +31,9 @@ class Apart(NamedTuple):
     def compact(self) -> "Apart":
         return Apart(self.inverse.float().contiguous())
 
-    def log_determinant(self) -> Tensor:
-        return _log_determinant(self.inverse)
+    def log_pivots(self) -> Tensor:
+        """(G, k). Each row sums to the log determinant of its block."""
+        return _log_pivots(self.inverse)
 
     def solve(self, vectors: Tensor) -> Tensor:
         return vectors.bmm(self.inverse.mT).bmm(self.inverse)
@@ -72,8 +73,9 @@ class Together(NamedTuple):
     def compact(self) -> "Together":
         return Together(self.shared.float(), self.others, self.rest.compact())
 
-    def log_determinant(self) -> Tensor:
-        return len(self.others) * _log_determinant(self.core) + self.rest.log_determinant()
+    def log_pivots(self) -> Tensor:
+        core = _log_pivots(self.core).expand(len(self.others), -1)
+        return torch.cat([core, self.rest.log_pivots()], 1)
 
     def _parts(self, vectors: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The core's as (G B, c), the others', and their rows of `shared`."""

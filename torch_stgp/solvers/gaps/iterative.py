@@ -12,6 +12,7 @@ from torch import Tensor
 from torch_stgp.kalman.allocation import recycling
 from torch_stgp.solvers.gaps.cells import Cells
 from torch_stgp.solvers.gaps.conjugate_gradients import (
+    Operator,
     Solution,
     conjugate_gradients,
     log_moments,
@@ -49,9 +50,11 @@ class IterativeGaps:
     is then a smooth function of the parameters, however stale or weak the preconditioner is.
     """
 
+    error_of_sum = 0.0  # the standard error of the log likelihood of all cells, once it is found
+
     def __init__(self, cells: Cells, settings: GapSettings, warm: WarmStart | None) -> None:
         self.cells, self.settings = cells, settings
-        self._learning, self._warm = warm is not None, warm or WarmStart()
+        self.learning, self._warm = warm is not None, warm or WarmStart()
         self.report = Report(
             "iterative",
             len(cells),
@@ -60,7 +63,7 @@ class IterativeGaps:
             largest_variance_error=None,
         )
         self.preconditioner: Preconditioner = cells.panel.basis.preconditioner(
-            cells, settings.memory, loose=self._learning
+            cells, settings.memory, loose=self.learning
         )
         if self._warm.factor is None:
             self._renew_preconditioner()
@@ -70,6 +73,21 @@ class IterativeGaps:
     def _renew_preconditioner(self) -> None:
         self._warm.factor = self.preconditioner.renew()
         self._warm.iterations, self._stale = 0, False
+
+    def run(
+        self,
+        preconditioner: Operator,
+        vectors: Tensor,
+        tolerance: float,
+        limit: int,
+        guess: Tensor | None,
+        absolute: bool,
+    ) -> Solution:
+        """One run of conjugate gradients on Q_mm."""
+        matrix, reference = self.cells.precision_times, len(self.cells) if absolute else None
+        return conjugate_gradients(
+            matrix, preconditioner, vectors, tolerance, limit, guess, reference
+        )
 
     def _iterate(
         self,
@@ -85,13 +103,11 @@ class IterativeGaps:
         to that of a draw of the missing values.
         """
         settings, report, warm = self.settings, self.report, self._warm
-        tolerance = rough if rough and not self._learning else settings.tolerance
+        tolerance = rough if rough and not self.learning else settings.tolerance
 
         def run(limit: int, start: Tensor | None) -> Solution:
             by = (self.preconditioner.factor if lanczos else self.preconditioner).solve
-            reference = len(self.cells) if absolute else None
-            times = self.cells.precision_times
-            return conjugate_gradients(times, by, vectors, tolerance, limit, start, reference)
+            return self.run(by, vectors, tolerance, limit, start, absolute)
 
         patience = (warm.patience or 2 * warm.iterations) if self._stale else math.inf
         solution = run(int(min(patience, settings.max_iterations)), guess)
@@ -124,7 +140,7 @@ class IterativeGaps:
     def fill(self, vectors: Tensor) -> Tensor:
         """`solve` for the data themselves, from their last solution if there is one."""
         self._warm.fill = self._iterate(
-            vectors, None, self._warm.fill, absolute=self._learning
+            vectors, None, self._warm.fill, absolute=self.learning
         ).vectors
         return self._warm.fill
 
@@ -134,7 +150,7 @@ class IterativeGaps:
         A tolerance relative to the data can leave many nats in the quadratic form where the signal
         is far above the noise.
         """
-        if self._learning:
+        if self.learning:
             return z
         residuals = self.cells.pick(self.cells.solve_rotated(z))
         if self.cells.extra_precision is not None:
@@ -146,7 +162,7 @@ class IterativeGaps:
         return torch.Generator(self.cells.missing.device).manual_seed(seed)
 
     @cached_property
-    def _probes(self) -> tuple[Tensor, Solution]:
+    def probes(self) -> tuple[Tensor, Solution]:
         """Vectors with covariance P, and Q_mm⁻¹ times them."""
         generator = self._generator(2 * self.settings.seed)
         signs = normal(
@@ -157,20 +173,21 @@ class IterativeGaps:
 
     def log_determinant(self) -> Tensor:
         """log det P exactly, and tr log(P⁻¹ Q_mm) from the probes."""
-        if self._learning:
+        if self.learning:
             return self.cells.panel.eigenvalues.new_zeros(())
-        size, (firsts, seconds) = len(self.cells), log_moments(self._probes[1])
+        size, (firsts, seconds) = len(self.cells), log_moments(self.probes[1])
         # A probe's variance is at most 2 |L - mean eigenvalue|², in Frobenius' norm. The quadrature
         # gives that closely from one probe, where the scatter of a few can be small by chance.
         variance = 2 * size * (seconds.mean() - firsts.mean() ** 2).clamp(min=0).item()
-        self.report = replace(self.report, log_prob_error=math.sqrt(variance / len(firsts)) / 2)
-        return self.preconditioner.factor.log_determinant + size * firsts.mean()
+        self.error_of_sum = math.sqrt(variance / len(firsts)) / 2
+        self.report = replace(self.report, log_prob_error=self.error_of_sum)
+        return self.preconditioner.factor.log_pivots.sum() + size * firsts.mean()
 
     def trace_pairs(self) -> tuple[Tensor, Tensor]:
         """U and V with E[Uᵀ V] = Q_mm⁻¹."""
-        if self._learning:
+        if self.learning:
             return self.covariance_root, self.covariance_root
-        probes, solution = self._probes
+        probes, solution = self.probes
         return solution.vectors / len(probes), self.preconditioner.factor.solve(probes)
 
     def draws(self, count: int) -> Iterator[tuple[slice, Tensor]]:
@@ -178,7 +195,7 @@ class IterativeGaps:
         panel, generator = self.cells.panel, self._generator(2 * self.settings.seed + 1)
         for chunk in panel.chunks(count):
             white = normal((chunk.stop - chunk.start, *panel.shape), panel.eigenvalues, generator)
-            if self._learning:  # drawn at the stations, it does not jump when eigenvectors flip
+            if self.learning:  # drawn at the stations, it does not jump when eigenvectors flip
                 white = panel.rotate(white.mul_(panel.basis.noise.detach().sqrt()))
             yield chunk, self.cells.solve_rotated(white, draw=True)
 
@@ -200,5 +217,5 @@ class IterativeGaps:
         # What the solve leaves undone stays about a tenth of the error of sampling, or less.
         tolerance = min(max(4e-3 / math.sqrt(count), _ROUGH_TOLERANCE), 1e-3)
         draws = self._iterate(self.precision_samples(count), tolerance, self._warm.draws).vectors
-        self._warm.draws = draws if self._learning else None
+        self._warm.draws = draws if self.learning else None
         return draws / math.sqrt(count)

@@ -39,8 +39,12 @@ def added_by_gaps(
     loadings: Loadings,
     joint: bool,
     rest: Tensor,
+    extra: list[Tensor],
 ) -> Tensor:
-    """(N*, M*), or (M*, M*) if `joint`. `rest` is all else of the variance, for the report."""
+    """(N*, M*), or (M*, M*) if `joint`. `rest` is all else of the variance, for the report.
+
+    `extra` holds the extra noise (N, M) if that wants a gradient.
+    """
     with torch.no_grad():
         if isinstance(gaps, ExactGaps):
             value = _squares(gaps, timeline, loadings, joint, rest)
@@ -63,14 +67,14 @@ def added_by_gaps(
         later = timeline._replace(system=timeline.system.with_inputs(*leaves[:first]))
         twin = panel.with_inputs(*leaves[split:])
 
-        def loss(weights: Tensor) -> Tensor:
+        def loss(_: Tensor, weights: Tensor) -> Tensor:
             carried = carry(twin, later, weights)
             effects = loadings.with_inputs(*leaves[first:split]).interpolate(carried)
             return (upstream * _add_squares(torch.zeros_like(value), effects, joint)).sum()
 
-        return gradient_of(twin, gaps, loss, leaves)
+        return gradient_of(twin, gaps, loss, leaves, bool(extra))
 
-    return with_gradient(value, inputs, rule)
+    return with_gradient(value, [*inputs, *extra], rule)
 
 
 def _squares(
@@ -167,22 +171,28 @@ def _relative_errors(
 def gradient_of(
     panel: CompletePanel,
     gaps: ExactGaps | IterativeGaps,
-    loss: Callable[[Tensor], Tensor],
+    loss: Callable[[Tensor, Tensor], Tensor],
     leaves: list[Tensor],
+    with_extra: bool,
 ) -> Gradients:
-    """That of a `loss` of Q x, summed over the rows x of the root, which go by chunks.
+    """That of a `loss` of the panels x and Q x, summed over the rows x of the root, by chunks.
 
-    The root stays one if its rows move by dx = -Q_mm⁻¹ dQ_mm x / 2.
+    The root stays one if its rows move by dx = -Q_mm⁻¹ dQ_mm x / 2. `with_extra` appends the
+    gradient in the extra noise (N, M) to those in the `leaves`.
     """
     cells, totals = gaps.cells, [torch.zeros_like(each) for each in leaves]
+    in_precision = gaps.covariance_root.new_zeros(1, len(cells))
     for chunk in panel.chunks(len(gaps.covariance_root)):
         with torch.enable_grad():
             filled = cells.embed(gaps.covariance_root[chunk]).requires_grad_()
-            value = loss(weights := panel.solve(filled))
+            value = loss(filled, weights := panel.solve(filled))
         in_filled, *direct = gradients(value, [filled, *leaves])
         assert in_filled is not None
         adjoint = gaps.solve(in_filled[:, cells.times, cells.stations], rough=True)
         moved = gradients(weights, leaves, cells.embed(-adjoint / 2))
         for total, *parts in zip(totals, direct, moved, strict=True):
             total += sum(part for part in parts if part is not None)
+        in_precision -= torch.linalg.vecdot(adjoint, gaps.covariance_root[chunk], dim=0) / 2
+    if with_extra and cells.extra_precision is not None:
+        totals.append(cells.embed(-in_precision * cells.extra_precision**2)[0])
     return totals

@@ -81,7 +81,7 @@ class StationBlocks:
             positions = rows[mine] * len(own) + lane[column[mine]]
             observed = effective.new_ones(int(lengths[own].max()), len(own))
             observed.view(-1)[positions] = 0.0
-            part = system._replace(uses=system.uses[: len(observed)])
+            part = system._replace(uses=system.uses[: len(observed)], repeats=1)
             part = part if weights is None else part.weighted(weights[own])
             self._groups.append(_Group(Filters(part, effective[own], observed), mine, positions))
         self._memory = cells.room * kept

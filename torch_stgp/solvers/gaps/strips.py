@@ -78,10 +78,10 @@ class Strips(Cells):
     def pick(self, rotated: Tensor) -> Tensor:
         return self._vectors(starmap(torch.mm, self._factors(rotated, slice(None))), len(rotated))
 
-    def _panel_times(self, vectors: Tensor) -> Tensor:
+    def panel_times(self, vectors: Tensor) -> Tensor:
         (rows, modes), states = self.panel.shape, len(self.panel.system.observation)
         if 8 * rows * modes * (states + 2) <= self.room or modes <= _MODES:
-            return super()._panel_times(vectors)
+            return super().panel_times(vectors)
         tables = sum((s.rows.stop - s.rows.start) * len(s.stations) for s in self._strips)
         parts = chunks(len(vectors), max(tables, rows * _MODES) // 2, vectors.device)
         return torch.cat([self._by_blocks_of_modes(vectors[part]) for part in parts])

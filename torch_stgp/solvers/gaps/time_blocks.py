@@ -107,9 +107,12 @@ class TimeFactor:
             self._factors = [(g.slots, f.compact()) for g, _, f in blocks.factors(groups, scale)]
 
     @cached_property
-    def log_determinant(self) -> Tensor:
-        parts = (factor.log_determinant() for _, factor in self._factors)
-        return sum(parts, -2 * self._scale.log().sum())
+    def log_pivots(self) -> Tensor:
+        """(m,). They sum to log det P, and over any times to that of their blocks."""
+        logs = padded(torch.zeros_like(self._scale))
+        for slots, factor in self._factors:
+            logs[slots] = factor.log_pivots()
+        return logs[:-1] - 2 * self._scale.log()
 
     def solve(self, vectors: Tensor) -> Tensor:
         """P⁻¹ times each of (B, m)."""

@@ -1,0 +1,83 @@
+"""Split a batch into the groups that are solved together.
+
+A `Smoother` serves members with the same gaps and times, which share all covariance work. A
+`WindowSmoother` serves any short members, so that building the model is paid for only once.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_stgp.inference.inputs import Data
+from torch_stgp.inference.prior import Prior
+from torch_stgp.inference.smoother import Smoother
+from torch_stgp.inference.windows import WindowSmoother
+from torch_stgp.solvers.windows import table
+from torch_stgp.support.devices import batch_scale
+
+# On the CPU, beyond each of these the work outweighs the cost of building the model once more.
+_LIGHT = 2**22  # cells times gaps
+_WASTE = 4e9  # multiplications to factorise gaps, which stacking would add
+
+
+class Group(NamedTuple):
+    kind: type[Smoother]
+    members: list[int]
+
+
+def condition(prior: Prior, data: Data, groups: list[Group] | None = None) -> list[Smoother]:
+    """A smoother for each of the `groups`, which by default cover the batch."""
+    centred = prior.centre(data.locations, data.times, data.values)
+    return [kind(prior, data, centred, members) for kind, members in groups or split(prior, data)]
+
+
+def split(prior: Prior, data: Data) -> list[Group]:
+    """Members are stacked unless that would be slower, or would cost them the exact route."""
+    everyone, shared_times = list(range(len(data.values))), data.times.ndim == 1
+    if data.complete:
+        return [Group(Smoother if shared_times else WindowSmoother, everyone)]
+    alike = data.alike()
+    seen = ~data.values.isnan().flatten(1).all(1)
+    if len(alike) == 1:
+        return [Group(Smoother if shared_times and seen[0] else WindowSmoother, everyone)]
+
+    counts = [prior.gap_counts(data, stacked=stacked) for stacked in (False, True)]
+    alone, stacked, observed = torch.stack([*counts, seen]).tolist()
+    groups, stacks = [], {False: list[int](), True: list[int]()}  # exact and iterative
+    cells = _cells(prior, data)
+    for members in alike:
+        first = members[0]
+        if observed[first] and not _stacks(
+            prior, cells, len(members), alone[first], stacked[first]
+        ):
+            groups.append(Group(Smoother if shared_times else WindowSmoother, members))
+        else:
+            stacks[stacked[first] > prior.settings.exact_limit] += members
+    return groups + [Group(WindowSmoother, sorted(each)) for each in stacks.values() if each]
+
+
+def _cells(prior: Prior, data: Data) -> tuple[int, int]:
+    """The rows and columns of one member, as it is solved."""
+    nodes = prior.space.nodes(data.locations)
+    return data.values.shape[1], nodes.size if nodes else len(data.locations)
+
+
+def _stacks(prior: Prior, shape: tuple[int, int], members: int, alone: int, stacked: int) -> bool:
+    """For so many `members` with the same gaps, which count as `alone` or as `stacked` many."""
+    limit, device = prior.settings.exact_limit, prior.raw_noise.device
+    # The preconditioner of a basis with fixed modes would link the windows.
+    if stacked > limit and (alone <= limit or prior.space.fixed_modes):
+        return False
+    waste = members * min(stacked, limit) ** 3 - min(alone, limit) ** 3
+    light = shape[0] * shape[1] * stacked <= _LIGHT * batch_scale(device)
+    return waste <= _WASTE * batch_scale(device) and (light or table.fits(*shape, device))
+
+
+def assemble(members: list[list[int]], parts: list[Tensor]) -> Tensor:
+    """Put the groups' results, each (members or 1, ...), back in the order of the batch."""
+    parts = [part.expand(len(m), *part.shape[1:]) for m, part in zip(members, parts, strict=True)]
+    if len(parts) == 1:
+        return parts[0]
+    order = torch.tensor([member for group in members for member in group], device=parts[0].device)
+    return torch.cat(parts)[order.argsort()]
