@@ -16,7 +16,7 @@ from torch_stgp.inference.batches import split
 from torch_stgp.inference.smoother import Smoother
 from torch_stgp.inference.windows import WindowSmoother
 from torch_stgp.model import prior_of
-from torch_stgp.solvers.windows import table
+from torch_stgp.solvers.windows import blocks, by_table, by_window, gaps
 
 TIMES = ["shared", "own starts", "uneven"]
 
@@ -102,10 +102,28 @@ def test_the_other_back_ends(backend, times):
 
 
 @pytest.mark.parametrize("times", TIMES)
-@pytest.mark.parametrize("missing", [0.0, 0.3])
-def test_without_a_table_and_without_gaps(times, missing, monkeypatch):
-    monkeypatch.setattr(table.PrecisionTable, "if_cheap", lambda *_: None)
-    assert_all_equal_dense(model("by-scale"), *windows(times, missing))
+def test_without_gaps(times):
+    assert_all_equal_dense(model("by-scale"), *windows(times, 0.0))
+
+
+@pytest.mark.parametrize("times", TIMES[1:])
+@pytest.mark.parametrize("in_pieces", [False, True])
+@pytest.mark.parametrize("kind", [None, by_table.ByTable, by_window.ByWindow])
+def test_each_way_to_the_entries_of_the_gaps(kind, in_pieces, times, monkeypatch):
+    monkeypatch.setattr(gaps, "cheapest_entries", lambda *_: kind)
+    if in_pieces:
+        monkeypatch.setattr(by_table, "_SLAB", 40)
+        for module in (blocks, by_window):
+            monkeypatch.setattr(module, "_NUMBERS", 100)
+    gp, (locations, moments, values) = model("by-scale", noise=[0.2, 0.1, 0.4, 0.3]), windows(times)
+    values[2] = values[2].nan_to_num()
+    inputs, dense = learnable(gp, locations, values), oracles(gp, locations, moments, values)
+    got, expected = (
+        gp.log_prob(locations, moments, values),
+        torch.stack([d.log_prob() for d in dense]),
+    )
+    assert_same(got, expected, inputs)
+    assert_same(got.sum(), expected.sum(), inputs)  # equal weights take a short cut
 
 
 @pytest.mark.parametrize("kernel", ["matern32", "by-scale"])
@@ -350,3 +368,13 @@ def test_under_autocast_a_likelihood_is_at_least_float32():
         assert gp(*data).predict().mean.dtype == torch.bfloat16
     assert {each.dtype for each in results} == {torch.float32}
     assert_close(results[0], gp.log_prob(locations, times, data[2].double()).float(), 1e-6)
+
+
+def test_for_a_posterior_a_window_with_far_more_gaps_gets_a_stack_of_its_own():
+    gp, (locations, times, values) = model(), windows("shared", 0.02, count=20, steps=20, places=10)
+    values[3, 1:] = torch.nan
+    prior = prior_of(gp)
+    groups = split(prior, prior.admit(locations, times, values), questions=True)
+    assert [len(group.members) for group in groups] == [1, 19]
+    expected = stacked(each.predict() for each in oracles(gp, locations, times, values))[1]
+    assert_close(gp(locations, times, values).predict().variance, expected)

@@ -4,6 +4,7 @@ A `Smoother` serves members with the same gaps and times, which share all covari
 `WindowSmoother` serves any short members, so that building the model is paid for only once.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -13,11 +14,11 @@ from torch_stgp.inference.inputs import Data
 from torch_stgp.inference.prior import Prior
 from torch_stgp.inference.smoother import Smoother
 from torch_stgp.inference.windows import WindowSmoother
-from torch_stgp.solvers.windows import table
 from torch_stgp.support.devices import batch_scale
 
 # On the CPU, beyond each of these the work outweighs the cost of building the model once more.
-_LIGHT = 2**22  # cells times gaps
+_SHORT = 2**13  # cells of a member, whatever its gaps
+_LIGHT = 2**22  # its cells times its gaps
 _WASTE = 4e9  # multiplications to factorise gaps, which stacking would add
 
 
@@ -32,8 +33,11 @@ def condition(prior: Prior, data: Data, groups: list[Group] | None = None) -> li
     return [kind(prior, data, centred, members) for kind, members in groups or split(prior, data)]
 
 
-def split(prior: Prior, data: Data) -> list[Group]:
-    """Members are stacked unless that would be slower, or would cost them the exact route."""
+def split(prior: Prior, data: Data, questions: bool = False) -> list[Group]:
+    """Members are stacked unless that would be slower, or would cost them the exact route.
+
+    With `questions`, the groups are to serve a posterior, and not only the likelihood.
+    """
     everyone, shared_times = list(range(len(data.values))), data.times.ndim == 1
     if data.complete:
         return [Group(Smoother if shared_times else WindowSmoother, everyone)]
@@ -45,7 +49,8 @@ def split(prior: Prior, data: Data) -> list[Group]:
     counts = [prior.gap_counts(data, stacked=stacked) for stacked in (False, True)]
     alone, stacked, observed = torch.stack([*counts, seen]).tolist()
     groups, stacks = [], {False: list[int](), True: list[int]()}  # exact and iterative
-    cells = _cells(prior, data)
+    nodes = prior.space.nodes(data.locations)
+    cells = data.values.shape[1] * (nodes.size if nodes else len(data.locations))
     for members in alike:
         first = members[0]
         if observed[first] and not _stacks(
@@ -54,24 +59,36 @@ def split(prior: Prior, data: Data) -> list[Group]:
             groups.append(Group(Smoother if shared_times else WindowSmoother, members))
         else:
             stacks[stacked[first] > prior.settings.exact_limit] += members
-    return groups + [Group(WindowSmoother, sorted(each)) for each in stacks.values() if each]
+    parts = list(stacks.values())
+    if questions and data.values.is_cpu:
+        parts[:1] = _by_size(parts[0], stacked, cells)
+    return groups + [Group(WindowSmoother, sorted(each)) for each in parts if each]
 
 
-def _cells(prior: Prior, data: Data) -> tuple[int, int]:
-    """The rows and columns of one member, as it is solved."""
-    nodes = prior.space.nodes(data.locations)
-    return data.values.shape[1], nodes.size if nodes else len(data.locations)
+def _by_size(members: list[int], gaps: list[int], cells: int) -> list[list[int]]:
+    """A variance takes as many passes over a stack as its worst member has gaps.
+
+    So a new stack starts where that saves enough of them.
+    """
+    stacks: list[list[int]] = []
+    for done, member in enumerate(sorted(members, key=gaps.__getitem__, reverse=True)):
+        most = gaps[stacks[-1][0]] if stacks else math.inf
+        saved = (most - gaps[member]) * (len(members) - done) * cells
+        if 2 * gaps[member] < most and saved > _LIGHT / 8:
+            stacks.append([])
+        stacks[-1].append(member)
+    return stacks
 
 
-def _stacks(prior: Prior, shape: tuple[int, int], members: int, alone: int, stacked: int) -> bool:
+def _stacks(prior: Prior, cells: int, members: int, alone: int, stacked: int) -> bool:
     """For so many `members` with the same gaps, which count as `alone` or as `stacked` many."""
-    limit, device = prior.settings.exact_limit, prior.raw_noise.device
+    limit, scale = prior.settings.exact_limit, batch_scale(prior.raw_noise.device)
     # The preconditioner of a basis with fixed modes would link the windows.
     if stacked > limit and (alone <= limit or prior.space.fixed_modes):
         return False
     waste = members * min(stacked, limit) ** 3 - min(alone, limit) ** 3
-    light = shape[0] * shape[1] * stacked <= _LIGHT * batch_scale(device)
-    return waste <= _WASTE * batch_scale(device) and (light or table.fits(*shape, device))
+    light = cells <= _SHORT * scale or cells * stacked <= _LIGHT * scale
+    return light and waste <= _WASTE * scale
 
 
 def assemble(members: list[list[int]], parts: list[Tensor]) -> Tensor:

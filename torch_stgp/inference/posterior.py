@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_stgp.inference import points, snapshots
-from torch_stgp.inference.batches import assemble, condition
+from torch_stgp.inference.batches import assemble, condition, split
 from torch_stgp.inference.forecaster import Forecaster, can_stream, catch_up, in_order
 from torch_stgp.inference.history import History
 from torch_stgp.inference.inputs import (
@@ -90,7 +90,7 @@ class Posterior:
     def _smoothers(self) -> list[Smoother]:
         data = self._data
         with torch.no_grad():
-            return condition(self._prior, data)
+            return condition(self._prior, data, split(self._prior, data, questions=True))
 
     def _fresh_smoothers(self) -> list[Smoother]:
         """Each question gets a graph of its own, which its backward pass is free to use up."""

@@ -31,6 +31,7 @@ class CompletePanel:
     basis: Basis  # of M stations
     system: StateSpace  # over N sorted times
     weighting: Weighting | None = None  # its values are the system's weights
+    thrift: int = 1  # `chunks` are so many times as small as usual
 
     @property
     def inputs(self) -> tuple[Tensor, ...]:
@@ -60,7 +61,8 @@ class CompletePanel:
         return Filters(self.system, self.eigenvalues, self.eigenvalues.new_ones(self.shape[0], 1))
 
     def chunks(self, count: int) -> list[slice]:
-        return chunks(count, self.shape[0] * self.shape[1], self.eigenvalues.device)
+        cells = self.shape[0] * self.shape[1]
+        return chunks(count, self.thrift * cells, self.eigenvalues.device)
 
     def rotate(self, values: Tensor) -> Tensor:
         return self.basis.rotate(values.detach(), out=empty(values.shape, values))

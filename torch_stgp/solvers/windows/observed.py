@@ -1,7 +1,6 @@
 """Inference from stacked windows, with a likelihood for each."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Self
 
@@ -12,10 +11,18 @@ from torch_stgp.solvers.autograd import Gradients, with_gradient
 from torch_stgp.solvers.complete import CompletePanel, Gradient
 from torch_stgp.solvers.gaps.iterative import WarmStart
 from torch_stgp.solvers.gaps.settings import GapSettings
-from torch_stgp.solvers.gaps.time_blocks import padded
 from torch_stgp.solvers.observed import Observed, cells_of
 from torch_stgp.solvers.windows import filters
-from torch_stgp.solvers.windows.blocks import Blocks, ExactWindows, IterativeWindows
+from torch_stgp.solvers.windows.blocks import Blocks
+from torch_stgp.solvers.windows.gaps import ExactWindows, IterativeWindows
+
+
+def _add_squares(gradient: Gradient, vectors: Tensor, weights: Tensor) -> None:
+    """With `weights` (B N, 1) for the rows. In a loss all are equal, which halves the work."""
+    if (weights == weights[0]).all():
+        gradient.add_squares(vectors, weights[0].expand(len(vectors)))
+    else:
+        gradient.add_form(weights * vectors, vectors)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +88,7 @@ class ObservedWindows(Observed):
         def rule(upstream: Tensor) -> Gradients:
             gradient, solution = Gradient(panel), self.solve_rotated(z)
             rows = upstream.repeat_interleave(panel.shape[0] // len(upstream))[:, None]
-            gradient.add_form(-rows * solution, solution)
+            _add_squares(gradient, solution, -rows)
             filters.add_log_determinants(gradient, upstream)
             variances = self._add_gaps(gradient, rows)
             weights = self.rotated_back(values, z, solution)
@@ -95,20 +102,13 @@ class ObservedWindows(Observed):
         """Add that of log det Q_mm, with the weights (B N, 1). Returns the diagonal of Q_mm⁻¹."""
         if not (gaps := self.gaps):
             return None
-        weights = rows[gaps.cells.times, 0]
-        if isinstance(gaps, ExactWindows) and gaps.table:
-            variances = padded(torch.zeros_like(weights))
-
-            def weighted() -> Iterator[tuple[Tensor, Tensor]]:
-                for slots, inverse in gaps.inverses():
-                    variances[slots] = inverse.diagonal(dim1=1, dim2=2)
-                    yield slots, inverse.mul_(padded(weights)[slots][:, :, None])
-
-            gaps.table.add_trace(gradient, weighted())
-            return variances[:-1]
+        if isinstance(gaps, ExactWindows) and gaps.entries:
+            return gaps.add_by_entries(gaps.entries, gradient, rows[gaps.cells.times, 0])
         lefts, rights = gaps.trace_pairs()
         for chunk in self.panel.chunks(len(lefts)):
             right = gaps.cells.respond(rights[chunk])
-            left = right if lefts is rights else gaps.cells.respond(lefts[chunk])
-            gradient.add_form(-rows * left, right)
+            if lefts is rights:
+                _add_squares(gradient, right, -rows)
+            else:
+                gradient.add_form(gaps.cells.respond(lefts[chunk]).mul_(-rows), right)
         return torch.linalg.vecdot(lefts, rights, dim=0)
