@@ -63,6 +63,7 @@ nav:
   - How it works:
       - methods/mathematics.md
       - methods/gaps.md
+      - methods/windows.md
       - methods/learning.md
       - methods/lattices.md
       - methods/backends.md

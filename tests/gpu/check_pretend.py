@@ -23,6 +23,7 @@ from torch_stgp.inference import prior
 from torch_stgp.kalman.interface import Backend, Filters
 from torch_stgp.kalman.triton_backend import kernels as sources
 from torch_stgp.lightning import GPModule
+from torch_stgp.nn import GPLoss
 from torch_stgp.pipeline import jobs, panel_model, station_fill
 
 
@@ -122,6 +123,49 @@ def test_budgets_do_not_grow_with_the_rows(question, route, quick):
     assert long["operators"] <= short["operators"] <= 3000
     assert long["waits"] <= short["waits"] <= 160
     assert long["sent"] <= short["sent"]  # nor are random numbers drawn on the host
+
+
+def windows(device, count, times, route):
+    """Each has gaps of its own, up to the same number, and the second has no value."""
+    gaps = GapSettings(exact_limit=0, max_iterations=2, samples=2, probes=2)
+    gp = model("by-scale", gaps=gaps if route == "iterative" else None).to(device)
+    values = random(count, 8, 5)
+    ranks = random(count, 40, seed=1).argsort().view_as(values)
+    seen = ranks >= (12 - torch.arange(count) % 7)[:, None, None]
+    seen[1] = False
+    moments = {
+        "shared": torch.arange(8),
+        "own starts": torch.arange(8) + 3 * torch.arange(count)[:, None],
+        "uneven": random(count, 8, seed=2).abs().cumsum(1),
+    }
+    return gp, [each.to(device) for each in (random(5, 2), moments[times], values, seen)]
+
+
+def train_and_fill(gp, locations, times, values, seen):
+    loss, mean = GPLoss(gp, locations), (0 * values).requires_grad_()
+    stacked = {"locations": locations.expand(len(values), -1, -1), "values": values, "mask": seen}
+    both = loss(mean, values, times=times, mask=seen) + GPModule(gp).loss(
+        stacked | {"times": times.expand(len(values), -1)}
+    )
+    filled = loss.fill(mean, values, times=times, mask=seen)
+    return [both, *torch.autograd.grad(both, [mean, gp.raw_noise]), filled.mean, filled.variance]
+
+
+@pytest.mark.parametrize("times", ["shared", "own starts", "uneven"])
+@pytest.mark.parametrize("route", ["exact", "iterative"])
+@pytest.mark.filterwarnings("ignore::torch_stgp.ConvergenceWarning")
+def test_budgets_do_not_grow_with_the_batch(times, route, quick):
+    costs = []
+    for count in (16, 128):
+        gp, data = windows(DEVICE, count, times, route)
+        work.clear()
+        results = train_and_fill(gp, *data)
+        costs.append(work.copy())
+    assert costs[1]["operators"] <= costs[0]["operators"]
+    assert costs[1]["waits"] <= costs[0]["waits"]
+    gp, data = windows("cpu", 128, times, route)
+    for there, here in zip(results, train_and_fill(gp, *data), strict=True):
+        assert_close(there.cpu(), here, 1e-6)
 
 
 def test_lists_and_grids_reach_the_device(quick):

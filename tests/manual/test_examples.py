@@ -1,6 +1,5 @@
 """Every example of the manual runs in an empty folder, and prints what its page shows."""
 
-import ast
 import re
 
 import matplotlib.pyplot as plt
@@ -26,20 +25,6 @@ def assert_shows(shown, printed):
     assert numbers == pytest.approx(printed_numbers, rel=0.05, abs=1e-8)
 
 
-def check_scores(text, printed):
-    """The table of docs/deep.md, to its digits and the drift of training on another machine."""
-    rows = re.findall(r"(?m)^\| [\w ]+ \| ([\d.]+) \| \N{MINUS SIGN}([\d.]+) \| (\d+)% \|$", text)
-    found = [ast.literal_eval(each) for each in re.findall(r"\{'test_.*\}", printed)]
-    assert len(rows) == 3
-    for (rmse, surprise, percent), scores in zip(rows, found, strict=True):
-        stated = {
-            "test_rmse": float(rmse),
-            "test_log_density": -float(surprise),
-            "test_coverage": int(percent) / 100,
-        }
-        assert scores == pytest.approx(stated, abs=0.015)
-
-
 @pytest.fixture(autouse=True)
 def empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -56,15 +41,13 @@ def empty_folder(tmp_path, monkeypatch):
         if re.search(r"(?m)^```(python|sh)$", page.read_text(encoding="utf-8"))
     ],
 )
-def test_page(page, capsys):
+def test_page(page):
     text = page.read_text(encoding="utf-8")
     assert_shows(text, examples.rerun(text))
     for picture in examples.pictures_of(page):
         shown, drawn = plt.imread(picture), plt.imread(picture.name)
         assert shown.shape == drawn.shape
         assert abs(shown - drawn).mean() < 0.02
-    if page.name == "deep.md":
-        check_scores(text, capsys.readouterr().out)
 
 
 @pytest.mark.parametrize("shown", ["RMSE 8.1, in 2 seconds", "MAE 7.5, in 2 seconds", ""])

@@ -155,7 +155,10 @@ class LatticeLoadings:
 
     def amplitudes(self, weights: Tensor) -> Tensor:
         """The transpose of `field`. Differentiable."""
-        return self._sites.analyse(weights)
+        if not self.after_nodes:
+            return self._sites.analyse(weights)
+        nodes, there = weights.tensor_split([len(self.spectrum)], -1)
+        return self.basis.modes.analyse(nodes.contiguous()) + self._sites.analyse(there)
 
     def gather(self, weights: Tensor) -> Tensor:
         return self.basis.modes.synthesise(self.amplitudes(weights) * self.spectrum)
