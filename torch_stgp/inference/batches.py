@@ -19,7 +19,7 @@ from torch_stgp.support.devices import batch_scale
 # On the CPU, beyond each of these the work outweighs the cost of building the model once more.
 _SHORT = 2**13  # cells of a member, whatever its gaps
 _LIGHT = 2**22  # its cells times its gaps
-_WASTE = 4e9  # multiplications to factorise gaps, which stacking would add
+_WASTE = 2e8  # multiplications to factorise gaps, which stacking would add
 
 
 class Group(NamedTuple):
@@ -48,21 +48,18 @@ def split(prior: Prior, data: Data, questions: bool = False) -> list[Group]:
 
     counts = [prior.gap_counts(data, stacked=stacked) for stacked in (False, True)]
     alone, stacked, observed = torch.stack([*counts, seen]).tolist()
-    groups, stacks = [], {False: list[int](), True: list[int]()}  # exact and iterative
     nodes = prior.space.nodes(data.locations)
     cells = data.values.shape[1] * (nodes.size if nodes else len(data.locations))
+    groups, exact, iterative = list[Group](), list[int](), list[int]()
     for members in alike:
         first = members[0]
-        if observed[first] and not _stacks(
-            prior, cells, len(members), alone[first], stacked[first]
-        ):
+        worth_it = _stacks(prior, cells, len(members), alone[first], stacked[first])
+        if observed[first] and not worth_it:
             groups.append(Group(Smoother if shared_times else WindowSmoother, members))
         else:
-            stacks[stacked[first] > prior.settings.exact_limit] += members
-    parts = list(stacks.values())
-    if questions and data.values.is_cpu:
-        parts[:1] = _by_size(parts[0], stacked, cells)
-    return groups + [Group(WindowSmoother, sorted(each)) for each in parts if each]
+            (exact if stacked[first] <= prior.settings.exact_limit else iterative).extend(members)
+    stacks = _by_size(exact, stacked, cells) if questions and data.values.is_cpu else [exact]
+    return groups + [Group(WindowSmoother, sorted(each)) for each in (*stacks, iterative) if each]
 
 
 def _by_size(members: list[int], gaps: list[int], cells: int) -> list[list[int]]:
@@ -81,14 +78,20 @@ def _by_size(members: list[int], gaps: list[int], cells: int) -> list[list[int]]
 
 
 def _stacks(prior: Prior, cells: int, members: int, alone: int, stacked: int) -> bool:
-    """For so many `members` with the same gaps, which count as `alone` or as `stacked` many."""
+    """Whether to stack so many `members` with the same gaps.
+
+    Each has `alone` gaps if they are solved by themselves, and `stacked` gaps in a stack.
+    """
     limit, scale = prior.settings.exact_limit, batch_scale(prior.raw_noise.device)
     # The preconditioner of a basis with fixed modes would link the windows.
     if stacked > limit and (alone <= limit or prior.space.fixed_modes):
         return False
-    waste = members * min(stacked, limit) ** 3 - min(alone, limit) ** 3
     light = cells <= _SHORT * scale or cells * stacked <= _LIGHT * scale
-    return light and waste <= _WASTE * scale
+    # Alone, they would share one factor and one set of passes for their variances.
+    factorising = members * min(stacked, limit) ** 3 - min(alone, limit) ** 3
+    passes = (members - 1) * cells * min(stacked, limit)
+    patience = 1 if prior.raw_noise.is_cpu else 16 * scale  # a GPU loses more by further launches
+    return light and factorising <= _WASTE * patience and passes <= _LIGHT / 8 * patience
 
 
 def assemble(members: list[list[int]], parts: list[Tensor]) -> Tensor:

@@ -47,22 +47,15 @@ class ObservedWindows(Observed):
     ) -> Self:
         """`missing` is (B, N, M), and `extra` (B N, M)."""
         counts = (~missing).sum((1, 2))
-        cells = cells_of(
-            panel,
-            (missing & (counts > 0)[:, None, None]).flatten(0, 1),
-            extra,
-            ~missing.flatten(0, 1),
-        )
-        gaps: ExactWindows | IterativeWindows | None = None
-        if cells is not None:
-            blocks = Blocks(cells, len(missing))
-            few = max(blocks.sizes) <= settings.exact_limit
-            gaps = (
-                ExactWindows(cells, blocks)
-                if few
-                else IterativeWindows(cells, blocks, settings, warm)
-            )
-        return cls(panel, gaps, missing.flatten(0, 1), extra, counts=counts)
+        solved = missing & (counts > 0)[:, None, None]
+        missing, solved = missing.flatten(0, 1), solved.flatten(0, 1)
+        if (cells := cells_of(panel, solved, extra, ~missing)) is None:
+            return cls(panel, None, missing, extra, counts=counts)
+        blocks = Blocks(cells, len(counts))
+        if max(blocks.sizes) <= settings.exact_limit:
+            return cls(panel, ExactWindows(cells, blocks), missing, extra, counts=counts)
+        gaps = IterativeWindows(cells, blocks, settings, warm)
+        return cls(panel, gaps, missing, extra, counts=counts)
 
     def by_window(self, stacked: Tensor) -> Tensor:
         """(..., B, N, M) from (..., B N, M)."""
