@@ -72,9 +72,10 @@ class Forecaster(pl.LightningModule):
 
 
 def new_gp_loss(locations: Tensor) -> GPLoss:
-    """`locations` are in units of their own spread."""
+    """`locations` are in units of their own spread. Each spatial scale gets its own memory."""
     space = MaternKernel(nu=0.5) + kernels.Nugget(variance=0.1)
-    time = kernels.Exponential(variance=0.6, lengthscale=4.0) + kernels.White(variance=0.2)
+    slow, fast = (kernels.Exponential(variance=0.4, lengthscale=rows) for rows in (20.0, 2.0))
+    time = kernels.ByScale(slow) + kernels.ByScale(fast)
     return GPLoss(SpatialTemporalGP(space, time), locations)
 
 

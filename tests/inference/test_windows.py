@@ -113,6 +113,7 @@ def test_each_way_to_the_entries_of_the_gaps(kind, in_pieces, times, monkeypatch
     monkeypatch.setattr(gaps, "cheapest_entries", lambda *_: kind)
     if in_pieces:
         monkeypatch.setattr(by_table, "_SLAB", 40)
+        monkeypatch.setattr(gaps, "_STRIP", 3)
         for module in (blocks, by_window):
             monkeypatch.setattr(module, "_NUMBERS", 100)
     gp, (locations, moments, values) = model("by-scale", noise=[0.2, 0.1, 0.4, 0.3]), windows(times)

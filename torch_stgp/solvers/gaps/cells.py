@@ -117,8 +117,16 @@ def soft(extra: Tensor, noise: Tensor) -> Tensor:
     return extra.clamp(min=1e-12 * noise.detach())
 
 
-def cholesky(precision: Tensor) -> Tensor:
-    factor, failed = torch.linalg.cholesky_ex(precision)
+def cholesky(precision: Tensor, overwrite: bool = False) -> Tensor:
+    """From the lower triangles of (..., n, n). To `overwrite` them saves the CPU a slow copy."""
+    if overwrite and precision.is_cpu and precision.is_contiguous():
+        factor, failed = (
+            precision,
+            torch.empty(precision.shape[:-2], dtype=torch.int32, device="cpu"),
+        )
+        torch.linalg.cholesky_ex(factor.mT, upper=True, out=(factor.mT, failed))
+    else:
+        factor, failed = torch.linalg.cholesky_ex(precision)
     if failed.any():
         raise ValueError(
             "noise is too small next to the signal to treat these gaps in float64: the precision "

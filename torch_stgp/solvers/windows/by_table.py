@@ -71,14 +71,14 @@ class ByTable(Entries):
 
     def contract(self, stored: Tensor, weights: Tensor, slope: Tensor) -> Contracted:
         images, slopes = self.vectors.new_zeros(2, self.modes, self.modes)
-        in_inverse = torch.zeros_like(slope)
+        in_inverse, by_columns = torch.zeros_like(slope), self.vectors.mT.contiguous().mT
         for slab in self._slabs():
             entries = stored.gather(0, slab.in_blocks)
             entries.view(len(slab.gaps), -1).mul_(weights[slab.gaps, None])
             lower, scratch = slab.memory
             lower.zero_().view(-1).scatter_add_(0, slab.in_table, entries)
             symmetric = torch.add(lower, lower.mT, out=scratch).flatten(0, 2)
-            rotated = torch.mm(symmetric, self.vectors, out=lower.flatten(0, 2)).view_as(lower)
+            rotated = torch.mm(symmetric, by_columns, out=lower.flatten(0, 2)).view_as(lower)
             for total, factors in [(images, self.inverse), (slopes, slope)]:
                 total += torch.mul(rotated, factors[:, slab.pairs, None], out=scratch).sum((0, 1))
             in_inverse[:, slab.pairs] = rotated.mul_(self.vectors).sum(2)

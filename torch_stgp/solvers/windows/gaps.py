@@ -29,6 +29,7 @@ from torch_stgp.support.devices import batch_scale
 from torch_stgp.support.tensors import lower_inverse
 
 _MOST_NUMBERS = 2**25  # in all the matrices C⁻¹, or in a table of Q, on the CPU
+_STRIP = 48
 
 
 def cheapest_entries(cells: Cells, blocks: Blocks) -> type[Entries] | None:
@@ -45,6 +46,22 @@ def cheapest_entries(cells: Cells, blocks: Blocks) -> type[Entries] | None:
     if room >= modes / 2:
         costs[ByTable] = patterns * rows * (1 + modes / 4)
     return min(costs, key=costs.__getitem__)
+
+
+def _invert(factor: Tensor, out: Tensor) -> None:
+    """(L Lᵀ)⁻¹ for factors (G, k, k), by Takahashi's recursion over strips of columns.
+
+    On the CPU its matrix products are faster than `cholesky_inverse`. A GPU takes one strip.
+    """
+    size = factor.shape[-1]
+    width = _STRIP if factor.is_cpu else size
+    for first in reversed(range(0, size, width)):
+        own, later = slice(first, first + width), slice(first + width, None)
+        corner = lower_inverse(factor[:, own, own])
+        regression = factor[:, later, own] @ corner
+        cross = (out[:, later, later] @ regression).neg_()
+        out[:, later, own], out[:, own, later] = cross, cross.mT
+        out[:, own, own] = (corner.mT @ corner).baddbmm_(regression.mT, cross, alpha=-1)
 
 
 class ExactWindows(ExactGaps):
@@ -67,7 +84,7 @@ class ExactWindows(ExactGaps):
         self.factors = []
         for slots, matrices in lower:
             matrices.diagonal(dim1=1, dim2=2).add_(padded(extra)[slots] + (slots == len(cells)))
-            self.factors.append((slots, cholesky(matrices)))
+            self.factors.append((slots, cholesky(matrices, overwrite=True)))
 
     def _by_passes(self) -> Iterator[tuple[Tensor, Tensor]]:
         """Each group's slots and blocks, from a pass over the stack for each gap of a window."""
@@ -107,7 +124,7 @@ class ExactWindows(ExactGaps):
         for (slots, factor), (_, block) in zip(
             self.factors, self.blocks.views(stored), strict=True
         ):
-            torch.cholesky_inverse(factor, out=block.mT)  # by columns, so that it needs no copy
+            _invert(factor, out=block)
             variances[slots] = diagonal = block.diagonal(dim1=1, dim2=2)
             diagonal *= 0.5
         entries.add_trace(gradient, stored, weights)
