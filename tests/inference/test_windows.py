@@ -10,13 +10,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.oracle import Dense, assert_close, assert_same, gradient
-from tests.problems import learnable, model, random
+from tests.problems import KERNELS, learnable, model, random
 from torch_stgp import GapSettings, fit, kernels, load, means, objectives, save
 from torch_stgp.inference.batches import split
 from torch_stgp.inference.smoother import Smoother
 from torch_stgp.inference.windows import WindowSmoother
 from torch_stgp.model import prior_of
-from torch_stgp.solvers.windows import blocks, by_table, by_window, gaps
+from torch_stgp.solvers.windows import blocks, by_table, by_window, gaps, lookup
 
 TIMES = ["shared", "own starts", "uneven"]
 
@@ -111,7 +111,9 @@ def test_without_gaps(times):
 @pytest.mark.parametrize("kind", [None, by_table.ByTable, by_window.ByWindow])
 def test_each_way_to_the_entries_of_the_gaps(kind, in_pieces, times, monkeypatch):
     monkeypatch.setattr(gaps, "cheapest_entries", lambda *_: kind)
-    if in_pieces:
+    if not in_pieces:  # as on a GPU
+        monkeypatch.setattr(by_table, "CompiledLookup", lookup.Lookup)
+    else:
         monkeypatch.setattr(by_table, "_SLAB", 40)
         monkeypatch.setattr(gaps, "_STRIP", 3)
         for module in (blocks, by_window):
@@ -125,6 +127,15 @@ def test_each_way_to_the_entries_of_the_gaps(kind, in_pieces, times, monkeypatch
     )
     assert_same(got, expected, inputs)
     assert_same(got.sum(), expected.sum(), inputs)  # equal weights take a short cut
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("steps", [2, 6])
+def test_only_what_looks_the_same_backwards_shares_its_table(kernel, steps, monkeypatch):
+    monkeypatch.setattr(gaps, "cheapest_entries", lambda *_: by_table.ByTable)
+    gp, data = model(kernel), windows("shared", 0.2, steps=steps)
+    expected = torch.stack([each.log_prob() for each in oracles(gp, *data)])
+    assert_same(gp.log_prob(*data), expected, learnable(gp))
 
 
 @pytest.mark.parametrize("kernel", ["matern32", "by-scale"])

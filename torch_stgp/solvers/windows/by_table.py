@@ -1,85 +1,66 @@
 """Make every entry of Q for one window, and let all windows read their gaps' entries from it.
 
 Between the rows t and u, Q is the matrix W diag(C⁻¹[t, u]) Wᵀ. This table costs the same however
-many gaps and windows there are. On the CPU it is made a slab of rows at a time, and used while it
-is still in the cache.
+many gaps and windows there are. On the CPU it is made a slab of matrices at a time, and used while
+it is still in the cache.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torch_stgp.kalman.allocation import empty
 from torch_stgp.solvers.windows.entries import Contracted, Entries, pairs_before
+from torch_stgp.solvers.windows.lookup import CompiledLookup, Lookup
 
-_SLAB = 2**17  # numbers that are made at a time, at least
-
-
-class _Slab(NamedTuple):
-    """The entries between the n gaps in some rows, and the earlier gaps of their windows."""
-
-    pairs: slice
-    gaps: Tensor  # (n,)
-    in_table: Tensor  # (n k,): positions in the slab's flattened matrices
-    in_blocks: Tensor  # (n k,): positions in the stored blocks
-    memory: Tensor  # (2, patterns, pairs, M, M): room for those matrices, twice
+_SLAB = 2**17  # numbers
 
 
 class ByTable(Entries):
-    def _runs_of_rows(self) -> Iterator[tuple[int, int]]:
-        first = 0
-        for stop in range(1, self.rows + 1):
-            numbers = self.patterns * (pairs_before(stop) - pairs_before(first)) * self.modes**2
-            if stop == self.rows or (numbers >= _SLAB and self.vectors.is_cpu):
-                yield first, stop
-                first = stop
+    @cached_property
+    def _matrices(self) -> tuple[Tensor, Tensor]:
+        """The pair of rows that each distinct matrix is made for, and the matrix of each pair.
 
-    def _slabs(self) -> Iterator[_Slab]:
-        """They share their memory, since touching fresh memory would cost as much as the work."""
-        blocks, stations, modes, runs = (
-            self.blocks,
-            self.cells.stations,
-            self.modes,
-            [*self._runs_of_rows()],
-        )
-        most = max(pairs_before(stop) - pairs_before(first) for first, stop in runs)
-        memory = empty((2, self.patterns * most * modes**2), self.vectors)
-        as_earlier = blocks.apart((self.row * modes**2 + stations)[None])[0]
-        stops, widths = torch.stack([self.so_far.sum(0), self.so_far.amax(0)]).tolist()
-        order, stops = self.row.argsort(stable=True), [0, *stops]
-        for first, stop in runs:
-            if not len(gaps := order[stops[first] : stops[stop]]):
-                continue
-            pairs, width = slice(pairs_before(first), pairs_before(stop)), widths[stop - 1]
-            shape = torch.Size([self.patterns, pairs.stop - pairs.start, modes, modes])
-            row, window = self.row[gaps], blocks.window[gaps]
-            pair = window % self.patterns * shape[1] + row * (row + 1) // 2 - pairs.start
-            in_table = as_earlier[:, :width].index_select(0, window)
-            in_table += ((pair * modes + stations[gaps]) * modes)[:, None]
-            in_table.clamp_(max=shape.numel() - 1)  # only entries that are not stored lie beyond
-            room = memory[:, : shape.numel()].unflatten(1, shape)
-            yield _Slab(pairs, gaps, in_table.view(-1), self.positions(gaps, width).view(-1), room)
+        A stationary kernel at even steps looks the same backwards. A pair then has the same matrix
+        as its mirror image, which halves the work.
+        """
+        later, earlier = self.pairs
+        pairs = torch.arange(len(later), device=later.device)
+        if self.rows > 2 and len(self.cells.panel.system.transitions) == 2:  # two kinds of step
+            last = self.rows - 1
+            pairs = pairs.minimum(pairs_before(last - earlier) + last - later)
+        return pairs.unique(return_inverse=True)
+
+    @cached_property
+    def _lookup(self) -> Lookup:
+        kind = CompiledLookup if self.vectors.is_cpu else Lookup
+        return kind(self, self._matrices[1])
+
+    def _slabs(self) -> Iterator[tuple[int, Tensor, Tensor]]:
+        """The first matrix of each, its pairs (n,), and room (2, patterns, n, M, M) to work in."""
+        distinct, numbers = self._matrices[0], self.patterns * self.modes**2
+        size = max(1, _SLAB // numbers) if distinct.is_cpu else len(distinct)
+        memory = empty((2, size * numbers), self.vectors)
+        for first in range(0, len(distinct), size):
+            pairs = distinct[first : first + size]
+            shape = self.patterns, len(pairs), self.modes, self.modes
+            yield first, pairs, memory[:, : len(pairs) * numbers].unflatten(1, shape)
 
     def write(self, stored: Tensor) -> None:
-        for slab in self._slabs():
-            scaled, table = slab.memory
-            torch.mul(self.inverse[:, slab.pairs, None], self.vectors, out=scaled)
+        for first, pairs, (scaled, table) in self._slabs():
+            torch.mul(self.inverse[:, pairs, None], self.vectors, out=scaled)
             torch.mm(scaled.flatten(0, 2), self.vectors.mT, out=table.flatten(0, 2))
-            stored.scatter_(0, slab.in_blocks, table.view(-1).gather(0, slab.in_table))
+            self._lookup.read(table, first, stored)
 
     def contract(self, stored: Tensor, weights: Tensor, slope: Tensor) -> Contracted:
         images, slopes = self.vectors.new_zeros(2, self.modes, self.modes)
         in_inverse, by_columns = torch.zeros_like(slope), self.vectors.mT.contiguous().mT
-        for slab in self._slabs():
-            entries = stored.gather(0, slab.in_blocks)
-            entries.view(len(slab.gaps), -1).mul_(weights[slab.gaps, None])
-            lower, scratch = slab.memory
-            lower.zero_().view(-1).scatter_add_(0, slab.in_table, entries)
-            symmetric = torch.add(lower, lower.mT, out=scratch).flatten(0, 2)
-            rotated = torch.mm(symmetric, by_columns, out=lower.flatten(0, 2)).view_as(lower)
+        for first, pairs, (in_table, rotated) in self._slabs():
+            self._lookup.add(in_table.zero_(), first, stored, weights)
+            torch.mm(in_table.flatten(0, 2), by_columns, out=rotated.flatten(0, 2))
             for total, factors in [(images, self.inverse), (slopes, slope)]:
-                total += torch.mul(rotated, factors[:, slab.pairs, None], out=scratch).sum((0, 1))
-            in_inverse[:, slab.pairs] = rotated.mul_(self.vectors).sum(2)
+                total += torch.mul(rotated, factors[:, pairs, None], out=in_table).sum((0, 1))
+            in_inverse[:, pairs] = rotated.mul_(self.vectors).sum(2)
         return Contracted(images, slopes, in_inverse)

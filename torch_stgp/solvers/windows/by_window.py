@@ -42,7 +42,16 @@ class ByWindow(Entries):
                 later = slots[:, :1] + (so_far - own)[:, row, None] + offsets
                 later = later.where(offsets < own[:, row, None], len(self.cells))
                 pairs = first_pairs + pairs_before(row) + rows[earlier].clamp(max=row)
-                yield _Step(later, earlier, pairs.flatten(), self.positions(later, width))
+                yield _Step(later, earlier, pairs.flatten(), self._positions(later, width))
+
+    def _positions(self, gaps: Tensor, width: int) -> Tensor:
+        """(..., width): where the rows of these `gaps` are stored, up to the diagonal.
+
+        All else, and all of a slot of padding, points one past the end.
+        """
+        blocks, ranks = self.blocks, torch.arange(width, device=gaps.device)
+        last = torch.nn.functional.pad(blocks.rank, (0, 1), value=-1)[gaps, None]
+        return (blocks.row_starts[gaps, None] + ranks).masked_fill_(ranks > last, blocks.numbers)
 
     def _rows_of(self, slots: Tensor) -> tuple[Tensor, Tensor]:
         """The stations (G k,) of these gaps, and their rows (G, k, M) of W."""

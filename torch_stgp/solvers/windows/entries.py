@@ -6,7 +6,7 @@ over the modes i. In a short window each C⁻¹ is a small matrix, which N passe
 """
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -16,8 +16,10 @@ from torch_stgp.solvers.gaps.cells import Cells
 from torch_stgp.solvers.variance import variance_bound
 from torch_stgp.solvers.windows.blocks import Blocks
 
+Row = TypeVar("Row", int, Tensor)
 
-def pairs_before(row: int) -> int:
+
+def pairs_before(row: Row) -> Row:
     """Pairs of rows (t, u <= t) are numbered as in a lower triangle."""
     return row * (row + 1) // 2
 
@@ -41,6 +43,7 @@ class Entries(ABC):
 
     Attributes:
         vectors: (M, M): W.
+        pairs: (2, pairs): the later and the earlier row of each pair.
         inverse: (patterns, pairs, M): the lower triangle of each C⁻¹.
         row: (m,): that of each gap within its window.
         so_far: (B, N): each window's gaps up to and including each row.
@@ -53,7 +56,7 @@ class Entries(ABC):
         self.patterns, self.row = panel.shape[0] // self.rows, cells.times % self.rows
         self.so_far = cells.missing.reshape(-1, self.rows, self.modes).sum(2).cumsum(1)
         self.vectors = panel.basis.rows(torch.arange(self.modes, device=device))
-        self._pairs = torch.tril_indices(self.rows, self.rows, device=device)
+        self.pairs = torch.tril_indices(self.rows, self.rows, device=device)
         self._shape = self.rows, self.patterns, self.rows, self.modes
         # An impulse in row u of every window and mode gives column u of every C⁻¹.
         impulses = torch.eye(self.rows, dtype=torch.float64, device=device)[:, None, :, None]
@@ -61,17 +64,8 @@ class Entries(ABC):
         self.inverse = self._by_pair(self._columns)
 
     def _by_pair(self, columns: Tensor) -> Tensor:
-        later, earlier = self._pairs
+        later, earlier = self.pairs
         return columns.view(self._shape)[earlier, :, later].transpose(0, 1).contiguous()
-
-    def positions(self, gaps: Tensor, width: int) -> Tensor:
-        """(..., width): where the rows of these `gaps` are stored, up to the diagonal.
-
-        All else, and all of a slot of padding, points one past the end.
-        """
-        blocks, ranks = self.blocks, torch.arange(width, device=gaps.device)
-        last = torch.nn.functional.pad(blocks.rank, (0, 1), value=-1)[gaps, None]
-        return (blocks.row_starts[gaps, None] + ranks).masked_fill_(ranks > last, blocks.numbers)
 
     @abstractmethod
     def write(self, stored: Tensor) -> None:
@@ -98,7 +92,7 @@ class Entries(ABC):
         gradient.space.add_noise_form(images, self.vectors, -1.0)
 
         # In time, dC⁻¹ = -C⁻¹ dC C⁻¹.
-        (later, earlier), in_columns = self._pairs, slope.new_zeros(self._shape)
+        (later, earlier), in_columns = self.pairs, slope.new_zeros(self._shape)
         in_columns[earlier, :, later] = in_inverse.transpose(0, 1)
         adjoint = panel.solve_rotated(in_columns.flatten(1, 2))
         gradient.add_time_form(adjoint.neg_(), self._columns, panel.system)

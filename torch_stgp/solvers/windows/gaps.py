@@ -44,7 +44,7 @@ def cheapest_entries(cells: Cells, blocks: Blocks) -> type[Entries] | None:
     if room >= 1:
         costs[ByWindow] = patterns * rows + windows * most_gaps / 6 + 2**13 / modes
     if room >= modes / 2:
-        costs[ByTable] = patterns * rows * (1 + modes / 4)
+        costs[ByTable] = patterns * rows * (1 + modes / 6)
     return min(costs, key=costs.__getitem__)
 
 
