@@ -13,6 +13,7 @@ import warnings
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
+from statistics import median
 
 import measure
 import torch
@@ -24,6 +25,7 @@ from torch_stgp import SpatialTemporalGP, data, default_model, earth_centred, ke
 from torch_stgp.lightning import GPModule
 
 WINDOWS, ROWS = 32, 24
+ROUNDS = 3  # in which the two sides take turns, so that a drifting machine hits both alike
 Batch = tuple[Tensor, Tensor, Tensor]
 
 
@@ -93,7 +95,7 @@ def main() -> None:
     parser.add_argument("--data", type=Path, default=os.getenv("STGP_DATA"), help="a folder")
     parser.add_argument("--earlier", default="6584698", help="the commit to time beside this one")
     parser.add_argument("--threads", type=int, default=1)
-    parser.add_argument("--budget", type=float, default=4.0, help="seconds for each batch")
+    parser.add_argument("--budget", type=float, default=2.0, help="seconds for each batch")
     parser.add_argument("--out", type=Path, default=Path("outputs/benchmark"))
     parser.add_argument("--one-side", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()
@@ -104,8 +106,12 @@ def main() -> None:
         print(json.dumps(seconds(options.data, options.budget)))
         return
     print(measure.hardware(torch.device("cpu")))
-    now = seconds_with(whole_jobs.ROOT)
-    before = seconds_with(whole_jobs.checked_out(options.earlier, options.out.resolve()))
+    sides = whole_jobs.ROOT, whole_jobs.checked_out(options.earlier, options.out.resolve())
+    rounds = [[seconds_with(side) for side in sides] for _ in range(ROUNDS)]
+    now, before = (
+        {key: median(run[key] for run in runs) for key in runs[0]}
+        for runs in zip(*rounds, strict=True)
+    )
     print(f"{'':42}{'ms':>8}{'/ no gaps':>11}{'earlier ms':>12}{'earlier / now':>15}")
     for key, taken in sorted(now.items()):
         complete = now[f"{key.partition(':')[0]}: no gaps"]
