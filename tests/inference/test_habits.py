@@ -1,6 +1,7 @@
 """What networks do to a model: hooks, modes, shared kernels, tensors with graphs, huge noise."""
 
 import itertools
+from contextlib import ExitStack
 
 import gpytorch
 import pytest
@@ -61,9 +62,10 @@ def test_a_hook_with_state_is_refused(where):
 def test_a_hook_that_only_watches_does_no_harm():
     gp, data, seen = model(), problem(), []
     expected = gp(*data).predict().mean
-    for each in gp.modules():
-        each.register_forward_hook(lambda *_: seen.append(1))
-    assert_close(gp(*data).predict().mean, expected)
+    with ExitStack() as hooks:  # all of GPyTorch's kernels share one softplus
+        for each in gp.modules():
+            hooks.enter_context(each.register_forward_hook(lambda *_: seen.append(1)))
+        assert_close(gp(*data).predict().mean, expected)
     assert seen
 
 

@@ -73,6 +73,8 @@ class GPModule(AverageSafeModule):
         True
     """
 
+    total_cells: int | None = None  # also for a module that an earlier release has pickled
+
     def __init__(
         self,
         gp: SpatialTemporalGP,
