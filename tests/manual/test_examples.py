@@ -14,15 +14,17 @@ NUMBER = re.compile(r"(?<![\w.-])-?\d[\d,]*(?:\.\d+)?(?:e-\d+)?(?![\w-])")
 def reading_of(text):
     """Its words, and its numbers. Durations are left out, and so is the padding of tables."""
     text = re.sub(r"[\d.]+ seconds", "some seconds", text)
-    numbers = [float(each.replace(",", "")) for each in NUMBER.findall(text)]
-    return NUMBER.sub("#", text).split(), numbers
+    return NUMBER.sub("#", text).split(), [each.replace(",", "") for each in NUMBER.findall(text)]
 
 
 def assert_shows(shown, printed):
     """Learning drifts a little between machines, and round-off differs wholly."""
     (words, numbers), (printed_words, printed_numbers) = reading_of(shown), reading_of(printed)
     assert words == printed_words
-    assert numbers == pytest.approx(printed_numbers, rel=0.05, abs=1e-8)
+    for number, found in zip(numbers, printed_numbers, strict=True):
+        decimals = len(number.partition(".")[2])
+        rounding = 1.01 * 0.1**decimals if decimals else 1e-8
+        assert float(found) == pytest.approx(float(number), rel=0.05, abs=rounding)
 
 
 @pytest.fixture(autouse=True)
