@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_stgp.inference.inputs import broadcast, check_locations, check_mask
+from torch_stgp.inference.inputs import broadcast, check_locations, check_mask, require_everywhere
 from torch_stgp.inference.posterior import Posterior, Prediction
 from torch_stgp.model import SpatialTemporalGP
 from torch_stgp.solvers.temporal import normal
@@ -188,7 +188,9 @@ class GPLoss(torch.nn.Module):
             0.0 if extra_noise is None else extra_noise, "extra_noise", given.mean.device
         )
         extra = extra.double().expand_as(given.mean).where(~extra.isnan(), 0.0)
-        _require((extra >= 0) & extra.isfinite(), extra, "extra_noise must be a variance from 0 up")
+        require_everywhere(
+            (extra >= 0) & extra.isfinite(), extra, "extra_noise must be a variance from 0 up"
+        )
         return posterior, extra
 
     def _checked(
@@ -210,15 +212,11 @@ class GPLoss(torch.nn.Module):
         scale, seen = broadcast(scale, "scale", mean, "mean"), ~target.isnan()
         seen = seen if mask is None else seen & check_mask(mask, target)
         ignored, diverged = ~(seen | everywhere), "Has the network diverged?"
-        _require(~seen | target.isfinite(), target, "target must be finite, or NaN in a gap")
-        _require(ignored | mean.isfinite(), mean, "mean must be finite", diverged)
+        require_everywhere(
+            ~seen | target.isfinite(), target, "target must be finite, or NaN in a gap"
+        )
+        require_everywhere(ignored | mean.isfinite(), mean, "mean must be finite", diverged)
         valid = ignored | (scale.isfinite() & (scale > 0))
-        _require(valid, scale, "scale must be positive and finite", diverged)
+        require_everywhere(valid, scale, "scale must be positive and finite", diverged)
         times = torch.arange(mean.shape[-2], device=device) if times is None else times
         return _Windows(mean, scale, target.where(seen, 0.0), seen, times, dtype)
-
-
-def _require(valid: Tensor, tensor: Tensor, rule: str, hint: str = "") -> None:
-    if not valid.all():
-        where = (~valid).nonzero()[0].tolist()
-        raise ValueError(f"{rule}, got {tensor[*where].item()} at {where}. {hint}".strip())

@@ -9,6 +9,7 @@ import pandas
 
 from torch_stgp.data.calendar import Calendar, as_index, is_calendar, label
 from torch_stgp.data.places import Places, as_floats
+from torch_stgp.support.figures import counted
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,9 +113,9 @@ class Readings(Places):
             One line, with the quantity, the places, the times and the share of gaps.
         """
         units = f" ({self.units})" if self.units else ""
-        places = f"{len(self.stations):,} {'station' if self.grid is None else 'grid cell'}"
+        places = counted(len(self.stations), "station" if self.grid is None else "grid cell")
         return (
-            f"{self.name}{units} at {places}{'s' * (len(self.stations) != 1)}"
+            f"{self.name}{units} at {places}"
             f"{' with elevations' * (self.elevations is not None)}, "
             f"{label(self.times[0])} to {label(self.times[-1])} ({len(self.times):,} times, "
             f"{self.calendar.describe()}), {numpy.isnan(self.values).mean():.1%} missing"

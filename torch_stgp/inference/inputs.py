@@ -68,12 +68,15 @@ def same_gaps(patterns: Tensor) -> list[list[int]]:
     return list(groups.values())
 
 
+def require_everywhere(valid: Tensor, tensor: Tensor, rule: str, hint: str = "") -> None:
+    """Name the first entry of `tensor` that is not `valid`, with the `rule` that it breaks."""
+    if not valid.all():
+        where = (~valid).nonzero()[0].tolist()
+        raise ValueError(f"{rule}, got {tensor[*where].item()} at {where}. {hint}".strip())
+
+
 def _require_finite(tensor: Tensor, name: str) -> None:
-    if not (finite := torch.isfinite(tensor)).all():
-        where = (~finite).nonzero()[0].tolist()
-        raise ValueError(
-            f"{name} must be finite and not masked, got {tensor[*where].item()} at {where}."
-        )
+    require_everywhere(tensor.isfinite(), tensor, f"{name} must be finite and not masked")
 
 
 def check_locations(locations: Any, device: torch.device, known: Tensor | None = None) -> Tensor:
@@ -135,12 +138,12 @@ def check_mask(mask: Any, values: Tensor) -> Tensor:
 def masked(values: Tensor, mask: Any) -> Tensor:
     """With NaN where the `mask` is false. Anywhere else NaN is an error, and no gap."""
     seen = check_mask(mask, values)
-    if (wrong := seen & ~values.isfinite()).any():
-        where = wrong.nonzero()[0].tolist()
-        raise ValueError(
-            f"values must be finite where mask is true, got {values[*where].item()} at {where}. "
-            "If a network made them, it has diverged."
-        )
+    require_everywhere(
+        ~seen | values.isfinite(),
+        values,
+        "values must be finite where mask is true",
+        "If a network made them, it has diverged.",
+    )
     # A sum saves no tensor, so a posterior can still take several backward passes through it.
     return values + torch.where(seen, 0.0, torch.nan).to(torch.result_type(values, 0.0))
 

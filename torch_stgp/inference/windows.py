@@ -75,8 +75,8 @@ class WindowSmoother(Smoother):
     def _panel_of(self, basis: Basis) -> CompletePanel:
         panel = super()._panel_of(basis)
         # Work on short windows is bound by memory traffic, so it gains from staying in the cache.
-        thrift = 8 if basis.eigenvalues.is_cpu else 1
-        return replace(panel, backend=cast(Backend, Folded(panel.backend)), thrift=thrift)
+        divisor = 8 if basis.eigenvalues.is_cpu else 1
+        return replace(panel, backend=cast(Backend, Folded(panel.backend)), chunk_divisor=divisor)
 
     def _observe(
         self, data: Data, values: Tensor, warm: WarmStart | None, extra: Tensor | None

@@ -31,7 +31,7 @@ class CompletePanel:
     basis: Basis  # of M stations
     system: StateSpace  # over N sorted times
     weighting: Weighting | None = None  # its values are the system's weights
-    thrift: int = 1  # `chunks` are so many times as small as usual
+    chunk_divisor: int = 1  # `chunks` are so many times as small as usual
 
     @property
     def inputs(self) -> tuple[Tensor, ...]:
@@ -62,7 +62,7 @@ class CompletePanel:
 
     def chunks(self, count: int) -> list[slice]:
         cells = self.shape[0] * self.shape[1]
-        return chunks(count, self.thrift * cells, self.eigenvalues.device)
+        return chunks(count, self.chunk_divisor * cells, self.eigenvalues.device)
 
     def rotate(self, values: Tensor) -> Tensor:
         return self.basis.rotate(values.detach(), out=empty(values.shape, values))

@@ -18,7 +18,7 @@ from torch_stgp.solvers.gaps.exact import ExactGaps
 from torch_stgp.solvers.gaps.iterative import IterativeGaps
 from torch_stgp.solvers.gaps.spread import gradient_of, same_time
 from torch_stgp.solvers.observed import Observed
-from torch_stgp.solvers.variance import slope_of, variance_bound
+from torch_stgp.solvers.variance import onset_of, slope_of
 from torch_stgp.support import progress
 
 # A reading supplies the share p Q_mm⁻¹ of its own estimate. Below this, it takes the second form.
@@ -59,8 +59,7 @@ def _of_complete_panel(panel: CompletePanel) -> Tensor:
     table, d, weighting = panel.diagonal("precision"), panel.eigenvalues, panel.weighting
 
     def rule(upstream: Tensor) -> Gradients:
-        onset = 1 / (panel.shape[0] * variance_bound(panel.system))
-        onset = onset if weighting is None else torch.minimum(onset, weighting.onset)
+        onset = onset_of(panel, panel.shape[0])
 
         def moved(shift: Tensor) -> Tensor:
             filters = panel.filters._replace(eigenvalues=d + shift)

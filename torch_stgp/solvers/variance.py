@@ -69,6 +69,12 @@ def variance_bound(system: StateSpace) -> Tensor:
     return (system.noise_by_mode() @ h @ h).max().clamp(min=torch.finfo(h.dtype).tiny ** 0.25)
 
 
+def onset_of(panel: CompletePanel, rows: int) -> Tensor:
+    """The d below which C⁻¹ of so many `rows` is about constant, whatever its weights."""
+    onset = 1 / (rows * variance_bound(panel.system))
+    return onset if panel.weighting is None else torch.minimum(onset, panel.weighting.onset)
+
+
 def _table_gradient(
     panel: CompletePanel, timeline: Timeline, weights: Tensor, onset: Tensor
 ) -> Gradients:

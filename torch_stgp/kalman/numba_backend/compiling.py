@@ -92,10 +92,15 @@ def compiled(sweep: Sweep, form: Any, unrolled: bool) -> Any:
 
     # Numba notices changes to a function's own file alone, so name the cache after all it rests on.
     run.__qualname__ = f"{sweep.__name__}_{key:x}"
+    return jitted(run)
+
+
+def jitted(function: Callable[..., None]) -> Any:
+    """Compiled by Numba at its first call, and kept on disk where that is possible."""
     try:
-        return numba.njit(nogil=True, cache=True)(run)
+        return numba.njit(nogil=True, cache=True)(function)
     except RuntimeError:  # no folder is writable, so compile in every process
-        return numba.njit(nogil=True)(run)
+        return numba.njit(nogil=True)(function)
 
 
 class _Announcer(event.Listener):

@@ -120,10 +120,7 @@ def soft(extra: Tensor, noise: Tensor) -> Tensor:
 def cholesky(precision: Tensor, overwrite: bool = False) -> Tensor:
     """From the lower triangles of (..., n, n). To `overwrite` them saves the CPU a slow copy."""
     if overwrite and precision.is_cpu and precision.is_contiguous():
-        factor, failed = (
-            precision,
-            torch.empty(precision.shape[:-2], dtype=torch.int32, device="cpu"),
-        )
+        factor, failed = precision, precision.new_empty(precision.shape[:-2], dtype=torch.int32)
         torch.linalg.cholesky_ex(factor.mT, upper=True, out=(factor.mT, failed))
     else:
         factor, failed = torch.linalg.cholesky_ex(precision)

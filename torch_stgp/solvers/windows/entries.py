@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torch_stgp.solvers.complete import Gradient
 from torch_stgp.solvers.gaps.cells import Cells
-from torch_stgp.solvers.variance import variance_bound
+from torch_stgp.solvers.variance import onset_of
 from torch_stgp.solvers.windows.blocks import Blocks
 
 Row = TypeVar("Row", int, Tensor)
@@ -86,9 +86,7 @@ class Entries(ABC):
         images, slopes, in_inverse = self.contract(stored, weights, slope)
 
         # In space, each pair of rows is a function of the matrix whose eigenvalues are d.
-        onset = 1 / (self.rows * variance_bound(panel.system))
-        onset = onset if panel.weighting is None else torch.minimum(onset, panel.weighting.onset)
-        gradient.space.add_function_form(self.vectors, images, slopes, onset)
+        gradient.space.add_function_form(self.vectors, images, slopes, onset_of(panel, self.rows))
         gradient.space.add_noise_form(images, self.vectors, -1.0)
 
         # In time, dC⁻¹ = -C⁻¹ dC C⁻¹.

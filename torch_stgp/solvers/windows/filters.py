@@ -16,10 +16,8 @@ def _side_by_side(system: StateSpace, d: Tensor, uses: Tensor) -> Filters:
     transitions, noise = (table[uses][:, None] for table in system[:2])
     if system.weights is not None:
         noise = noise * (system.weights @ system.members())[:, None, :, None]
-    shape, steps = (
-        (len(uses), len(d), *noise.shape[2:]),
-        torch.arange(uses.shape[1], device=d.device),
-    )
+    shape = len(uses), len(d), *noise.shape[2:]
+    steps = torch.arange(uses.shape[1], device=d.device)
     transitions, noise = (each.expand(shape).flatten(0, 1) for each in (transitions, noise))
     own = StateSpace(transitions, noise, steps, system.observation, system.blocks)
     return Filters(own, d.repeat(len(uses)), d.new_ones(len(steps), 1))

@@ -29,7 +29,7 @@ from torch_stgp.support.devices import batch_scale
 from torch_stgp.support.tensors import lower_inverse
 
 _MOST_NUMBERS = 2**25  # in all the matrices C⁻¹, or in a table of Q, on the CPU
-_STRIP = 48
+_STRIP = 48  # columns of an inverse that are found at a time
 
 
 def cheapest_entries(cells: Cells, blocks: Blocks) -> type[Entries] | None:

@@ -72,12 +72,9 @@ def _loop(
 
 @cache
 def _compiled_loop() -> Callable[..., None]:
-    import numba
+    from torch_stgp.kalman.numba_backend.compiling import jitted  # which loads Numba
 
-    try:
-        return numba.njit(nogil=True, cache=True)(_loop)
-    except RuntimeError:  # no folder is writable, so compile in every process
-        return numba.njit(nogil=True)(_loop)
+    return jitted(_loop)
 
 
 class CompiledLookup(Lookup):
