@@ -72,7 +72,9 @@ class Reporter:
     def wrote_estimates(self, path: str, estimates: Any, at_own_cells: bool) -> None:
         places = estimates.places
         kind = "place" if places.grid is None else "grid cell"
-        size = f"{counted(len(estimates.times), 'time')} at {counted(len(places.stations), kind)}"
+        size = (
+            f"{counted(len(estimates.times), 'time')} at {counted(len(places.coordinates), kind)}"
+        )
         if at_own_cells:
             gaps = int(numpy.isnan(estimates.fields["observed"]).sum())
             size += f", with {counted(gaps, 'gap')} filled"

@@ -15,7 +15,7 @@ def layout_of(places: Places) -> Layout | None:
     if places.coordinates.shape[1] != 2:
         return None
     declared = places.grid is not None and places.grid.ndim == 2
-    most = len(places.stations) * (_SPARSEST_DECLARED if declared else SPARSEST)
+    most = len(places.coordinates) * (_SPARSEST_DECLARED if declared else SPARSEST)
     layout = layout_through(places.coordinates, places.geographic, most)
     if layout is None and declared:
         layout = _mapped(places)
@@ -23,7 +23,7 @@ def layout_of(places: Places) -> Layout | None:
 
 
 def large_layout_of(places: Places) -> Layout | None:
-    return layout_of(places) if len(places.stations) > LARGE else None
+    return layout_of(places) if len(places.coordinates) > LARGE else None
 
 
 def locate(layout: Layout, own: Places, others: Places) -> Array:
@@ -68,7 +68,7 @@ def _mapped(places: Places) -> Layout:
     steps = [usual(numpy.diff(points, axis=axis)) for axis in (1, 0)]
     width, height = numpy.nan_to_num(steps, nan=1.0)
     joined = index.shape[1] > 3 and usual(points[:, 0] - points[:, -1]) < 1.5 * width
-    cells = numpy.empty(len(places.stations), numpy.int64)
+    cells = numpy.empty(len(places.coordinates), numpy.int64)
     cells[index[index >= 0]] = numpy.flatnonzero(index >= 0)
     x, y = width * numpy.arange(index.shape[1]), height * numpy.arange(index.shape[0])
     return Layout(x, y, cells, False, float(width * len(x)) if joined else None, True)

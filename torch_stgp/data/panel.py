@@ -1,6 +1,6 @@
 """Readings, with their ways from and to pandas and xarray."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import numpy
@@ -8,7 +8,7 @@ import pandas
 
 from torch_stgp.data import reading
 from torch_stgp.data.options import ReadOptions
-from torch_stgp.data.places import Places
+from torch_stgp.data.places import Places, fields_of
 from torch_stgp.data.readings import Readings
 from torch_stgp.data.tables.writer import long_table
 
@@ -96,4 +96,4 @@ class Panel(Readings):
 
 
 def panel_of(readings: Readings) -> Panel:
-    return Panel(**{each.name: getattr(readings, each.name) for each in fields(readings)})
+    return Panel(**fields_of(readings))

@@ -1,23 +1,25 @@
 """Locations, with their ids."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
-from functools import reduce
-from operator import add
-from typing import Any
+from dataclasses import dataclass, field, fields
+from typing import Any, TypeVar
 
 import numpy
 import pandas
 
-from torch_stgp.support.arrays import as_array
+from torch_stgp.data.ids import IdsField, held_by
+from torch_stgp.support.arrays import as_array, with_quiet_nans
+from torch_stgp.support.figures import counted
 
 _SAME_SITE = 0.01  # degrees, by which one station's positions may differ
+
+Some = TypeVar("Some", bound="Places")
 
 
 def as_floats(numbers: Any, name: str) -> numpy.ndarray:
     """NaN where masked. A plain array of floats is not copied, and one of text is parsed."""
     plain = type(numbers) is numpy.ndarray
-    return numpy.asarray(numbers if plain else as_array(numbers, name), dtype=float)
+    return numpy.asarray(with_quiet_nans(numbers) if plain else as_array(numbers, name), float)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -32,39 +34,34 @@ class Places:
         grid: For cells of a grid, an `xarray.DataArray` of each cell's index here, or -1.
     """
 
-    stations: numpy.ndarray
+    stations: IdsField = IdsField()  # noqa: RUF009
     coordinates: numpy.ndarray
     geographic: bool = True
     elevations: numpy.ndarray | None = None
     grid: Any = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
-        stations = numpy.array([str(each) for each in self.stations], dtype=object)
-        coordinates = as_floats(self.coordinates, "coordinates")
-        object.__setattr__(self, "stations", stations)
+        count, coordinates = len(held_by(self)), as_floats(self.coordinates, "coordinates")
         object.__setattr__(self, "coordinates", coordinates)
         widths = (2,) if self.geographic else (1, 2, 3)
-        if coordinates.shape not in [(len(stations), width) for width in widths]:
-            raise ValueError(
-                f"coordinates has shape {coordinates.shape}, expected ({len(stations)}, 2)."
-            )
+        if coordinates.shape not in [(count, width) for width in widths]:
+            raise ValueError(f"coordinates has shape {coordinates.shape}, expected ({count}, 2).")
         if self.elevations is not None:
             heights = as_floats(self.elevations, "elevations")
-            if heights.shape != stations.shape or numpy.isinf(heights).any():
+            if heights.shape != (count,) or numpy.isinf(heights).any():
                 raise ValueError(
-                    f"elevations must be {len(stations)} numbers or NaN, got shape {heights.shape}."
+                    f"elevations must be {count} numbers or NaN, got shape {heights.shape}."
                 )
             object.__setattr__(self, "elevations", heights)
-        if (again := pandas.Index(stations).duplicated()).any():
-            raise ValueError(f"Station {stations[again][0]} is listed twice.")
-        if (unknown := ~numpy.isfinite(coordinates).all(1)).any():
+        if not (known := numpy.isfinite(coordinates)).all():
             raise ValueError(
-                f"Station {stations[unknown][0]} has no position. Give it one in `stations=FILE`."
+                f"Station {self.stations[~known.all(1)][0]} has no position. Give it one in "
+                "`stations=FILE`."
             )
         if self.geographic and (beyond := abs(coordinates) > [360, 90]).any():
             station, axis = numpy.argwhere(beyond)[0]
             raise ValueError(
-                f"Station {stations[station]} has {self.axes[axis]} "
+                f"Station {self.stations[station]} has {self.axes[axis]} "
                 f"{coordinates[station, axis]:g}, beyond ±{(360, 90)[axis]}. If the columns are "
                 "swapped, name them with `longitude` and `latitude`; "
                 "if they are planar, with `x` and `y`."
@@ -81,30 +78,20 @@ class Places:
     def columns(self, kept: Any) -> dict[str, Any]:
         """The fields that have an entry for each place, at the positions `kept`."""
         return {
-            "stations": self.stations[kept],
+            "stations": held_by(self).at(kept),
             "coordinates": self.coordinates[kept],
             "elevations": None if self.elevations is None else self.elevations[kept],
         }
 
 
-def ids_from(coordinates: numpy.ndarray, geographic: bool) -> numpy.ndarray:
-    """Names such as 105.25W_39.5N, with as few digits as keep them distinct."""
+def fields_of(places: Places) -> dict[str, Any]:
+    """The keywords that make them again, with the ids as they are held."""
+    return {each.name: vars(places)[each.name] for each in fields(places)}
 
-    def names(axis: int, digits: int) -> numpy.ndarray:
-        numbers, index = numpy.unique(coordinates[:, axis], return_inverse=True)
-        spelled = [
-            f"{abs(n):.{digits}g}{('EW', 'NS')[axis][n < 0]}"
-            if geographic
-            else f"{'xyz'[axis]}{n:.{digits}g}"
-            for n in numbers.tolist()
-        ]
-        return numpy.array(["_" * bool(axis) + each for each in spelled], dtype=object)[index]
 
-    for digits in (6, 9, 17):
-        ids = reduce(add, (names(axis, digits) for axis in range(coordinates.shape[1])))
-        if len(set(ids)) == len(ids):
-            return ids
-    return numpy.array([f"{each}_{k}" for k, each in enumerate(ids)], dtype=object)
+def changed(places: Some, **changes: Any) -> Some:
+    """As `dataclasses.replace`, but the ids are neither spelled nor checked again."""
+    return type(places)(**fields_of(places) | changes)
 
 
 def one_position_each(
@@ -137,7 +124,7 @@ def one_position_each(
         columns.append(position)
     if wandering.any():
         notes.append(
-            f"{wandering.sum():,} stations have positions that differ by up to {_SAME_SITE}°. "
-            "The median of each is used."
+            f"Positions differ by up to {_SAME_SITE}° at {counted(wandering.sum(), 'station')}. "
+            "The median is used."
         )
     return numpy.stack(columns, 1)

@@ -20,6 +20,7 @@ from torch_stgp.data.files import sources
 from torch_stgp.data.files.archives import NETCDF
 from torch_stgp.data.files.content import head_of
 from torch_stgp.data.options import ReadOptions
+from torch_stgp.data.places import changed
 from torch_stgp.data.readings import Readings
 from torch_stgp.data.tables.cells import Table, stacked
 from torch_stgp.data.tables.reader import from_table
@@ -131,7 +132,7 @@ def _from_files(paths: sources.Paths, options: ReadOptions, more_places: bool) -
         part = merged(_parts(formats, options, notes), notes)
         readings = assemble(part, options, _summed(notes))
     roles = {"Files": _some(list(formats))} | readings.origin.roles
-    return replace(readings, origin=replace(readings.origin, roles=roles))
+    return changed(readings, origin=replace(readings.origin, roles=roles))
 
 
 def _some(paths: list[Path] | list[str]) -> str:

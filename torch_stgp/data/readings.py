@@ -1,6 +1,6 @@
 """One quantity at M places over N times, as the readers of all formats build it."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple, Self, TypeVar
 
@@ -8,7 +8,7 @@ import numpy
 import pandas
 
 from torch_stgp.data.calendar import Calendar, as_index, is_calendar, label
-from torch_stgp.data.places import Places, as_floats
+from torch_stgp.data.places import Places, as_floats, changed
 from torch_stgp.support.figures import counted
 
 
@@ -61,7 +61,7 @@ class Readings(Places):
             raise ValueError(f"times must be dates or numbers, got {times.dtype}.")
         if not (len(times) and times.is_monotonic_increasing and times.is_unique):
             raise ValueError("times must be sorted and distinct, with none missing.")
-        if self.values.shape != (expected := (len(times), len(self.stations))):
+        if self.values.shape != (expected := (len(times), len(self.coordinates))):
             raise ValueError(
                 f"values has shape {self.values.shape}, expected (times, stations) = {expected}."
             )
@@ -92,16 +92,16 @@ class Readings(Places):
         Returns:
             A new panel.
         """
-        kept, grid = numpy.arange(len(self.stations))[stations], self.grid
+        kept, grid = numpy.arange(len(self.coordinates))[stations], self.grid
         if grid is not None:
-            position = numpy.full(len(self.stations) + 1, -1)
+            position = numpy.full(len(self.coordinates) + 1, -1)
             position[kept] = numpy.arange(len(kept))
             grid = grid.copy(data=position[grid.values])
-        return replace(
+        return changed(
             self,
             times=self.times[times],
-            values=self.values[times][:, stations],
-            errors=None if self.errors is None else self.errors[times][:, stations],
+            values=self.values[times].take(kept, 1),
+            errors=None if self.errors is None else self.errors[times].take(kept, 1),
             grid=grid,
             **self.columns(kept),
         )
@@ -113,7 +113,7 @@ class Readings(Places):
             One line, with the quantity, the places, the times and the share of gaps.
         """
         units = f" ({self.units})" if self.units else ""
-        places = counted(len(self.stations), "station" if self.grid is None else "grid cell")
+        places = counted(len(self.coordinates), "station" if self.grid is None else "grid cell")
         return (
             f"{self.name}{units} at {places}"
             f"{' with elevations' * (self.elevations is not None)}, "

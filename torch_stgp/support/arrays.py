@@ -35,12 +35,25 @@ def as_array(source: Any, name: str) -> numpy.ndarray:
             array.dtype.kind in "MmO" or name == "times"
         )
         raise ValueError(f"{name} must be real numbers, got {array.dtype}.{advice}")
+    array = with_quiet_nans(array)
     if mask.any():
         array = numpy.where(mask, numpy.nan, array.astype(numpy.result_type(array, "float32")))
     dtype = array.dtype.newbyteorder("=")
     if dtype.kind == "u":  # torch has few operations for these
         dtype = numpy.dtype("int64" if array.max(initial=0) < 2**63 else "float64")
     return array.astype("float64" if dtype.itemsize > 8 else dtype, "C")
+
+
+def with_quiet_nans(array: numpy.ndarray) -> numpy.ndarray:
+    """The same array, unless it holds a signalling NaN, such as R's NA, which `nanmin` returns."""
+    if array.dtype.kind != "f":
+        return array
+    try:
+        with numpy.errstate(all="ignore", invalid="raise"):
+            array.sum()  # which is the cheapest way to make one signal
+    except FloatingPointError:
+        return numpy.where(numpy.isnan(array), numpy.nan, array)
+    return array
 
 
 def _is_missing(cell: Any) -> bool:

@@ -1,12 +1,11 @@
 """Put in the times of a regular step, and the points of a grid, that the files lack."""
 
-from dataclasses import replace
-
 import numpy
 
 from torch_stgp.data.assembly import limits
+from torch_stgp.data.ids import ids_from
 from torch_stgp.data.layout import large_layout_of, layout_of
-from torch_stgp.data.places import ids_from
+from torch_stgp.data.places import changed
 from torch_stgp.data.readings import Kind
 
 
@@ -24,7 +23,7 @@ def with_absent_cells(panel: Kind, asked: bool) -> Kind:
     x[column], y[row] = panel.coordinates.T
     points = numpy.stack([x[absent % len(x)], y[absent // len(x)]], 1)
     heights, blank = panel.elevations, numpy.full(len(absent), numpy.nan)
-    return replace(
+    return changed(
         panel,
         stations=numpy.append(panel.stations, ids_from(points, panel.geographic)),
         coordinates=numpy.vstack([panel.coordinates, points]),
@@ -43,11 +42,11 @@ def with_absent_rows(panel: Kind, always: bool = False) -> Kind:
             f"{absent:,} absent times on the regular step outnumber the others, and are left out. "
             "Pass `all_times=True` to estimate them too."
         )
-        return panel if note in panel.notes else replace(panel, notes=(*panel.notes, note))
-    limits.require_table_fits(len(rows) + absent, len(panel.stations), panel.values.size)
-    values = numpy.full((len(rows) + absent, len(panel.stations)), numpy.nan)
+        return panel if note in panel.notes else changed(panel, notes=(*panel.notes, note))
+    limits.require_table_fits(len(rows) + absent, len(panel.coordinates), panel.values.size)
+    values = numpy.full((len(rows) + absent, len(panel.coordinates)), numpy.nan)
     values[rows] = panel.values
     notes = (*panel.notes, f"{absent:,} absent times on the regular step are taken as gaps.")
     errors = None if panel.errors is None else panel.errors[rows.searchsorted(range(len(values)))]
     times = panel.calendar.with_absent_rows()
-    return replace(panel, times=times, values=values, errors=errors, notes=notes)
+    return changed(panel, times=times, values=values, errors=errors, notes=notes)

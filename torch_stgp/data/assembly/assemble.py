@@ -1,7 +1,5 @@
 """Lay readings out by time and place, and check them."""
 
-from dataclasses import replace
-
 import numpy
 import pandas
 
@@ -11,6 +9,7 @@ from torch_stgp.data.assembly.records import Block, Part, Records
 from torch_stgp.data.assembly.selection import within_region, within_span
 from torch_stgp.data.calendar import Calendar, as_index, label
 from torch_stgp.data.options import ReadOptions
+from torch_stgp.data.places import changed, fields_of
 from torch_stgp.data.readings import Readings
 
 
@@ -27,7 +26,7 @@ def assemble(part: Part, options: ReadOptions, notes: list[str]) -> Readings:
         )
     codes.refuse_likely_codes(readings.values, readings.name, options, notes)
     limits.require_no_stray_time(readings.calendar)
-    readings = replace(readings, notes=tuple(notes))
+    readings = changed(readings, notes=tuple(notes))
     if readings.grid is None and (options.fill_empty or len(readings.times) == 1):
         readings = with_absent_cells(readings, options.fill_empty)
     return with_absent_rows(readings, options.all_times)
@@ -85,8 +84,9 @@ def _from_block(block: Block, options: ReadOptions, notes: list[str]) -> Reading
             f"{empty:,} grid cells never have a value (land, say), and are left empty. "
             "Pass `fill_empty=True` to estimate them."
         )
-    readings = Readings(times=distinct, values=table, **vars(places), **quantity._asdict())
-    return readings.select(stations=seen if masked else keep)
+    readings = Readings(times=distinct, values=table, **fields_of(places), **quantity._asdict())
+    keep = seen if masked else keep
+    return readings if keep.all() else readings.select(stations=keep)
 
 
 def _enter(

@@ -8,6 +8,7 @@ import pandas
 
 from torch_stgp.data.calendar import label
 from torch_stgp.data.options import ReadOptions
+from torch_stgp.data.places import changed
 from torch_stgp.data.readings import Readings
 
 
@@ -39,4 +40,4 @@ def with_errors(read: Callable[[ReadOptions], Readings], options: ReadOptions) -
         errors[unknown] = usual = numpy.nanmedian(errors)
         notes += (f"{unknown.sum():,} values have no {name}, and get the median, {usual:g}.",)
     origin = replace(readings.origin, roles=readings.origin.roles | {"Errors from": found.name})
-    return replace(readings, errors=errors, notes=notes, origin=origin)
+    return changed(readings, errors=errors, notes=notes, origin=origin)

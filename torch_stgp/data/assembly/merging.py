@@ -23,7 +23,7 @@ def merged(named: Named, notes: list[str]) -> Part:
     _require_alike(named)
     times, quantity = _joined_times([part.times for part in parts]), _quantity(parts)
     if all(isinstance(part, Block) and _same(part.places, first.places) for part in parts):
-        count = len(first.places.stations)
+        count = len(first.places.coordinates)
         limits.require_table_fits(len(times), count, len(times) * count)
         return Block(times, first.places, numpy.vstack([part.values for part in parts]), quantity)
     if any(part.places.grid is not None for part in parts):
@@ -106,7 +106,7 @@ def _joined_places(named: Named, notes: list[str]) -> tuple[Places, numpy.ndarra
     """All stations, and which one each station of each part is."""
     each = [part.places for _, part in named]
     stations, ids = pandas.factorize(numpy.concatenate([places.stations for places in each]))
-    files = numpy.repeat([name for name, _ in named], [len(places.stations) for places in each])
+    files = numpy.repeat([name for name, _ in named], [len(places.coordinates) for places in each])
     axes = zip(each[0].axes, numpy.vstack([places.coordinates for places in each]).T, strict=True)
     geographic, heights = each[0].geographic, numpy.full(len(ids), numpy.nan)
     coordinates = one_position_each(ids, stations, axes, geographic, notes, files.__getitem__)

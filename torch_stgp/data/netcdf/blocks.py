@@ -11,9 +11,10 @@ from torch_stgp.data.assembly import limits
 from torch_stgp.data.assembly.records import Block
 from torch_stgp.data.assembly.selection import within_span
 from torch_stgp.data.assembly.zones import localise
+from torch_stgp.data.ids import Ids
 from torch_stgp.data.netcdf import places
 from torch_stgp.data.netcdf.contents import Contents
-from torch_stgp.data.places import Places, ids_from
+from torch_stgp.data.places import Places, changed
 
 
 def block_of(contents: Contents) -> Block:
@@ -63,11 +64,10 @@ def _places(
         columns = known.nonzero()[0]
         found = listed.locate(ids[known], contents.notes, lambda k: when(seen[:, columns[k]]))
     else:
-        ids = ids_from(points[known], roles.geographic) if ids is None else ids[known]
-        found = Places(
-            stations=ids, coordinates=points[known], geographic=roles.geographic, grid=grid
-        )
+        points = points if known.all() else points[known]
+        named = Ids.of_positions(points, roles.geographic) if ids is None else ids[known]
+        found = Places(stations=named, coordinates=points, geographic=roles.geographic, grid=grid)
     heights = places.elevations_of(data, roles, dims, contents.options)
     if found.elevations is None and heights is not None:
-        found = replace(found, elevations=heights[known])
+        found = changed(found, elevations=heights[known])
     return found, values if known.all() else values[:, known]

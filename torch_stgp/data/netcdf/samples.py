@@ -10,10 +10,11 @@ from xarray import Variable
 from torch_stgp.data.assembly.records import Records
 from torch_stgp.data.assembly.selection import dates_by_station
 from torch_stgp.data.assembly.zones import localise
+from torch_stgp.data.ids import ids_from
 from torch_stgp.data.netcdf import levels, places
 from torch_stgp.data.netcdf.contents import Contents
 from torch_stgp.data.netcdf.layouts import positions
-from torch_stgp.data.places import Places, ids_from, one_position_each
+from torch_stgp.data.places import Places, one_position_each
 from torch_stgp.data.tables.cells import Column, combined
 
 

@@ -13,6 +13,7 @@ from torch_stgp.data.assembly.codes import without_codes
 from torch_stgp.data.netcdf.variables import is_flag, named_in
 from torch_stgp.data.options import ReadOptions
 from torch_stgp.data.tables.values import without_failed
+from torch_stgp.support.arrays import with_quiet_nans
 
 _BAD = re.compile(
     r"(?<!no_)(?<!not_)(?<![a-z])(bad|fail|suspect|erroneous|invalid|missing|reject|questionable"
@@ -48,9 +49,14 @@ def unpacked(data: Dataset) -> Dataset:
     return decoded
 
 
+def _floats(variable: Variable) -> numpy.ndarray:
+    with numpy.errstate(invalid="ignore"):  # of a signalling NaN, while it is unpacked
+        return with_quiet_nans(variable.values).astype(float)
+
+
 def as_floats(variable: Variable, name: str = "", notes: list[str] | None = None) -> numpy.ndarray:
     """NaN beyond its valid range, and at the default fill value of its type in the file."""
-    values, encoding, attrs = variable.values.astype(float), variable.encoding, variable.attrs
+    values, encoding, attrs = _floats(variable), variable.encoding, variable.attrs
     kind = numpy.dtype(encoding.get("dtype", variable.dtype))
     scale, offset = encoding.get("scale_factor", 1), encoding.get("add_offset", 0)
     packed = kind.kind in "iu" and (scale, offset) != (1, 0)

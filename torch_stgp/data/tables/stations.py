@@ -7,9 +7,10 @@ import numpy
 import pandas
 
 from torch_stgp.data import names
+from torch_stgp.data.ids import ids_from
 from torch_stgp.data.names import key
 from torch_stgp.data.options import ReadOptions
-from torch_stgp.data.places import Places, ids_from, one_position_each
+from torch_stgp.data.places import Places, one_position_each
 from torch_stgp.data.tables.cells import Column, Table, combined, variety
 from torch_stgp.data.tables.elevations import elevations_in
 from torch_stgp.data.tables.numbers import parse_numbers
