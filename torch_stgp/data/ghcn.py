@@ -3,6 +3,7 @@
 Files are read a piece at a time, and only the element asked for is kept.
 """
 
+import io
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -60,7 +61,7 @@ def _is_preamble(line: str) -> bool:
 def _pieces(path: Path, element: str | None, seen: set[str]) -> Iterator[pandas.DataFrame]:
     """Readings of `element`, with dates as YYYYMMDD. All elements met are added to `seen`."""
     top, encoding = _top(path), encoding_of(head_of(path, 4096)) or "latin-1"
-    with open_unpacked(path, "rt", encoding) as file:
+    with io.TextIOWrapper(open_unpacked(path), encoding) as file:
         if match := _CSV.search(top):
             preamble = len(list(takewhile(_is_preamble, top.split("\n"))))
             yield from _csv_pieces(file, match[1], preamble, element, seen)

@@ -9,7 +9,6 @@ import pandas
 
 from torch_stgp.data.ids import IdsField, held_by
 from torch_stgp.support.arrays import as_array, with_quiet_nans
-from torch_stgp.support.figures import counted
 
 _SAME_SITE = 0.01  # degrees, by which one station's positions may differ
 
@@ -124,7 +123,7 @@ def one_position_each(
         columns.append(position)
     if wandering.any():
         notes.append(
-            f"Positions differ by up to {_SAME_SITE}° at {counted(wandering.sum(), 'station')}. "
-            "The median is used."
+            f"{wandering.sum():,} stations have positions that differ by up to {_SAME_SITE}°. "
+            "The median of each is used."
         )
     return numpy.stack(columns, 1)

@@ -3,12 +3,13 @@
 import bz2
 import codecs
 import gzip
+import io
 import lzma
 import re
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from torch_stgp.data.files import limits
 from torch_stgp.data.options import ReadOptions
@@ -32,18 +33,41 @@ def compression_of(path: Path) -> Any:
     return next((module for mark, module in _COMPRESSIONS.items() if re.match(mark, head)), None)
 
 
-def open_unpacked(path: Path, mode: str, encoding: str | None = None) -> Any:
-    return getattr(compression_of(path), "open", open)(path, mode, encoding=encoding)
+class _Unpacked(io.RawIOBase):
+    """The content of a compressed file, up to the limit."""
+
+    def __init__(self, path: Path) -> None:
+        self._path, self._room = path, limits.room_for(path)
+        self._file = compression_of(path).open(path, "rb")
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        count: int = self._file.readinto1(memoryview(buffer)[: 1 << 20])
+        if self._file.tell() > self._room:
+            raise limits.too_large(self._path, self._room)
+        return count
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        return int(self._file.seek(offset, whence))
+
+    def close(self) -> None:
+        self._file.close()
+        super().close()
+
+
+def open_unpacked(path: Path) -> IO[bytes]:
+    return io.BufferedReader(_Unpacked(path)) if compression_of(path) else open(path, "rb")
 
 
 def pieces_of(path: Path, size: int = _PIECE) -> Iterator[bytes]:
-    """Unpacked, up to the limit."""
-    room, done = limits.room_for(path), 0
-    with open_unpacked(path, "rb") as file:
+    with open_unpacked(path) as file:
         try:
             while piece := file.read(size):
-                if (done := done + len(piece)) > room:
-                    raise limits.too_large(path, room)
                 yield piece
         except DAMAGE as error:
             raise ValueError(f"{path} is damaged: {error}") from None

@@ -13,6 +13,7 @@ from itertools import islice
 from pathlib import Path
 
 from torch_stgp.data.files import archives, limits
+from torch_stgp.data.files.content import compression_of
 
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
@@ -62,7 +63,10 @@ def _is_data(path: Path) -> bool:
 
 
 def _bounded(paths: Iterator[str] | Iterator[Path], where: object) -> list[Path]:
-    found = list(islice(paths, limits.FILES + 1))
+    try:
+        found = list(islice(paths, limits.FILES + 1))
+    except RecursionError:  # within a pattern's **
+        raise limits.too_deep(where) from None
     if len(found) > limits.FILES:
         raise ValueError(
             f"{where} holds more than {limits.FILES:,} files, which is the limit. Name the files "
@@ -71,14 +75,16 @@ def _bounded(paths: Iterator[str] | Iterator[Path], where: object) -> list[Path]
     return sorted(map(Path, found))  # type: ignore[arg-type]
 
 
-def _within(folder: Path, whole: bool) -> Iterator[Path]:
+def _within(folder: Path, whole: bool, depth: int = 0) -> Iterator[Path]:
     """Its files. Beside data of its own, its folders are only named, unless it counts `whole`."""
+    if depth > limits.FOLDERS:
+        raise limits.too_deep(folder.parents[limits.FOLDERS])
     entries = [e for e in _bounded(folder.iterdir(), folder) if not e.name.startswith(_HIDDEN)]
     lists = re.compile(r"(?i)stations?\b|sites?\b")
     own = not whole and any(_is_data(each) and not lists.search(each.name) for each in entries)
     for each in entries:
         enter = not own and each.is_dir() and not each.is_symlink() and not is_zarr(each)
-        yield from _within(each, whole) if enter else [each]
+        yield from _within(each, whole, depth + 1) if enter else [each]
 
 
 def listed(paths: Paths, whole: bool = False) -> Iterator[tuple[Path, bool]]:
@@ -117,9 +123,15 @@ class Found:
                 self._unpack(path, depth)
 
     def _unpack(self, path: Path, depth: int) -> None:
-        if archives.is_compressed_binary(path):
+        if not depth:
+            self._budget.begin(path)
+        if archives.needs_plain_file(path, in_archive=depth > 0):
             archives.decompress(path, plain := self._place_for(path), self._budget)
             path = plain
+        if compression_of(path) and depth and not archives.is_archive(path):
+            raise ValueError(f"{path} is compressed twice. Unpack it yourself.")
+        if depth and archives.is_workbook(path):
+            self._budget.spend(size=archives.stated_size(path))
         if not archives.is_archive(path):
             self.files.append(path)
             return

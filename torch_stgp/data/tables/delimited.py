@@ -13,6 +13,7 @@ import pyarrow
 import pyarrow.csv
 
 from torch_stgp.data import names
+from torch_stgp.data.files.limits import require_cells_fit
 from torch_stgp.data.names import key
 from torch_stgp.data.options import ReadOptions
 from torch_stgp.data.tables.cells import Column, Table, trimmed
@@ -54,6 +55,7 @@ def delimited(data: bytes, source: str, options: ReadOptions) -> Table:
         if merit(delimiter)[1:] < (1, 2) and merit(" ")[1:] > merit(delimiter)[1:]:
             delimiter = " "
         rows, header = parse(delimiter), header_for(delimiter)
+        _require_room(data, source, max(map(len, rows[header:])))
         if header is not None and delimiter != " " and f'{delimiter} "' not in "".join(top):
             try:
                 table = _by_arrow(data, source, delimiter, header, rows[header])
@@ -67,6 +69,14 @@ def delimited(data: bytes, source: str, options: ReadOptions) -> Table:
             f"{source} cannot be read as a table: {error}. Is a quote left open?"
         ) from None
     return from_rows([row for row, _ in numbered], [n for _, n in numbered], source, options)
+
+
+def _require_room(data: bytes, source: str, width: int) -> None:
+    """A blank line is one byte in the file, but a whole row in memory."""
+    codes, piece = numpy.frombuffer(data, numpy.uint8), 1 << 18
+    ends = (codes[k : k + piece] == ord("\n") for k in range(0, len(codes), piece))
+    lines = int(sum(map(numpy.count_nonzero, ends)))
+    require_cells_fit(source, lines, max(width, 1), len(data) - lines)
 
 
 def _by_arrow(data: bytes, source: str, delimiter: str, header: int, titles: list[str]) -> Table:

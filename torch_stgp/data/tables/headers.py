@@ -8,6 +8,7 @@ import numpy
 import pandas
 
 from torch_stgp.data import names
+from torch_stgp.data.files.limits import require_cells_fit
 from torch_stgp.data.names import key
 from torch_stgp.data.options import ReadOptions
 from torch_stgp.data.tables.cells import Column, Table, trimmed
@@ -44,6 +45,8 @@ def from_rows(
     if header is None:
         raise ValueError(f"{source} has no header row with two or more columns.")
     above = "\n".join(" ".join(map(str, row)) for row in rows[:header])
+    widths = [len(row) for row in rows[header:]]
+    require_cells_fit(source, len(widths), max(widths), sum(widths))
     cells = list(zip_longest(*rows[header:], fillvalue=""))
     titles = trimmed(pandas.Series([str(column[0]) for column in cells]))
     columns = [

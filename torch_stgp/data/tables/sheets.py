@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy
 import pandas
-import pyarrow
 
 from torch_stgp.data.files.content import as_utf8, head_of
+from torch_stgp.data.files.limits import require_cells_fit
 from torch_stgp.data.options import ReadOptions
 from torch_stgp.data.tables.cells import Table
 from torch_stgp.data.tables.delimited import delimited
@@ -19,7 +19,11 @@ def open_table(path: Path, options: ReadOptions, notes: list[str]) -> Table:
     if head.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(f"{path} is an old or a protected workbook. Save it as .xlsx or .csv.")
     if head.startswith(b"PAR1"):
+        import pyarrow.parquet
+
         try:
+            size = pyarrow.parquet.read_metadata(path)
+            require_cells_fit(path, size.num_rows, size.num_columns)
             table = Table.of(pandas.read_parquet(path), path.name)
         except (pyarrow.ArrowException, OSError) as error:
             raise ValueError(f"{path} is damaged: {error}") from None
