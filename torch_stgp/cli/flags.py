@@ -50,6 +50,11 @@ READING: Flags = {
     ),
     "date_format": ("a strptime format for dates, such as %%d/%%m/%%y", {"metavar": "FORMAT"}),
     "timezone": ("the zone of times that name none, such as Europe/Berlin", {"metavar": "ZONE"}),
+    "step": (
+        "put the times on this step, such as 10min, 1h, 8d or 1month, or write none to keep them "
+        "as stamped (default: times near a step are put on it)",
+        {"metavar": "STEP"},
+    ),
     "missing": (
         "a code that stands for a missing value, such as -9999; repeatable",
         {"action": "append", "metavar": "CODE"},
@@ -70,7 +75,7 @@ READING: Flags = {
     "start": ("the first time to keep", {"metavar": "TIME"}),
     "end": ("the last time to keep; a year, a month or a day counts whole", {"metavar": "TIME"}),
     "fill_empty": ("also estimate grid cells that never have a value", _SWITCH),
-    "all_times": ("on a large grid, estimate absent times however many they are", _SWITCH),
+    "all_times": ("estimate absent times however many they are", _SWITCH),
 }
 LEARNING: Flags = {
     "transform": (

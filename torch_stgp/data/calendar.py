@@ -7,6 +7,8 @@ from typing import Any
 import numpy
 import pandas
 
+from torch_stgp.data.composites import Composites, days_in_month
+
 _MICROSECONDS = {"day": 86_400_000_000, "hour": 3_600_000_000}
 _DAYS_IN_YEAR = {"360_day": 360.0, "noleap": 365.0, "all_leap": 366.0, "julian": 365.25}
 
@@ -32,22 +34,34 @@ def label(time: Any) -> str:
     )
 
 
-def _wall_clock(times: Any) -> Any:
+def wall_clock(times: Any) -> Any:
     return times.tz_localize(None) if getattr(times, "tz", None) else times
 
 
-def _microseconds(times: Any) -> numpy.ndarray:
+def in_zone_of(times: Any, stamps: Any) -> pandas.Index:
+    """Put `stamps` into the zone of `times`, if they are on its wall clock."""
+    if getattr(times, "tz", None) is None or stamps.tz is not None:
+        return stamps
+    summer = numpy.ones(len(stamps), bool)
+    return stamps.tz_localize(times.tz, ambiguous=summer, nonexistent="shift_forward")
+
+
+def microseconds(times: Any) -> numpy.ndarray:
     """Since 1970, in the index's own calendar."""
     return times.as_unit("us").asi8 if isinstance(times, pandas.DatetimeIndex) else times.asi8
 
 
-def _months(times: Any) -> numpy.ndarray:
+def months_of(times: Any) -> numpy.ndarray:
     return 12 * numpy.asarray(times.year, numpy.int64) + numpy.asarray(times.month) - 1
+
+
+def _days_in_year(times: Any) -> float:
+    return _DAYS_IN_YEAR.get(getattr(times, "calendar", ""), 365.2425)
 
 
 def _is_monthly(times: Any) -> bool:
     """One stamp to a month, at its start, its middle, its end or a fixed day."""
-    if len(times) < 2 or (numpy.diff(_months(times)) == 0).any():
+    if len(times) < 2 or (numpy.diff(months_of(times)) == 0).any():
         return False
     day = numpy.asarray(times.day)
     return bool(numpy.ptp(day) == 0 or (day >= 28).all() or (abs(day - 15.5) < 2).all())
@@ -59,35 +73,37 @@ class Calendar:
 
     Attributes:
         unit: "year", "month", "day" or "hour", or "step" for plain numbers.
-        ticks: The times in whole months or microseconds, or the plain numbers.
+        ticks: The times in whole months, composites or microseconds, or the plain numbers.
         ticks_per_unit: So that `ticks / ticks_per_unit` is in `unit`.
         stride: The usual step, in ticks.
         regular: Whether every difference is a multiple of `stride`.
+        composites: The periods that the ticks count, if they start anew each year or month.
     """
 
     times: pandas.Index
     unit: str
     ticks: numpy.ndarray
-    ticks_per_unit: int
+    ticks_per_unit: float
     stride: Any
     regular: bool
+    composites: Composites | None = None
 
     @classmethod
     def of(cls, times: pandas.Index) -> "Calendar":
         if not is_calendar(times):
             unit, ticks, per_unit = "step", times.to_numpy(), 1
-        elif _is_monthly(wall := _wall_clock(times)):
-            ticks = _months(wall)
+        elif _is_monthly(wall := wall_clock(times)):
+            ticks = months_of(wall)
             unit, per_unit = ("month", 1) if (numpy.diff(ticks) % 12).any() else ("year", 12)
         else:
             # A day is one step on the wall clock, even the day on which the clocks change.
-            ticks, day = _microseconds(wall), _MICROSECONDS["day"]
+            ticks, day = microseconds(wall), _MICROSECONDS["day"]
             unit = (
                 "hour"
                 if (numpy.diff(ticks) % day).any() or (numpy.diff(ticks) == 0).any()
                 else "day"
             )
-            ticks, per_unit = _microseconds(times) if unit == "hour" else ticks, _MICROSECONDS[unit]
+            ticks, per_unit = microseconds(times) if unit == "hour" else ticks, _MICROSECONDS[unit]
         steps = numpy.diff(ticks)
         if not len(steps):
             return cls(times, unit, ticks, per_unit, per_unit, True)
@@ -101,6 +117,11 @@ class Calendar:
         lengths, counts = numpy.unique(steps, return_counts=True)
         stride = lengths[counts >= 0.2 * counts.max()][0]
         regular = not (steps % stride).any()
+        if unit == "day" and not regular:
+            usual = int(lengths[counts.argmax()] // per_unit)
+            if found := Composites.of(wall, usual):
+                per_day = found.per_year / _days_in_year(times)
+                return cls(times, unit, found.numbers(wall), per_day, 1, True, found)
         return cls(
             times, unit, ticks, per_unit, stride if regular else int(numpy.median(steps)), regular
         )
@@ -134,16 +155,16 @@ class Calendar:
         """The first time, counted in any `unit` from a fixed date, or the first plain number."""
         if "step" in (unit, self.unit):
             return float(self.ticks[0])
-        wall = _wall_clock(self.times[:1])
+        wall = wall_clock(self.times[:1])
         if unit in ("month", "year"):
-            return float(_months(wall)[0] / (12 if unit == "year" else 1))
+            return float(months_of(wall)[0] / (12 if unit == "year" else 1))
         return float(
-            _microseconds(wall if unit == "day" else self.times[:1])[0] / _MICROSECONDS[unit]
+            microseconds(wall if unit == "day" else self.times[:1])[0] / _MICROSECONDS[unit]
         )
 
     def periods(self) -> list[float]:
         """The calendar's cycles, in `unit`: the year, and the day if the data span 48 hours."""
-        days = _DAYS_IN_YEAR.get(getattr(self.times, "calendar", ""), 365.2425)
+        days = _days_in_year(self.times)
         cycles = {"month": [12.0], "day": [days], "hour": [24 * days]}.get(self.unit, [])
         if self.unit == "hour" and numpy.ptp(self.ticks) >= 2 * _MICROSECONDS["day"]:
             cycles.append(24.0)
@@ -164,22 +185,19 @@ class Calendar:
         times: Any = self.times
         if self.unit == "step":
             return pandas.Index(ticks)
-        if self.unit == "hour":
-            base = times
-            stamps = [times[-1] + timedelta(microseconds=int(t)) for t in ticks - self.ticks[-1]]
+        last = (times if self.unit == "hour" else wall_clock(times))[-1]
+        if self.composites:
+            stamps = [self.composites.stamp(tick, last) for tick in ticks.tolist()]
+        elif self.unit in ("hour", "day"):
+            stamps = [last + timedelta(microseconds=int(t)) for t in ticks - self.ticks[-1]]
         else:
-            base = _wall_clock(times)
-            if self.unit == "day":
-                stamps = [base[-1] + timedelta(microseconds=int(t)) for t in ticks - self.ticks[-1]]
-            else:
-                stamps = _in_months(base, ticks)
-        index = type(times)(stamps)
-        if base is not times:
-            summer = numpy.ones(len(index), bool)
-            index = index.tz_localize(times.tz, ambiguous=summer, nonexistent="shift_forward")
+            stamps = _in_months(wall_clock(times), ticks)
+        index = in_zone_of(times, type(times)(stamps))
         return index.as_unit(times.unit) if isinstance(index, pandas.DatetimeIndex) else index
 
     def describe(self) -> str:
+        if self.composites:
+            return self.composites.describe()
         size, unit = self.step, self.unit
         if unit == "hour" and size < 1:
             size, unit = (size * 60, "minute") if size >= 1 / 60 else (size * 3600, "second")
@@ -193,7 +211,7 @@ def _in_months(times: Any, months: numpy.ndarray) -> list[Any]:
     at_end = (days == numpy.asarray(times.days_in_month)).all()
     for month in months.tolist():
         first = last.replace(year=month // 12, month=month % 12 + 1, day=1)
-        length = getattr(first, "days_in_month", None) or first.daysinmonth  # pandas, or cftime
+        length = days_in_month(first)
         if numpy.ptp(days) and days.max() < 28:
             midnight = first.replace(hour=0, minute=0, second=0, microsecond=0)
             half = length / 2 if numpy.ptp(numpy.asarray(times.hour)) else length // 2

@@ -29,6 +29,8 @@ class ReadOptions:
         date_order: "dmy" or "mdy", for dates such as 03/04/2020.
         date_format: A `strptime` format, for any other spelling.
         timezone: The zone of times that carry none, such as "Europe/Berlin".
+        step: The step to put the times on, such as "10min", "1h", "8d" or "1month". "none" keeps
+            them as they are stamped. By default, times near a step are put on it.
         missing: More spellings of "missing", such as -9999.
         keep: Numbers that look like codes for "missing" but are data. "flagged" keeps the values
             that their publisher marks as bad.
@@ -37,7 +39,7 @@ class ReadOptions:
         start: The first time to keep.
         end: The last time to keep. A year, a month or a day counts whole.
         fill_empty: Keep the cells of a grid that never have a value, so that they are estimated.
-        all_times: On a large grid, put in absent times even where they outnumber the others.
+        all_times: Put in absent times even where they far outnumber the others.
     """
 
     stations: Any = None
@@ -58,6 +60,7 @@ class ReadOptions:
     date_order: str | None = None
     date_format: str | None = None
     timezone: str | None = None
+    step: Any = None
     missing: Sequence[str | float] = ()
     keep: Sequence[str | float] = ()
     duplicates: str = "error"
@@ -90,6 +93,10 @@ class ReadOptions:
         each = given if isinstance(given, list | tuple) else [given]
         parts = (str(one).rpartition("=") for one in each)
         return [(name.strip(), entry.strip()) for name, _, entry in parts]
+
+    @property
+    def keeps_stamps(self) -> bool:
+        return str(self.step).lower() == "none" and self.step is not None
 
     @property
     def keeps_flagged(self) -> bool:

@@ -20,6 +20,7 @@ class Origin:
     attributes: dict[str, Any] = field(default_factory=dict)  # of the quantity, in CF's terms
     time_bounds: dict[Any, tuple[Any, Any]] = field(default_factory=dict)
     companions: dict[str, Any] = field(default_factory=dict)  # projection, cell bounds, level
+    keeps_stamps: bool = False  # whether no absent time is to be put in
 
 
 class Quantity(NamedTuple):

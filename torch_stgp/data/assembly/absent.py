@@ -8,6 +8,8 @@ from torch_stgp.data.layout import large_layout_of, layout_of
 from torch_stgp.data.places import changed
 from torch_stgp.data.readings import Kind
 
+_MOST_ABSENT, _FEW_ABSENT = 10, 10_000  # times: for each that is there, and in any case
+
 
 def with_absent_cells(panel: Kind, asked: bool) -> Kind:
     """Of a table whose points form a grid. Unless `asked`, only if the grid is large."""
@@ -35,9 +37,11 @@ def with_absent_cells(panel: Kind, asked: bool) -> Kind:
 
 def with_absent_rows(panel: Kind, always: bool = False) -> Kind:
     rows = panel.calendar.rows
-    if not (absent := int(rows[-1]) + 1 - len(rows)):
+    absent = int(rows[-1]) + 1 - len(rows)
+    if not absent or panel.origin.keeps_stamps:
         return panel
-    if absent > len(rows) and not always and large_layout_of(panel):
+    swamped = absent > max(_MOST_ABSENT * len(rows), _FEW_ABSENT)
+    if not always and (swamped or (absent > len(rows) and large_layout_of(panel))):
         note = (
             f"{absent:,} absent times on the regular step outnumber the others, and are left out. "
             "Pass `all_times=True` to estimate them too."

@@ -1,16 +1,21 @@
 """Lay readings out by time and place, and check them."""
 
+from dataclasses import replace
+
 import numpy
 import pandas
 
-from torch_stgp.data.assembly import codes, limits
+from torch_stgp.data.assembly import codes, limits, repeats
 from torch_stgp.data.assembly.absent import with_absent_cells, with_absent_rows
 from torch_stgp.data.assembly.records import Block, Part, Records
 from torch_stgp.data.assembly.selection import within_region, within_span
-from torch_stgp.data.calendar import Calendar, as_index, label
+from torch_stgp.data.assembly.stepping import Stamps, may_move, on_step
+from torch_stgp.data.calendar import as_index
 from torch_stgp.data.options import ReadOptions
 from torch_stgp.data.places import changed, fields_of
-from torch_stgp.data.readings import Readings
+from torch_stgp.data.readings import Quantity, Readings
+
+Array = numpy.ndarray
 
 
 def assemble(part: Part, options: ReadOptions, notes: list[str]) -> Readings:
@@ -24,34 +29,81 @@ def assemble(part: Part, options: ReadOptions, notes: list[str]) -> Readings:
             f"`elevation={options.elevation!r}` names no elevations of these stations, in the data "
             "or in `stations`."
         )
-    codes.refuse_likely_codes(readings.values, readings.name, options, notes)
     limits.require_no_stray_time(readings.calendar)
-    readings = changed(readings, notes=tuple(notes))
+    if composites := readings.calendar.composites:
+        notes.append(
+            f"The times start anew each {composites.span}, as those of composites do. They count "
+            f"as {composites.per_year} even steps a year."
+        )
+    origin = replace(readings.origin, keeps_stamps=options.keeps_stamps and not options.all_times)
+    readings = changed(readings, notes=tuple(notes), origin=origin)
     if readings.grid is None and (options.fill_empty or len(readings.times) == 1):
         readings = with_absent_cells(readings, options.fill_empty)
     return with_absent_rows(readings, options.all_times)
 
 
-def _require_values(present: numpy.ndarray) -> None:
+def _require_values(present: Array) -> None:
     if not present.any():
         raise ValueError("There is no value to work with: every one is missing.")
 
 
+def _moved_quantity(quantity: Quantity) -> Quantity:
+    return quantity._replace(origin=replace(quantity.origin, time_bounds={}))
+
+
 def _from_records(records: Records, options: ReadOptions, notes: list[str]) -> Readings:
     """With stations in the order of their ids."""
-    times, rows, places, columns, values, quantity, _ = records
+    places = records.places
     inside = within_region(places.coordinates, places.geographic, options)
     order = numpy.flatnonzero(inside)[numpy.argsort(places.stations[inside].astype(str))]
-    column_of = numpy.full(len(inside), -1, numpy.int32)
+    moved = _moved(records, inside, options, notes)
+    return _laid_out(records, moved, order, options, notes)
+
+
+def _moved(
+    records: Records, inside: Array, options: ReadOptions, notes: list[str]
+) -> Stamps | None:
+    judged = ~numpy.isnan(records.values)
+    if not (wanted := within_span(records.times, options, required=False)).all():
+        judged &= wanted[records.rows]
+    if not inside.all():
+        judged &= inside[records.columns]
+    return on_step(Stamps(records.times, records.rows, records.columns), judged, options, notes)
+
+
+def _laid_out(
+    records: Records, moved: Stamps | None, order: Array, options: ReadOptions, notes: list[str]
+) -> Readings:
+    """At the places of `order`, and at the times to which the readings were `moved`, if any."""
+    places, values, quantity = records.places, records.values, records.quantity
+    times, rows = (moved or records)[:2]
+    column_of = numpy.full(len(places.coordinates), -1, numpy.int32)
     column_of[order] = numpy.arange(len(order))
+    columns, present = column_of[records.columns], ~numpy.isnan(values)
+    counted = columns >= 0
+    if moved:  # an empty cell beside another station's reading is no time of its own
+        counted &= present | ~numpy.isin(records.rows, records.rows[present])
     used = numpy.zeros(len(times), bool)
-    used[rows if inside.all() else rows[inside[columns]]] = True
+    used[rows if counted.all() else rows[counted]] = True
     distinct = as_index(times[used & within_span(times, options)].unique().sort_values())
-    rows, columns = distinct.get_indexer(times)[rows], column_of[columns]
-    _require_values(keep := (rows >= 0) & (columns >= 0) & ~numpy.isnan(values))
+    rows = distinct.get_indexer(times)[rows]
+    _require_values(keep := (rows >= 0) & counted & present)
     limits.require_table_fits(len(distinct), len(order), int(keep.sum()))
-    table = numpy.full((len(distinct), len(order)), numpy.nan)
-    _enter(table, rows * len(order) + columns, keep, records, options, notes)
+    table, cells = numpy.full((len(distinct), len(order)), numpy.nan), rows * len(order) + columns
+    if moved is None:
+        repeats.enter(table, cells, keep, records, options, notes)
+        codes.check(table, quantity, options, notes)
+    else:  # repeats of one stamp and codes are found first, since a mean would hide them
+        stamps = records.times.factorize()[0][records.rows]
+        own = numpy.zeros(len(values), numpy.int64)
+        own[keep], pairs = pandas.factorize((stamps * len(order) + columns)[keep])
+        once, cell_of = numpy.full(len(pairs), numpy.nan), numpy.empty(len(pairs), numpy.int64)
+        repeats.enter(once, own, keep, records, options, notes)
+        codes.check(once, quantity, options, notes)
+        cell_of[own[keep]] = cells[keep]
+        repeats.enter_means(table, cell_of, once, notes)
+        quantity = _moved_quantity(quantity)
+    limits.note_growth(table, int(((rows >= 0) & (columns >= 0)).sum()), notes)
     return Readings(
         times=distinct,
         geographic=places.geographic,
@@ -63,66 +115,55 @@ def _from_records(records: Records, options: ReadOptions, notes: list[str]) -> R
 
 def _from_block(block: Block, options: ReadOptions, notes: list[str]) -> Readings:
     """With places in their own order."""
-    times, places, values, quantity = block
-    kept = within_span(times, options)
-    distinct = as_index(times[kept].unique().sort_values())
-    rows, again = distinct.get_indexer(times), times.duplicated(keep=False) & kept
-    source = numpy.empty(len(distinct), numpy.int64)
-    source[rows[kept]] = numpy.flatnonzero(kept)
-    table = numpy.ascontiguousarray(values[source])
-    if again.any():
-        table[rows[again]] = numpy.nan
-        twice = block._replace(times=times[again], values=values[again]).records()
-        cells = rows[again][twice.rows] * table.shape[1] + twice.columns
-        _enter(table, cells, ~numpy.isnan(twice.values), twice, options, notes)
-
-    keep, seen = within_region(places.coordinates, places.geographic, options), ~numpy.isnan(table)
-    _require_values(seen := seen.any(0) & keep)
+    times, places, values, quantity, _ = block
+    keep = within_region(places.coordinates, places.geographic, options)
+    if places.grid is None and may_move(times, values, options):
+        records = block.records()
+        if moved := _moved(records, keep, options, notes):
+            return _laid_out(records, moved, numpy.flatnonzero(keep), options, notes)
+    times, table = _once_each(block, options, notes)
+    _require_values(seen := ~numpy.isnan(table).all(0) & keep)
     masked = places.grid is not None and len(table) > 1 and not options.fill_empty
     if masked and (empty := int((keep & ~seen).sum())):
         notes.append(
             f"{empty:,} grid cells never have a value (land, say), and are left empty. "
             "Pass `fill_empty=True` to estimate them."
         )
-    readings = Readings(times=distinct, values=table, **fields_of(places), **quantity._asdict())
+    readings = Readings(times=times, values=table, **fields_of(places), **quantity._asdict())
     keep = seen if masked else keep
-    return readings if keep.all() else readings.select(stations=keep)
+    readings = readings if keep.all() else readings.select(stations=keep)
+    codes.check(readings.values, quantity, options, notes)
+    return readings if places.grid is None else _images_on_step(readings, options, notes)
 
 
-def _enter(
-    table: numpy.ndarray,
-    cells: numpy.ndarray,
-    keep: numpy.ndarray,
-    records: Records,
-    options: ReadOptions,
-    notes: list[str],
-) -> None:
-    """Put the `records` to `keep` into their `cells` of `table`, which are empty so far."""
-    flat, values, before = table.reshape(-1), records.values, (~numpy.isnan(table)).sum()
-    if not keep.all():
-        cells, values = cells[keep], values[keep]
-    flat[cells] = values
-    if not (repeats := len(values) + before - (~numpy.isnan(table)).sum()):
-        return
-    if not (clash := flat[cells] != values).any():
-        notes.append(f"{repeats:,} repeated readings were merged.")
-        return
-    first = clash.argmax()
-    second = ((cells == cells[first]) & (values != values[first])).argmax()
-    one, other = numpy.flatnonzero(keep)[[first, second]].tolist()
-    column, advice = records.difference(one, other) or ("", "")
-    if options.duplicates == "error":
-        if not advice:
-            hourly = Calendar.of(as_index(records.times.unique().sort_values())).unit == "hour"
-            zoneless = getattr(records.times, "tz", True) is None
-            advice = "Remove one, or average them with `duplicates='mean'`."
-            advice += " If the clocks went back then, give `timezone`." * (hourly and zoneless)
-        raise ValueError(
-            f"Station {records.places.stations[records.columns[one]]} has two values at "
-            f"{label(records.times[records.rows[one]])}: {values[first]:g} and "
-            f"{values[second]:g}. {advice}"
-        )
-    means = pandas.Series(values).groupby(cells).mean()
-    flat[means.index] = means.to_numpy()
-    over = f", though they differ in {column!r}" * bool(column)
-    notes.append(f"{repeats:,} repeated readings were averaged{over}.")
+def _once_each(block: Block, options: ReadOptions, notes: list[str]) -> tuple[pandas.Index, Array]:
+    """The times that are kept, in order, and a row of values for each."""
+    times, kept = block.times, within_span(block.times, options)
+    distinct = as_index(times[kept].unique().sort_values())
+    rows, again = distinct.get_indexer(times), times.duplicated(keep=False) & kept
+    source = numpy.empty(len(distinct), numpy.int64)
+    source[rows[kept]] = numpy.flatnonzero(kept)
+    table = numpy.ascontiguousarray(block.values[source])
+    if again.any():
+        table[rows[again]] = numpy.nan
+        twice = block.rows(again).records()
+        cells = rows[again][twice.rows] * table.shape[1] + twice.columns
+        repeats.enter(table, cells, ~numpy.isnan(twice.values), twice, options, notes)
+    return distinct, table
+
+
+def _images_on_step(readings: Readings, options: ReadOptions, notes: list[str]) -> Readings:
+    """All cells of an image have one stamp, and move together."""
+    rows, values = numpy.arange(len(readings.times)), readings.values
+    moved = on_step(Stamps(readings.times, rows, 0 * rows), rows >= 0, options, notes)
+    if moved is None:
+        return readings
+    times = as_index(moved.times.unique().sort_values())
+    limits.require_table_fits(2 * len(rows), values.shape[1], values.size)
+    table = numpy.full((len(times), values.shape[1]), numpy.nan)
+    rows, columns = (~numpy.isnan(values)).nonzero()
+    cells = times.get_indexer(moved.times)[moved.rows][rows] * values.shape[1] + columns
+    repeats.enter_means(table, cells, values[rows, columns], notes)
+    return changed(
+        readings, times=times, values=table, origin=_moved_quantity(readings.quantity).origin
+    )

@@ -11,6 +11,7 @@ import numpy
 import pandas
 
 from torch_stgp.data.options import ReadOptions
+from torch_stgp.data.readings import Quantity
 
 _NINES = [10.0**digits - rest for digits in range(2, 9) for rest in (1, 0.1, 0.01)]
 _USUAL = [*_NINES, *(-n for n in _NINES), -998, -9998, -8888, -7777, -6999]
@@ -58,7 +59,8 @@ def _tallied(values: Array) -> tuple[Array, Array]:
     return ordered[starts[kept]], numpy.diff(starts[kept], append=len(ordered))
 
 
-def refuse_likely_codes(values: Array, name: str, options: ReadOptions, notes: list[str]) -> None:
+def check(values: Array, quantity: Quantity, options: ReadOptions, notes: list[str]) -> None:
+    name = quantity.name
     distinct, counts = _tallied(values)
     if len(infinite := distinct[numpy.isinf(distinct)]):
         raise ValueError(f"{name} holds an infinite value. Mark it with `missing='{infinite[0]}'`.")

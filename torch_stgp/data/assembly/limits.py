@@ -5,6 +5,8 @@ import numpy
 from torch_stgp.data.calendar import Calendar, label
 from torch_stgp.support.memory import available_memory, gigabytes
 
+_MANY = 5  # times as many cells as readings
+
 
 def require_table_fits(rows: int, stations: int, observed: int) -> None:
     cells = rows * stations
@@ -18,6 +20,15 @@ def require_table_fits(rows: int, stations: int, observed: int) -> None:
         raise ValueError(
             f"A panel of {rows:,} times by {stations:,} stations needs {gigabytes(24 * cells)} to "
             f"read, but {gigabytes(free)} is free. Cut it with `region`, `start` or `end`."
+        )
+
+
+def note_growth(table: numpy.ndarray, count: int, notes: list[str]) -> None:
+    """Of a `table` that was made from `count` rows of a file."""
+    if table.size > _MANY * count:
+        notes.append(
+            f"The {count:,} readings share few times, and spread over {table.size:,} cells: "
+            f"{len(table):,} times by {table.shape[1]:,} places. A longer `step` joins times."
         )
 
 

@@ -7,7 +7,7 @@ import numpy
 import pandas
 
 from torch_stgp.data.assembly import limits
-from torch_stgp.data.assembly.records import Block, Part, Records
+from torch_stgp.data.assembly.records import Block, Part, Records, in_two_files
 from torch_stgp.data.calendar import as_index, is_calendar
 from torch_stgp.data.places import Places, one_position_each
 from torch_stgp.data.readings import Quantity
@@ -25,7 +25,8 @@ def merged(named: Named, notes: list[str]) -> Part:
     if all(isinstance(part, Block) and _same(part.places, first.places) for part in parts):
         count = len(first.places.coordinates)
         limits.require_table_fits(len(times), count, len(times) * count)
-        return Block(times, first.places, numpy.vstack([part.values for part in parts]), quantity)
+        files = numpy.repeat(names, [len(part.times) for part in parts])
+        return Block(times, first.places, numpy.vstack([p.values for p in parts]), quantity, files)
     if any(part.places.grid is not None for part in parts):
         other = next((n for n, part in named if not _same(part.places, first.places)), names[-1])
         raise ValueError(
@@ -43,8 +44,7 @@ def merged(named: Named, notes: list[str]) -> Part:
         k, j = starts.searchsorted([one, other], "right") - 1
         if k == j:
             return records[k].difference(one - starts[k], other - starts[k])
-        files = f"They are in {names[k]} and {names[j]}."
-        return "", f"{files} Leave one file out, or average them with `duplicates='mean'`."
+        return in_two_files(names[k], names[j], quantity)
 
     return Records(
         times,

@@ -9,6 +9,8 @@ import pandas
 from torch_stgp.data.places import Places
 from torch_stgp.data.readings import Quantity
 
+FILE_NAMES, NO_TIME = "the names of the files", "nowhere"  # where times may come from
+
 
 class NotHeldError(ValueError):
     """A file does not hold the quantity that was asked for. Another may."""
@@ -34,13 +36,36 @@ class Block(NamedTuple):
     places: Places
     values: numpy.ndarray
     quantity: Quantity
+    files: numpy.ndarray | None = None  # the name of the file of each time, if there are several
+
+    def rows(self, kept: numpy.ndarray) -> "Block":
+        files = None if self.files is None else self.files[kept]
+        return self._replace(times=self.times[kept], values=self.values[kept], files=files)
 
     def records(self) -> Records:
         """A time with no value keeps one empty reading, so that it stays a time of the panel."""
         present = ~numpy.isnan(self.values)
         present[:, 0] |= ~present.any(1)
         rows, columns = present.nonzero()
-        return Records(self.times, rows, self.places, columns, self.values[present], self.quantity)
+
+        def difference(one: int, other: int) -> tuple[str, str] | None:
+            if self.files is None or self.files[rows[one]] == self.files[rows[other]]:
+                return None
+            return in_two_files(self.files[rows[one]], self.files[rows[other]], self.quantity)
+
+        values = self.values[present]
+        return Records(self.times, rows, self.places, columns, values, self.quantity, difference)
+
+
+def in_two_files(one: str, other: str, quantity: Quantity) -> tuple[str, str]:
+    """What to do about two values for one cell, as `Records.difference` says it."""
+    advice = "Leave one file out, or average them with `duplicates='mean'`."
+    if quantity.origin.roles.get("Times from") in (FILE_NAMES, NO_TIME):
+        advice = (
+            "Their names must tell their times apart. If they do, spell out how with "
+            "`date_format`, as in %d%m%Y or %Y%j_%H."
+        )
+    return "", f"They are in {one} and {other}. {advice}"
 
 
 Part = Records | Block
