@@ -53,7 +53,7 @@ def _parser() -> _Parser:
             command.add_argument(
                 "input",
                 nargs="*",
-                help="tables, NetCDF or GHCN-Daily files; folders, patterns, archives",
+                help="tables, NetCDF, GeoTIFF or GHCN-Daily files; folders, patterns, archives",
             )
         _add(command, OWN.get(name, {}))
         for title, (flags, takers) in GROUPS.items():

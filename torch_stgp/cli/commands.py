@@ -67,10 +67,27 @@ def _among(names: Iterable[str], options: Options) -> Options:
     return {name: options[name] for name in names if name in options}
 
 
-def _check_outputs(command: str, options: Options) -> None:
+def _inputs(options: Options) -> list[Any]:
     inputs = [options.get(name) for name in ("stations", "model", "at", "config")]
     paths = [each for each in options["input"] if not each.startswith("dataset:")]
-    inputs += [path for path, _ in sources.listed(paths)] if paths else []
+    return inputs + ([path for path, _ in sources.listed(paths)] if paths else [])
+
+
+def _check_images(panel: data.Panel, places: Any, options: Options) -> list[Path]:
+    """Their number and their grid depend on the data. Returns all files that will be written."""
+    output.check_images(options["out"], places or panel, panel.origin)
+    dated = "steps" in options and "{" in options["out"]
+    files = output.files_of(
+        options["out"], panel.calendar.following(options["steps"]) if dated else panel.times
+    )
+    inputs = _inputs(options) if files != [Path(options["out"])] else []
+    for path in files:
+        output.check_output(path, inputs)
+    return files
+
+
+def _check_outputs(command: str, options: Options) -> None:
+    inputs = _inputs(options)
     if "at" in options and "grid" in options:
         raise ValueError("--at and --grid both say where to estimate. Leave one out.")
     if command != "evaluate" and "out" in options:
@@ -124,6 +141,7 @@ def _estimate(panel: data.Panel, options: Options, learning: Any, report: Report
         shared["at"] = read_places(options["at"], ReadOptions(**_among(READING, options)), notes)
     if "grid" in options:
         shared["at"] = regular_grid(panel, options["grid"], options.get("region"))
+    files = _check_images(panel, shared.get("at"), options)
     if "steps" in options:
         estimates = pipeline.forecast(panel, options["steps"], **shared)
     else:
@@ -141,7 +159,7 @@ def _estimate(panel: data.Panel, options: Options, learning: Any, report: Report
     with progress.stage("Writing"):
         estimates.write(options["out"])
     at_own_cells = "at" not in shared and "steps" not in options
-    report.wrote_estimates(options["out"], estimates, at_own_cells)
+    report.wrote_estimates(files, estimates, at_own_cells)
     if "plot" in options:
         from torch_stgp.evaluation import plots
 

@@ -29,7 +29,10 @@ READING: Flags = {
     "stations": ("a table of station ids and coordinates", _FILE),
     "time": ("the column of times, or several joined as in date+hour", _NAME),
     "station": ("the column of station ids", _NAME),
-    "value": ("the column of values, the NetCDF variable or the GHCN element", _NAME),
+    "value": (
+        "the column of values, the NetCDF variable, the GeoTIFF layer or the GHCN element",
+        _NAME,
+    ),
     "longitude": ("the column of longitudes, in degrees", _NAME),
     "latitude": ("the column of latitudes, in degrees", _NAME),
     "x": ("the first column of planar coordinates", _NAME),
@@ -48,7 +51,10 @@ READING: Flags = {
         "whether the day or the month comes first in dates such as 03/04/2020",
         {"choices": ["dmy", "mdy"]},
     ),
-    "date_format": ("a strptime format for dates, such as %%d/%%m/%%y", {"metavar": "FORMAT"}),
+    "date_format": (
+        "a strptime format for dates, such as %%d/%%m/%%y, also in the names of files",
+        {"metavar": "FORMAT"},
+    ),
     "timezone": ("the zone of times that name none, such as Europe/Berlin", {"metavar": "ZONE"}),
     "step": (
         "put the times on this step, such as 10min, 1h, 8d or 1month, or write none to keep them "
@@ -63,6 +69,11 @@ READING: Flags = {
         "a number that looks like such a code but is real, or 'flagged' to keep the values that "
         "their publisher marks as bad; repeatable",
         {"action": "append", "metavar": "CODE"},
+    ),
+    "quality": (
+        "keep only values whose quality meets a condition, such as 'qa_value>=0.75', 'flag=0,1' "
+        "or, for bits 0 to 1, 'QC_Day[0-1]=0'; repeatable",
+        {"action": "append", "metavar": "CONDITION"},
     ),
     "duplicates": (
         "what to do with two values for one time and place (default: error)",
@@ -113,7 +124,11 @@ PRINTING: Flags = {
 
 _MODEL: Flags = {"model": ("use this model from 'stgp fit' instead of learning one", _FILE)}
 _ESTIMATES: Flags = {
-    "out": ("the file for the estimates: .csv, .csv.gz, .tsv, .parquet or .nc", _FILE),
+    "out": (
+        "the file for the estimates: .csv, .csv.gz, .tsv, .parquet, .nc or .tif; a .tif with "
+        "{date} in its name gives a file for each time",
+        _FILE,
+    ),
     "plot": ("also draw the result, into a .png, .pdf, .svg or .jpg file", _FILE),
     "grid": (
         "estimate on a regular map with this step, in degrees or planar units",

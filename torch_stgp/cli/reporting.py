@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Iterable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy
@@ -69,7 +70,7 @@ class Reporter:
         else:
             self.say("There are too few values to hide some and test the model.")
 
-    def wrote_estimates(self, path: str, estimates: Any, at_own_cells: bool) -> None:
+    def wrote_estimates(self, files: list[Path], estimates: Any, at_own_cells: bool) -> None:
         places = estimates.places
         kind = "place" if places.grid is None else "grid cell"
         size = (
@@ -78,7 +79,8 @@ class Reporter:
         if at_own_cells:
             gaps = int(numpy.isnan(estimates.fields["observed"]).sum())
             size += f", with {counted(gaps, 'gap')} filled"
-        self.say(f"Wrote {path}: {size}.")
+        shown = files if len(files) <= 4 else [files[0], "...", files[-1]]
+        self.say(f"Wrote {', '.join(map(str, shown))}: {size}.")
 
 
 def score_tables(evaluation: Any, origins: int, by_lead: bool) -> str:

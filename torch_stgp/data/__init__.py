@@ -12,7 +12,7 @@ __all__ = ["Panel", "read", "select_stations"]
 
 
 def read(path: Paths, **options: Any) -> Panel:
-    """Read one panel from tables, NetCDF files, Zarr stores or GHCN-Daily files.
+    """Read one panel from tables, NetCDF files, Zarr stores, GeoTIFF images or GHCN-Daily files.
 
     The format is told from the content. Whatever was assumed or left out is in the panel's `notes`.
 

@@ -20,10 +20,11 @@ from torch_stgp.data.assembly.selection import dates_by_station
 from torch_stgp.data.assembly.zones import localise
 from torch_stgp.data.files.content import DAMAGE, encoding_of, head_of, open_unpacked
 from torch_stgp.data.options import ReadOptions
+from torch_stgp.data.quality.filters import without_failed
 from torch_stgp.data.readings import Kind, Origin, Quantity
 from torch_stgp.data.tables.publishers import GHCN_ELEMENTS
 from torch_stgp.data.tables.station_lists import StationList
-from torch_stgp.data.tables.values import stored_as, without_failed
+from torch_stgp.data.tables.values import stored_as
 
 _DLY = re.compile(r"[A-Z]{2}[\w-]{9}\d{6}[A-Z][A-Z\d]{3}[ \d-]{4}\d")
 _CSV = re.compile(

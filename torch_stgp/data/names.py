@@ -16,6 +16,13 @@ def key(name: object) -> str:
     return re.sub(r"[\W_]", "", text.lower())
 
 
+def words_of(name: object) -> list[str]:
+    """In lower case and without accents. "QCFlag_day2" has the words qc, flag and day2."""
+    text = unicodedata.normalize("NFKD", str(name)).encode("ascii", "ignore").decode()
+    text = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z])", " ", text)
+    return re.findall(r"[a-z\d]+", text.lower())
+
+
 def _spellings(*choices: str) -> list[str]:
     """One word from each of the `choices`, where "-" stands for none."""
     words = product(*(each.split() for each in choices))

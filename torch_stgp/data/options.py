@@ -13,7 +13,7 @@ class ReadOptions:
         stations: A table (or a GHCN station list) of coordinates. It overrides any in the data.
         time: The column of times, or several joined by "+", such as "date+hour".
         station: The column of station ids.
-        value: The column of values, the NetCDF variable, or the GHCN element.
+        value: The column of values, the NetCDF variable, the GeoTIFF layer or the GHCN element.
         longitude: The column of longitudes, in degrees.
         latitude: The column of latitudes, in degrees.
         x: The first column of planar coordinates.
@@ -27,13 +27,15 @@ class ReadOptions:
         encoding: The encoding of a text file, such as "cp1250".
         decimal: The decimal mark, "." or ",".
         date_order: "dmy" or "mdy", for dates such as 03/04/2020.
-        date_format: A `strptime` format, for any other spelling.
+        date_format: A `strptime` format, for any other spelling, also in the names of files.
         timezone: The zone of times that carry none, such as "Europe/Berlin".
         step: The step to put the times on, such as "10min", "1h", "8d" or "1month". "none" keeps
             them as they are stamped. By default, times near a step are put on it.
         missing: More spellings of "missing", such as -9999.
         keep: Numbers that look like codes for "missing" but are data. "flagged" keeps the values
             that their publisher marks as bad.
+        quality: Keep only the values whose quality meets a condition, or each of several:
+            "qa_value>=0.75", "flag=0,1", or "QC_Day[0-1]=0" for bits 0 to 1.
         duplicates: "mean" averages different values for one cell; "error" refuses them.
         region: West, east, south, north: keep the stations within.
         start: The first time to keep.
@@ -63,6 +65,7 @@ class ReadOptions:
     step: Any = None
     missing: Sequence[str | float] = ()
     keep: Sequence[str | float] = ()
+    quality: Sequence[str | float] = ()
     duplicates: str = "error"
     region: Sequence[float] | None = None
     start: Any = None
@@ -79,7 +82,7 @@ class ReadOptions:
             if getattr(self, name) not in allowed:
                 choices = " or ".join(repr(each) for each in allowed if each)
                 raise ValueError(f"{name} must be {choices}, got {getattr(self, name)!r}.")
-        for name in ("missing", "keep"):
+        for name in ("missing", "keep", "quality"):
             if isinstance(given := getattr(self, name), str | int | float):
                 object.__setattr__(self, name, (given,))
         if self.region is not None and (len(self.region) != 4 or self.region[2] > self.region[3]):

@@ -2,6 +2,7 @@
 
 import gzip
 import os
+import re
 import tempfile
 from collections.abc import Iterable
 from pathlib import Path
@@ -9,13 +10,18 @@ from typing import Any
 
 import pandas
 
+from torch_stgp.data import geotiff
+from torch_stgp.data.calendar import is_calendar
 from torch_stgp.data.places import Places
-from torch_stgp.data.readings import Quantity
+from torch_stgp.data.readings import Origin, Quantity
 from torch_stgp.data.tables.writer import Fields, kept_as_text, long_table, spelled, write_text
 from torch_stgp.support.atomic import replacing
 
 TABLES = (".csv", ".csv.gz", ".tsv", ".parquet")
-SUFFIXES = (*TABLES, ".nc")
+IMAGES = (".tif", ".tiff")
+SUFFIXES = (*TABLES, ".nc", *IMAGES)
+_DATE = "{date}"  # in the name of an image, for a file for each time
+_SPREAD = ("sd", "lower", "upper")
 
 
 def check_output(
@@ -46,9 +52,12 @@ def write(
     quantity: Quantity,
     comment: str = "",
 ) -> None:
-    """Write CSV, TSV, NetCDF or Parquet, by the extension: whole, or not at all."""
+    """Write CSV, TSV, NetCDF, Parquet or GeoTIFF, by the extension: whole, or not at all."""
     check_output(path, suffixes=SUFFIXES)
     suffix = Path(path).suffix.lower()
+    if suffix in IMAGES:
+        _write_images(Path(path), places, times, fields, quantity, comment)
+        return
     with replacing(path) as temporary:
         if suffix == ".nc":
             from torch_stgp.data.netcdf.writer import write_netcdf
@@ -62,6 +71,60 @@ def write(
             return
         with (gzip.open if suffix == ".gz" else open)(temporary, "wb") as file:
             write_text(file, places, times, fields, "\t" if suffix == ".tsv" else ",")
+
+
+def files_of(path: str | os.PathLike[str], times: pandas.Index) -> list[Path]:
+    """Those that `write` makes. Images come in one for each of four fields, or for each time."""
+    target = Path(path)
+    if target.suffix.lower() not in IMAGES:
+        return [target]
+    if _DATE not in target.name:
+        return [target, *(target.with_stem(f"{target.stem}_{name}") for name in _SPREAD)]
+    labels = (re.sub(r"[+-]\d\d:\d\d$", "Z", text).replace(":", "") for text in _labels(times))
+    return [target.with_name(target.name.replace(_DATE, label)) for label in labels]
+
+
+def check_images(path: str | os.PathLike[str], places: Places, origin: Origin) -> None:
+    """Fail now if `path` asks for images, which these places cannot give."""
+    if Path(path).suffix.lower() in IMAGES:
+        _georeference(places, origin)
+
+
+def _georeference(places: Places, origin: Origin) -> Any:
+    geotiff.require_packages()
+    from torch_stgp.data.geotiff.georeference import georeference_of
+
+    return georeference_of(places, origin)
+
+
+def _labels(times: pandas.Index) -> list[str]:
+    """Times of day in a zone are given in UTC, in which none comes twice."""
+    if not is_calendar(times):
+        return [str(each) for each in times]
+    if isinstance(times, pandas.DatetimeIndex) and times.tz:
+        daily = (times == times.normalize()).all()
+        times = times.tz_localize(None) if daily else times.tz_convert("UTC")
+    return spelled(times)
+
+
+def _write_images(
+    path: Path,
+    places: Places,
+    times: pandas.Index,
+    fields: Fields,
+    quantity: Quantity,
+    comment: str,
+) -> None:
+    where, paths = _georeference(places, quantity.origin), files_of(path, times)
+    from torch_stgp.data.geotiff.writer import write_geotiffs
+
+    names = ["filled" if "filled" in fields else "mean", *_SPREAD]
+    if _DATE in path.name:
+        bands = [[(n, fields[n][k], n == "sd") for n in names] for k in range(len(times))]
+    else:
+        labels = _labels(times)
+        bands = [[(t, fields[n][k], n == "sd") for k, t in enumerate(labels)] for n in names]
+    write_geotiffs(dict(zip(paths, bands, strict=True)), where, quantity, comment)
 
 
 def write_rows(path: str | os.PathLike[str], rows: pandas.DataFrame) -> None:

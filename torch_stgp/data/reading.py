@@ -2,35 +2,47 @@
 
 import os
 import re
+import shlex
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
+from datetime import datetime
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas
 
-from torch_stgp.data import datasets, ghcn, names, sample
+from torch_stgp.data import datasets, geotiff, ghcn, names, sample
 from torch_stgp.data.assembly.assemble import assemble
 from torch_stgp.data.assembly.errors import with_errors
 from torch_stgp.data.assembly.merging import Named, merged
 from torch_stgp.data.assembly.records import NotHeldError, Part
 from torch_stgp.data.files import sources
-from torch_stgp.data.files.archives import NETCDF
+from torch_stgp.data.files.archives import NETCDF, TIFF
 from torch_stgp.data.files.content import head_of
+from torch_stgp.data.files.dated_names import dates_in
 from torch_stgp.data.options import ReadOptions
 from torch_stgp.data.places import changed
 from torch_stgp.data.readings import Readings
 from torch_stgp.data.tables.cells import Table, stacked
+from torch_stgp.data.tables.preambles import with_position_from_above
 from torch_stgp.data.tables.reader import from_table
-from torch_stgp.data.tables.reshaping import with_position_from_above
 from torch_stgp.data.tables.sheets import open_table, without_blanks
 from torch_stgp.data.tables.station_lists import StationList, open_list
 from torch_stgp.support import progress
 
-_STARTS = {"NetCDF files": NETCDF, "Parquet files": (b"PAR1",), "workbooks": (b"PK\x03\x04",)}
-_UNREAD = {b"GRIB": "GRIB", b"\x0e\x03\x13\x01": "HDF4", b"II*\0": "TIFF", b"MM\0*": "TIFF"}
+_STARTS = {
+    "NetCDF files": NETCDF,
+    "GeoTIFF files": TIFF,
+    "Parquet files": (b"PAR1",),
+    "workbooks": (b"PK\x03\x04",),
+}
+_UNREAD = {  # by their first bytes: the format, and a program with the command that converts it
+    b"GRIB": ("GRIB", "CDO", "cdo -f nc4 -setgridtype,regular"),
+    b"\x0e\x03\x13\x01": ("HDF4", "GDAL", "gdalmdimtranslate"),
+}
 _COLUMNS = {"station", "longitude", "latitude", "x", "y"}
 _OF_PLACES = {*_COLUMNS, "encoding", "decimal", "date_order", "date_format"}  # apply to lists too
 _NO_USE = {  # the options that mean nothing for a format
@@ -39,18 +51,22 @@ _NO_USE = {  # the options that mean nothing for a format
     "Parquet files": {"sheet", "encoding"},
     "data frames": {"sheet", "encoding"},
     "NetCDF files": {"sheet", "decimal"},
-    "GHCN-Daily files": {"sheet", "time", "level", "error", *_OF_PLACES},
+    "GeoTIFF files": {"sheet", "time", "level", "element", "elevation", "stations", *_OF_PLACES}
+    - {"date_format"},
+    "GHCN-Daily files": {"sheet", "time", "level", "error", "quality", *_OF_PLACES},
     "dataset:colorado": {
         "sheet",
         "time",
         "level",
         "value",
         "error",
+        "quality",
         "element",
         "stations",
         *_OF_PLACES,
     },
 }
+_READ_TOGETHER = ("GHCN-Daily files", "GeoTIFF files")
 _LIST = re.compile(r"(?i)station|sites?\b|locations|geographie|inventory|isd-history")
 
 
@@ -58,8 +74,12 @@ def _refuse_useless(formats: Iterable[str], options: ReadOptions, more_places: b
     useless = set.intersection(*(_NO_USE[name] for name in formats))
     if more_places or options.stations is not None:
         useless -= _OF_PLACES
-    if given := sorted(name for name in useless if getattr(options, name) is not None):
+    if given := sorted(name for name in useless if _is_set(getattr(options, name))):
         raise ValueError(f"`{given[0]}` is not for {' or '.join(formats)}. Leave it out.")
+
+
+def _is_set(option: Any) -> bool:
+    return option is not None and not (isinstance(option, tuple | list) and not option)
 
 
 def _listed(options: ReadOptions) -> StationList | None:
@@ -119,7 +139,7 @@ def _from_files(paths: sources.Paths, options: ReadOptions, more_places: bool) -
         if not formats:
             raise ValueError(
                 f"There is no file of data in {', '.join(sources.as_list(paths))}. Those in a "
-                "folder or an archive need a name that ends in .csv, .nc or the like."
+                "folder or an archive need a name that ends in .csv, .nc, .tif or the like."
             )
         if lists and options.stations is None:
             notes.append(f"Positions are taken from {_some(lists)}.")
@@ -129,10 +149,22 @@ def _from_files(paths: sources.Paths, options: ReadOptions, more_places: bool) -
         if left_out:
             notes.append(f"These are not taken for data, and are not read: {_some(left_out)}.")
         _refuse_useless(sorted(set(formats.values())), options, more_places)
-        part = merged(_parts(formats, options, notes), notes)
+        with _naming_images(left_out):
+            part = merged(_parts(formats, options, notes), notes)
         readings = assemble(part, options, _summed(notes))
     roles = {"Files": _some(list(formats))} | readings.origin.roles
     return changed(readings, origin=replace(readings.origin, roles=roles))
+
+
+@contextmanager
+def _naming_images(left_out: list[Path]) -> Iterator[None]:
+    """Images often come with tables about them, which are then what fails."""
+    try:
+        yield
+    except ValueError as error:
+        if suffixes := sorted({path.suffix for path in left_out if sources.is_image(path)}):
+            error.args = (f"{error} To read the images beside it, name them: '*{suffixes[0]}'.",)
+        raise
 
 
 def _some(paths: list[Path] | list[str]) -> str:
@@ -146,7 +178,11 @@ def _format_of(path: Path) -> str:
     if not (head := head_of(path, 8)):
         raise ValueError(f"{path} is empty.")
     if head[:4] in _UNREAD:
-        raise ValueError(f"{path} is a {_UNREAD[head[:4]]} file. Convert it to NetCDF.")
+        kind, program, command = _UNREAD[head[:4]]
+        command += " " + shlex.join([str(path), str(path.with_suffix(".nc"))])
+        raise ValueError(
+            f"{path} is in {kind}, which is not read. {program} converts it: {command}"
+        )
     known = (name for name, starts in _STARTS.items() if head.startswith(starts))
     return next(known, None) or ("GHCN-Daily files" if ghcn.is_ghcn(path) else "text tables")
 
@@ -157,14 +193,12 @@ def _is_given(path: Path, options: ReadOptions) -> bool:
 
 def _is_list(path: Path, format: str, options: ReadOptions) -> bool:
     """Whether it lists stations: by its name, if it has coordinates and no times."""
-    if format in ("NetCDF files", "GHCN-Daily files"):
+    if format in ("NetCDF files", "GeoTIFF files", "GHCN-Daily files"):
         return False
     if _is_given(path, options) or not _LIST.search(path.name):
         return _is_given(path, options)
     table = open_list(path, options)
-    timed = (
-        table.named(names.DATE) or table.called(options.time or "") or sources.date_in(path.name)
-    )
+    timed = table.named(names.DATE) or table.called(options.time or "") or dates_in([path.name])
     return bool(table.named(names.LATITUDE + names.Y) and not timed)
 
 
@@ -189,30 +223,54 @@ def _readers(
     """Tables with one header are read as one, so that all their dates and numbers are evidence."""
     listed, many = _listed(options), len(formats) > 1
     groups: dict[tuple[str, ...], list[Table]] = defaultdict(list)
-    daily = [path for path, format in formats.items() if format == "GHCN-Daily files"]
-    for path in progress.each([path for path in formats if formats[path] != "GHCN-Daily files"]):
+    daily, images = ([p for p in formats if formats[p] == kind] for kind in _READ_TOGETHER)
+    single = [path for path in formats if formats[path] not in _READ_TOGETHER]
+    dates = _dates_of(single, options) if many else {}
+    for path in progress.each(single):
         if formats[path] == "NetCDF files":
-            yield path.name, partial(_netcdf, path, listed, options, notes, many)
+            yield path.name, partial(_netcdf, path, listed, options, notes, dates, many)
             continue
         table = open_table(path, options, notes)
-        table = table if listed else with_position_from_above(table, notes)
+        table = table if listed else with_position_from_above(table, options, notes)
         groups[tuple(column.name for column in table.columns)].append(table)
     while groups:
         table = stacked(groups.pop(next(iter(groups))))
-        yield table.source, partial(from_table, table, listed, options, notes, many)
+        yield table.source, partial(from_table, table, listed, options, notes, dates)
+    if images:
+        geotiff.require_packages()
+        from torch_stgp.data.geotiff.reader import readers
+
+        yield from readers(images, options, notes)
     if daily:
         yield daily[0].name, partial(ghcn.read_ghcn, daily, listed, options, notes)
 
 
+def _dates_of(paths: list[Path], options: ReadOptions) -> dict[str, datetime]:
+    """By the name of each file that has one."""
+    files = [path.name for path in paths]
+    if together := dates_in(files, options.date_format):
+        return {name: each.time for name, each in zip(files, together, strict=True)}
+    alone = {name: dates_in([name], options.date_format) for name in files}
+    return {name: found[0].time for name, found in alone.items() if found}
+
+
 def _netcdf(
-    path: Path, listed: StationList | None, options: ReadOptions, notes: list[str], many: bool
+    path: Path,
+    listed: StationList | None,
+    options: ReadOptions,
+    notes: list[str],
+    dates: dict[str, datetime],
+    many: bool,
 ) -> Part:
     from torch_stgp.data.netcdf.files import opened
     from torch_stgp.data.netcdf.reader import from_dataset
 
     with opened(path) as data:
         try:
-            return from_dataset(data, listed, options, notes, path.name * many)
+            # A date that all names share, such as that of a download, yields to an attribute.
+            shared = "time_coverage_start" in data.attrs and len(set(dates.values())) == 1
+            date = None if shared else dates.get(path.name)
+            return from_dataset(data, listed, options, notes, date, many)
         except ValueError as error:
             error.args = (f"{path.name}: {error}",) if many else error.args
             raise

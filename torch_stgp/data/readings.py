@@ -12,6 +12,16 @@ from torch_stgp.data.places import Places, as_floats, changed
 from torch_stgp.support.figures import counted
 
 
+class Raster(NamedTuple):
+    """How a GeoTIFF stored its values, so that estimates are stored likewise."""
+
+    transform: tuple[float, ...]  # from column and row to x and y, as rasterio's `Affine` takes it
+    nodata: float | None
+    scale: float
+    offset: float
+    dtype: str
+
+
 @dataclass(frozen=True, eq=False)
 class Origin:
     """What files say beside their readings, for `stgp describe` and for NetCDF output."""
@@ -20,6 +30,9 @@ class Origin:
     attributes: dict[str, Any] = field(default_factory=dict)  # of the quantity, in CF's terms
     time_bounds: dict[Any, tuple[Any, Any]] = field(default_factory=dict)
     companions: dict[str, Any] = field(default_factory=dict)  # projection, cell bounds, level
+    legend: str = ""  # what the text above a table says of the quantity
+    planar_units: str = ""  # of coordinates that are not longitude and latitude
+    raster: Raster | None = None
     keeps_stamps: bool = False  # whether no absent time is to be put in
 
 

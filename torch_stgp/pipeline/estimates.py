@@ -80,10 +80,12 @@ class Estimates:
         """Write the estimates to a file, whole or not at all.
 
         Args:
-            path: The file. Its extension chooses CSV, TSV, NetCDF or Parquet.
+            path: The file. Its extension chooses CSV, TSV, NetCDF, Parquet or GeoTIFF. A GeoTIFF
+                has a band for each time, and files for "sd", "lower" and "upper" go beside it. With
+                "{date}" in its name, there is a file for each time instead.
 
         Raises:
-            ValueError: If the extension is none of those.
+            ValueError: If the extension is none of those, or asks for images of no grid.
             OSError: If the file cannot be written.
         """
         output.write(path, self.places, self.times, self.fields, *self._labels)

@@ -11,4 +11,4 @@ def figure(number: SupportsFloat, digits: int = 4) -> str:
 
 def counted(count: int, noun: str) -> str:
     """Such as "1 gap" and "1,200 gaps"."""
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -4,6 +4,7 @@ A number is judged against the bulk of the data, which leaves out all suspects a
 each end, so that no code and no single wild value can hide another.
 """
 
+import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -11,18 +12,23 @@ import numpy
 import pandas
 
 from torch_stgp.data.options import ReadOptions
+from torch_stgp.data.physical import possible_for
 from torch_stgp.data.readings import Quantity
+from torch_stgp.support.figures import counted
 
 _NINES = [10.0**digits - rest for digits in range(2, 9) for rest in (1, 0.1, 0.01)]
 _USUAL = [*_NINES, *(-n for n in _NINES), -998, -9998, -8888, -7777, -6999]
 _USUAL += [-32767, -32768, 32767, 65535]
 _HUGE = 1e20
 _NEIGHBOURS = 10  # distinct values on each side, with whose counts a suspect's is compared
+_LISTED = 10  # numbers that a message names
+_EXPLAINED = r"(?<![\w.])(-?\d+(?:\.\d+)?) ?(?:=|for\b|if\b|means\b)"  # as in "990 = variable"
 
 Array = numpy.ndarray
+Span = tuple[float, float]
 
 
-def _numbers_in(spellings: Iterable[Any]) -> Array:
+def numbers_in(spellings: Iterable[Any]) -> Array:
     text = pandas.Series([str(each).replace(",", ".") for each in spellings], dtype=object)
     return pandas.to_numeric(text, errors="coerce").dropna().to_numpy(float)
 
@@ -40,7 +46,7 @@ def _spelled(code: float) -> str:
 
 
 def without_codes(values: Array, options: ReadOptions) -> Array:
-    if not len(codes := _numbers_in(options.missing)):
+    if not len(codes := numbers_in(options.missing)):
         return values
     return numpy.where(_equal_any(values, codes), numpy.nan, values)
 
@@ -60,11 +66,28 @@ def _tallied(values: Array) -> tuple[Array, Array]:
 
 
 def check(values: Array, quantity: Quantity, options: ReadOptions, notes: list[str]) -> None:
-    name = quantity.name
-    distinct, counts = _tallied(values)
+    """Refuse likely codes and impossible values, and note those that are only odd."""
+    (distinct, counts), name = _tallied(values), quantity.name
     if len(infinite := distinct[numpy.isinf(distinct)]):
         raise ValueError(f"{name} holds an infinite value. Mark it with `missing='{infinite[0]}'`.")
-    real = _equal_any(distinct, _numbers_in(options.keep))
+    real = _equal_any(distinct, numbers_in(options.keep))
+    bulk = _refuse_likely_codes(distinct, counts, real, name, notes)
+    _refuse_explained(distinct, counts, real, quantity)
+    _refuse_impossible(distinct, counts, real, quantity, bulk, notes)
+    lone = _lone(distinct, counts, bulk) & ~real
+    if (zero := lone & (distinct == 0)).any() and len(distinct) > _LISTED:
+        _refuse(distinct[zero], counts[zero], name, _far_from(bulk))
+    if lone.any():
+        notes.append(
+            f"{name} holds {_listing(distinct[lone])}, {_far_from(bulk)}. If that is no reading, "
+            f"pass `missing={_option(distinct[lone])}`."
+        )
+
+
+def _refuse_likely_codes(
+    distinct: Array, counts: Array, real: Array, name: str, notes: list[str]
+) -> Span:
+    """Returns the bulk."""
     usual = (_equal_any(distinct, _USUAL) | (abs(distinct) >= _HUGE)) & ~real
     # Any number at an end may be a code if it repeats.
     repeated = (counts >= 3) & ~usual & ~real
@@ -72,7 +95,7 @@ def check(values: Array, quantity: Quantity, options: ReadOptions, notes: list[s
     few = len(distinct) - usual.sum() - repeated.sum() < 10
     repeated &= (distinct != 0 if few else True) & ((~usual & ~repeated).sum() >= 4)
     if usual.all():
-        return
+        _refuse(distinct, counts, name, "and nothing else")
     others, ordinary = distinct[~usual], ~usual & ~repeated
     whole, core = _bulk(others, counts[~usual]), _bulk(distinct[ordinary], counts[ordinary])
     found = [
@@ -99,17 +122,71 @@ def check(values: Array, quantity: Quantity, options: ReadOptions, notes: list[s
                 f"{name} holds {_spelled(code)} {counts[k]:,} times, far more often than the "
                 f"values around it. If it is a code, pass `missing={_spelled(code)}`."
             )
-    if found:
-        _refuse(distinct[sorted(found)], counts[found].sum(), name, whole)
-    for k in {0, len(distinct) - 1}:
-        if not real[k] and _beyond(distinct[k], whole) > 20 and whole[0] < whole[1]:
-            notes.append(
-                f"{name} holds {_spelled(distinct[k])}, far from most values ({whole[0]:g} to "
-                f"{whole[1]:g}). If it is no reading, pass `missing={_spelled(distinct[k])}`."
-            )
+    if found := sorted(found):
+        _refuse(distinct[found], counts[found], name, _far_from(whole))
+    return whole
 
 
-def _bulk(distinct: Array, counts: Array) -> tuple[float, float]:
+def _refuse_explained(distinct: Array, counts: Array, real: Array, quantity: Quantity) -> None:
+    """Numbers to which the file's own legend gives a meaning, and which stand apart."""
+    legend = quantity.origin.legend
+    named = _equal_any(distinct, numbers_in(re.findall(_EXPLAINED, legend))) & ~real
+    if not named.any() or named.all():
+        return
+    low, high = distinct[~named][[0, -1]]
+    if (coded := named & (((distinct < 0) & (low >= 0)) | (distinct > 2 * high + 1))).any():
+        why = f"of which the file says {legend[:200]!r}"
+        _refuse(distinct[coded], counts[coded], quantity.name, why)
+
+
+def _refuse_impossible(
+    distinct: Array, counts: Array, real: Array, quantity: Quantity, bulk: Span, notes: list[str]
+) -> None:
+    """A few such numbers are codes. Many are noise, or show that the quantity is another."""
+    labels = (quantity.origin.attributes.get(each, "") for each in ("standard_name", "long_name"))
+    if not (possible := possible_for(" ".join([quantity.name, *labels]), quantity.units)):
+        return
+    # Packing leaves a little below zero. A code is a whole number, or lies further out.
+    slack = numpy.where(distinct == distinct.round(), 0, 0.01 * (bulk[1] - bulk[0]))
+    beyond = (distinct < possible.low - slack) | (distinct > possible.high + slack)
+    if possible.low > 0 and bulk[0] < 50:  # a spread or a difference, in the same units
+        return
+    if not (impossible := beyond & ~real).any() or beyond.sum() >= (~beyond).sum():
+        return
+    why = f"which {possible.what} cannot be"
+    if impossible.sum() <= 3 and (distinct == distinct.round())[impossible].all():
+        _refuse(distinct[impossible], counts[impossible], quantity.name, why)
+    worst = distinct[impossible][abs(distinct[impossible] - sum(bulk) / 2).argmax()]
+    notes.append(
+        f"{quantity.name} holds values such as {_spelled(worst)}, {why}. They count as readings, "
+        "unless you name them with `missing`."
+    )
+
+
+def _lone(distinct: Array, counts: Array, bulk: Span) -> Array:
+    """Those beyond a gap that is three times as wide as all values on its near side."""
+    low, high = bulk
+    if low == high:
+        return numpy.zeros(len(distinct), bool)
+    gaps = numpy.diff(distinct)
+    above = (distinct[:-1] >= high) & (gaps > 3 * (distinct[:-1] - low))
+    below = (distinct[1:] <= low) & (gaps > 3 * (high - distinct[1:]))
+    lone = numpy.append(False, above.cumsum() > 0) | numpy.append(
+        below[::-1].cumsum()[::-1] > 0, False
+    )
+    for end in (0, -1):
+        lone[end] |= _beyond(distinct[end], bulk) > 20
+    # Where values rest on zero, as those of rain do, a single one below it is no reading.
+    lone[0] |= (
+        len(distinct) > 2
+        and distinct[0] <= -1
+        and distinct[1] == 0
+        and counts[1] > counts.sum() / 4
+    )
+    return lone
+
+
+def _bulk(distinct: Array, counts: Array) -> Span:
     """The range without a thousandth at each end: at least three values, but a quarter at most."""
     ranks = counts.cumsum()
     strays = min(max(3, ranks[-1] // 1000), ranks[-1] // 4)
@@ -117,17 +194,29 @@ def _bulk(distinct: Array, counts: Array) -> tuple[float, float]:
     return low, high
 
 
-def _beyond(number: float, span: tuple[float, float]) -> float:
+def _beyond(number: float, span: Span) -> float:
     """How far it lies outside, in lengths of the span."""
     low, high = map(float, span)
     return max(low - float(number), float(number) - high, 0.0) / max(high - low, 1e-200)
 
 
-def _refuse(codes: Array, count: int, name: str, bulk: tuple[float, float]) -> None:
-    spelled = [_spelled(code) for code in codes[:10].tolist()]
-    given = spelled[0] if len(spelled) == 1 else f"[{', '.join(spelled)}]"
+def _far_from(bulk: Span) -> str:
+    return f"far from most values ({bulk[0]:g} to {bulk[1]:g})"
+
+
+def _listing(numbers: Array) -> str:
+    return " and ".join(map(_spelled, numbers[:_LISTED].tolist()))
+
+
+def _option(numbers: Array) -> str:
+    return (
+        _spelled(numbers[0]) if len(numbers) == 1 else f"[{_listing(numbers).replace(' and', ',')}]"
+    )
+
+
+def _refuse(codes: Array, counts: Array, name: str, why: str) -> None:
     raise ValueError(
-        f"{name} holds {' and '.join(spelled)} ({count:,} times), far from most values "
-        f"({bulk[0]:g} to {bulk[1]:g}), which is likely a code for 'missing'. Pass "
-        f"`missing={given}` if it is, or `keep={given}` if it is real."
+        f"{name} holds {_listing(codes)} ({counted(counts.sum(), 'time')}), {why}. That is likely "
+        f"a code for 'missing'. Pass `missing={_option(codes)}` if it is, or "
+        f"`keep={_option(codes)}` if it is real."
     )

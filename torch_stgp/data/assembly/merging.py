@@ -44,7 +44,7 @@ def merged(named: Named, notes: list[str]) -> Part:
         k, j = starts.searchsorted([one, other], "right") - 1
         if k == j:
             return records[k].difference(one - starts[k], other - starts[k])
-        return in_two_files(names[k], names[j], quantity)
+        return in_two_files(names[k], names[j], quantity.origin.roles.get("Times from"))
 
     return Records(
         times,
@@ -66,11 +66,13 @@ def _kind_of(times: Any) -> str:
 
 def _require_alike(named: Named) -> None:
     apart = "Read them apart, or make them alike."
+    lengths = max(part.quantity.origin.planar_units for _, part in named)  # for those with none
     traits: list[tuple[str, Any, str]] = [
         ("quantity", lambda part: part.quantity.name.casefold(), "Choose one with `value`."),
         ("units", lambda part: part.quantity.units, apart),
         ("times", lambda part: _kind_of(part.times), apart),
         ("coordinates", lambda part: ", ".join(part.places.axes), apart),
+        ("units of coordinates", lambda part: part.quantity.origin.planar_units or lengths, apart),
     ]
     for what, trait, advice in traits:
         own = trait(named[0][1])

@@ -51,16 +51,20 @@ class Block(NamedTuple):
         def difference(one: int, other: int) -> tuple[str, str] | None:
             if self.files is None or self.files[rows[one]] == self.files[rows[other]]:
                 return None
-            return in_two_files(self.files[rows[one]], self.files[rows[other]], self.quantity)
+            return in_two_files(
+                self.files[rows[one]],
+                self.files[rows[other]],
+                self.quantity.origin.roles.get("Times from"),
+            )
 
         values = self.values[present]
         return Records(self.times, rows, self.places, columns, values, self.quantity, difference)
 
 
-def in_two_files(one: str, other: str, quantity: Quantity) -> tuple[str, str]:
+def in_two_files(one: str, other: str, times_from: str | None) -> tuple[str, str]:
     """What to do about two values for one cell, as `Records.difference` says it."""
     advice = "Leave one file out, or average them with `duplicates='mean'`."
-    if quantity.origin.roles.get("Times from") in (FILE_NAMES, NO_TIME):
+    if times_from in (FILE_NAMES, NO_TIME):
         advice = (
             "Their names must tell their times apart. If they do, spell out how with "
             "`date_format`, as in %d%m%Y or %Y%j_%H."

@@ -40,17 +40,30 @@ def within_region(
 ) -> numpy.ndarray:
     if options.region is None:
         return numpy.ones(len(coordinates), bool)
-    (west, east, south, north), (x, y) = options.region, coordinates.T[:2]
+    x, y = coordinates.T[:2]
+    keep = numpy.logical_and(*region_by_axis(x, y, geographic, options))
+    require_some(keep.any(), x, y)
+    return keep
+
+
+def region_by_axis(
+    x: numpy.ndarray, y: numpy.ndarray, geographic: bool, options: ReadOptions
+) -> tuple[numpy.ndarray, numpy.ndarray]:
+    """Which `x` lie between the region's west and east, and which `y` between south and north."""
+    west, east, south, north = list(options.region or ())
     if geographic:  # eastwards from the west edge, across the date line if need be
         across = (east - west >= 360) | ((x - west) % 360 <= (east - west) % 360)
     else:
         across = (west <= x) & (x <= east)
-    if not (keep := across & (south <= y) & (y <= north)).any():
+    return across, (south <= y) & (y <= north)
+
+
+def require_some(in_region: Any, x: numpy.ndarray, y: numpy.ndarray) -> None:
+    if not in_region:
         raise ValueError(
             f"No location lies in `region` (west east south north). The data span "
-            f"{x.min():g} {x.max():g} {y.min():g} {y.max():g}."
+            f"{x.min():.8g} {x.max():.8g} {y.min():.8g} {y.max():.8g}."
         )
-    return keep
 
 
 def dates_by_station(

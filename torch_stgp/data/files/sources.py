@@ -1,13 +1,12 @@
 """Which files paths, patterns, folders and archives stand for."""
 
-import datetime
 import errno
 import glob
 import os
 import re
 import tempfile
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
@@ -25,10 +24,9 @@ _ABOUT = re.compile(  # what publishers put beside their data
     r"(?i)readme|licen[cs]e|citation|metadaten_(?!geographie)|(sources|elements|metadata)\.txt"
     r"|date_timestamp|ghcnd-(inventory|countries|states|version)"
 )
-_DATE = re.compile(
-    r"(?<!\d)((?:1[6-9]|2[0-2])\d\d)([-_.]?)(\d\d)"
-    r"(?:\2(\d\d)(?:[T_]?(\d\d):?(\d\d)?(?:00)?)?)?(?!\d)"
-)
+# These count only where there are no other data, beside which they are mostly maps or originals.
+_IMAGE = re.compile(r"(?i)\.(tiff?|gri?b2?|hdf4?)$")
+_SIDECAR = re.compile(r"(?i)\.(tfw|tifw|aux\.xml|ovr|msk)$")  # which GDAL reads with its image
 _HIDDEN = (".", "~$", "__MACOSX")
 
 
@@ -48,14 +46,8 @@ def stem_of(name: str) -> str:
     return re.sub(r"(?i)(\.[a-z][a-z\d]{1,6})?(\.gz|\.bz2|\.xz)?$", "", name, count=1)
 
 
-def date_in(name: str) -> str | None:
-    """The one day or month that a file's name holds, perhaps with a time, in ISO 8601."""
-    dates = set()
-    for year, _, month, day, hour, minute in _DATE.findall(name):
-        with suppress(ValueError):
-            parts = (year, month, day or 1, hour or 0, minute or 0)
-            dates.add(datetime.datetime(*map(int, parts)).isoformat(" "))  # type: ignore[arg-type]
-    return dates.pop() if len(dates) == 1 else None
+def is_image(path: Path) -> bool:
+    return bool(_IMAGE.search(path.name))
 
 
 def _is_data(path: Path) -> bool:
@@ -99,7 +91,7 @@ def listed(paths: Paths, whole: bool = False) -> Iterator[tuple[Path, bool]]:
             if path.is_dir() and not is_zarr(path):
                 yield from ((each, False) for each in _bounded(_within(path, whole), path))
             else:
-                yield path, named or _is_data(path) or len(matches) == 1
+                yield path, named or _is_data(path) or len(matches) == 1 or is_image(Path(text))
 
 
 @dataclass
@@ -121,6 +113,17 @@ class Found:
                 self.files.append(path)
             else:
                 self._unpack(path, depth)
+
+    def add_images(self) -> None:
+        """If there are no other data. Those in a folder hide those in its own folders."""
+        images = [path for path in self.left_out if is_image(path) and path.is_file()]
+        if images and not self.files:
+            folders = {path.parent for path in images if not path.is_relative_to(self.scratch)}
+            self.files = [path for path in images if folders.isdisjoint(path.parents[1:])]
+            taken = set(self.files)
+            self.left_out = [
+                p for p in self.left_out if not (p in taken or _SIDECAR.search(p.name))
+            ]
 
     def _unpack(self, path: Path, depth: int) -> None:
         if not depth:
@@ -150,6 +153,7 @@ def unpacked(paths: Paths) -> Iterator[Found]:
     with tempfile.TemporaryDirectory(prefix="stgp") as scratch:
         try:
             (found := Found(Path(scratch))).add(paths)
+            found.add_images()
             yield found
         except ValueError as error:
             hidden = re.escape(scratch) + r"[/\\]\w+[/\\]"

@@ -9,6 +9,7 @@ import pandas
 from xarray import Dataset, Variable
 
 from torch_stgp.data.netcdf import levels, places
+from torch_stgp.data.netcdf.flags import screened
 from torch_stgp.data.netcdf.times import times_of, with_bounds
 from torch_stgp.data.netcdf.values import readings_of
 from torch_stgp.data.netcdf.variables import Roles, attribute
@@ -26,6 +27,7 @@ class Contents:
     listed: StationList | None
     options: ReadOptions
     notes: list[str]
+    times_from: str
 
     @property
     def variable(self) -> Variable:
@@ -56,7 +58,9 @@ class Contents:
         return times, codes, {} if options.timezone else bounds
 
     def values(self) -> Variable:
-        values = readings_of(self.data, self.roles.value, self.options, self.notes)
+        name, options, notes = self.roles.value, self.options, self.notes
+        readings = readings_of(self.variable, name, options, notes)
+        values = Variable(self.variable.dims, screened(self.data, name, readings, options, notes))
         if (dim := levels.MERGED) not in levels.spare_dimensions(self.data, self.roles):
             return values
         self.notes.append(f"The versions in {dim} are joined. Of two values, the first counts.")
@@ -83,7 +87,7 @@ class Contents:
         described = {
             "Format": f"NetCDF, {layout}",
             "Values from": roles.value,
-            "Times from": roles.time,
+            "Times from": self.times_from,
             "Stations from": roles.ids if "grid" not in layout else None,
             "Positions from": self.listed.table.source if self.listed else ", ".join(roles.axes),
             "Not read": ", ".join(name for name in alike if name not in used),
@@ -92,7 +96,7 @@ class Contents:
         for dim in (*self.time.dims, roles.time) if "cell_methods" in kept else ():
             kept["cell_methods"] = f" {kept['cell_methods']}".replace(f" {dim}:", " time:").strip()
         companions = places.companions_of(data, roles, self.dims, self.options.level is not None)
-        origin = Origin(
-            {n: text for n, text in described.items() if text}, kept, bounds, companions
-        )
+        given = {role: text for role, text in described.items() if text}
+        lengths = "" if roles.geographic else places.planar_units(data, roles)
+        origin = Origin(given, kept, bounds, companions, planar_units=lengths)
         return Quantity(roles.value, attribute(variable, "units"), origin)

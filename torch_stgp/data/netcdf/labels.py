@@ -55,38 +55,35 @@ def _copied(variable: Variable, **defaults: Any) -> Variable:
     return Variable(variable.dims, variable.values, defaults | attrs)
 
 
-def _axis_marks(places: Places, k: int, projected: bool) -> dict[str, str]:
+def _axis_marks(places: Places, k: int, projected: bool, units: str = "") -> dict[str, str]:
+    """The metre is the unit of a projection that names none."""
     name = places.axes[k]
     if places.geographic:
         return {"standard_name": name, "units": f"degrees_{('east', 'north')[k]}"}
-    return {"long_name": name} | (_projected(k) if projected and k < 2 else {})
+    marks = {"long_name": name} | ({"units": units} if units else {})
+    if projected and k < 2:
+        marks |= {"standard_name": f"projection_{'xy'[k]}_coordinate", "units": units or "m"}
+    return marks
 
 
-def _projected(k: int) -> dict[str, str]:
-    """The metre is the unit of a projection that names none."""
-    return {"standard_name": f"projection_{'xy'[k]}_coordinate", "units": "m"}
-
-
-def _station_coordinates(places: Places, projected: bool) -> dict[Any, Variable]:
+def _station_coordinates(places: Places, projected: bool, units: str) -> dict[Any, Variable]:
     marks = {"cf_role": "timeseries_id", "long_name": "station"}
     coords = {"station": Variable("station", places.stations.astype(str), marks)}
     for k, axis in enumerate(places.axes):
         coords[axis] = Variable(
-            "station", places.coordinates[:, k], _axis_marks(places, k, projected)
+            "station", places.coordinates[:, k], _axis_marks(places, k, projected, units)
         )
     if places.elevations is not None:
         coords["elevation"] = Variable("station", places.elevations, {"long_name": "elevation"})
     return coords
 
 
-def _grid_coordinates(places: Places, projected: bool) -> dict[Any, Variable]:
+def _grid_coordinates(places: Places, projected: bool, units: str) -> dict[Any, Variable]:
     grid, axes, coords = places.grid, places.grid.attrs.get("axes", []), {}
     for name, coord in grid.coords.items():
         marks = {"long_name": str(name)}
         if name in axes:
-            marks |= _axis_marks(
-                places, axes.index(name), projected or coord.attrs.get("units") in ("m", "km")
-            )
+            marks |= _axis_marks(places, axes.index(name), projected or units in ("m", "km"), units)
             marks |= (
                 {"axis": "XY"[axes.index(name)]} if name in grid.dims and "units" in marks else {}
             )
@@ -130,12 +127,13 @@ def dataset(
     mappings = {n: scalars.pop(n) for n in list(scalars) if "grid_mapping_name" in scalars[n].attrs}
     kinds = [str(each.attrs["grid_mapping_name"]) for each in mappings.values()]
     projected = any("latitude_longitude" not in kind for kind in kinds)
+    lengths = quantity.origin.planar_units
     if places.grid is None:
-        dims, coords = ("time", "station"), _station_coordinates(places, projected)
+        dims, coords = ("time", "station"), _station_coordinates(places, projected, lengths)
         mappings = {} if projected and places.geographic else mappings
     else:
         dims, cells = ("time", *places.grid.dims), places.grid.values
-        coords = _grid_coordinates(places, projected)
+        coords = _grid_coordinates(places, projected, lengths)
         fields = {
             n: numpy.where(cells < 0, numpy.nan, each[:, cells]) for n, each in fields.items()
         }

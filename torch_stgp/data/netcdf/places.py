@@ -2,12 +2,13 @@
 
 import re
 from collections.abc import Hashable, Sequence
+from typing import Any
 
 import numpy
 from xarray import DataArray, Dataset, Variable
 
 from torch_stgp.data import names
-from torch_stgp.data.assembly.selection import within_region
+from torch_stgp.data.assembly.selection import region_by_axis, require_some, within_region
 from torch_stgp.data.names import key
 from torch_stgp.data.netcdf.values import as_floats
 from torch_stgp.data.netcdf.variables import Roles, attribute, in_degrees, named_in
@@ -29,6 +30,21 @@ def coordinate(data: Dataset, name: str) -> Variable:
     variable = data.variables[name]
     numbers = as_floats(Variable(variable.dims, variable.values, encoding=variable.encoding))
     return in_degrees(Variable(variable.dims, numbers, variable.attrs))
+
+
+def planar_units(data: Dataset, roles: Roles) -> str:
+    """Those that both axes have, in their short form. They are empty if the file gives none."""
+    found = set()
+    for axis in (data.variables[name] for name in roles.axes):
+        units = attribute(axis, "units") if in_degrees(axis) is axis else "degrees"
+        units = re.sub(r"(?i)^met(er|re)s?$", "m", re.sub(r"(?i)^kilomet(er|re)s?$", "km", units))
+        found |= {"degrees" if units.startswith("degree") else units} - {""}
+    if len(found) > 1 and found & {"m", "km"}:
+        raise ValueError(
+            f"One of {roles.axes} is in {min(found)} and the other in {max(found)}. Give both one "
+            "unit."
+        )
+    return found.pop() if len(found) == 1 else ""
 
 
 def points_of(data: Dataset, roles: Roles, dims: Dims) -> numpy.ndarray:
@@ -81,14 +97,24 @@ def elevations_of(
     return cleaned(flat(data, coordinate(data, str(name)), dims), options)
 
 
+def _spanned(data: Dataset, roles: Roles, dims: Dims, options: ReadOptions) -> dict[Any, Any]:
+    """Along each dimension, the positions at which some cell is in the region."""
+    x, y = (coordinate(data, name) for name in roles.axes)
+    if x.ndim == y.ndim == 1 and x.dims != y.dims:  # then a huge grid need not be laid out
+        across, along = region_by_axis(x.values, y.values, roles.geographic, options)
+        require_some(across.any() & along.any(), x.values, y.values)
+        return {x.dims[0]: numpy.flatnonzero(across), y.dims[0]: numpy.flatnonzero(along)}
+    points, shape = points_of(data, roles, dims), [data.sizes[dim] for dim in dims]
+    inside = within_region(points, roles.geographic, options).reshape(shape)
+    axes = range(len(dims))
+    return {dims[k]: numpy.flatnonzero(inside.any(tuple(set(axes) - {k}))) for k in axes}
+
+
 def within(data: Dataset, roles: Roles, dims: Dims, options: ReadOptions) -> Dataset:
     """The rows and columns of a grid that span the region. Across its seam, they run eastwards."""
     if options.region is None:
         return data
-    points, shape = points_of(data, roles, dims), [data.sizes[dim] for dim in dims]
-    inside = within_region(points, roles.geographic, options).reshape(shape)
-    axes = range(len(dims))
-    cells = {dims[k]: numpy.flatnonzero(inside.any(tuple(set(axes) - {k}))) for k in axes}
+    cells = _spanned(data, roles, dims, options)
     data, longitude = data.isel(cells), data.variables[roles.axes[0]]
     if (
         not roles.geographic

@@ -1,14 +1,15 @@
 """Interpret a CF data set as readings: a grid, or stations in any of the discrete layouts."""
 
 from dataclasses import replace
+from datetime import datetime
 from typing import Any
 
 import numpy
 import xarray
 from xarray import Dataset
 
-from torch_stgp.data.assembly.records import Part
-from torch_stgp.data.files.sources import date_in
+from torch_stgp.data.assembly.records import FILE_NAMES, NO_TIME, Part
+from torch_stgp.data.files.dated_names import dates_in
 from torch_stgp.data.netcdf import levels, variables
 from torch_stgp.data.netcdf.blocks import block_of
 from torch_stgp.data.netcdf.contents import Contents
@@ -20,9 +21,14 @@ from torch_stgp.data.tables.station_lists import StationList
 
 
 def from_dataset(
-    data: Any, listed: StationList | None, options: ReadOptions, notes: list[str], file: str = ""
+    data: Any,
+    listed: StationList | None,
+    options: ReadOptions,
+    notes: list[str],
+    date: datetime | None = None,
+    many: bool = False,
 ) -> Part:
-    """If it has no time, the name of its `file` may give one."""
+    """Without a time, it gets the `date` in its name or, as one of `many`, in its attributes."""
     if isinstance(data, xarray.DataArray):
         name = str(data.name or "value")
         options = options if options.value in data.coords else replace(options, value=name)
@@ -38,18 +44,19 @@ def from_dataset(
         raise ValueError(
             "`stations` is for stations with ids. Name those with `station`, or leave it out."
         )
-    lengths = {attribute(data.variables[name], "units") for name in roles.axes}
-    if lengths == {"km", "m"}:
-        raise ValueError(f"One of {roles.axes} is in km and the other in m. Give both one unit.")
     if options.encoding and not (listed or (roles.ids and data[roles.ids].dtype.kind in "SO")):
         raise ValueError("`encoding` is for the ids of stations, if they are bytes. Leave it out.")
     data = levels.one_level(data, roles, options)
-    if roles.time is None:
-        data, roles = _at_one_time(data, roles, file, notes)
+    times_from = roles.time
+    if times_from is None:
+        data, times_from = _at_one_time(data, roles, date, many, notes)
+        roles, options = roles._replace(time="time"), replace(options, date_format=None)
     data = _with_fixed_grid(data, roles)
     levels.require_one_level(data, roles)
     spare = [dim for dim in levels.spare_dimensions(data, roles) if dim != levels.MERGED]
-    contents = Contents(data.isel(dict.fromkeys(spare, 0)), roles, listed, options, notes)
+    contents = Contents(
+        data.isel(dict.fromkeys(spare, 0)), roles, listed, options, notes, times_from
+    )
     return block_of(contents) if contents.is_orthogonal() else records_of(contents)
 
 
@@ -64,11 +71,15 @@ def _ungathered(data: Dataset) -> Dataset:
     return data
 
 
-def _at_one_time(data: Dataset, roles: Roles, file: str, notes: list[str]) -> tuple[Dataset, Roles]:
-    stamp: Any = file and (date_in(file) or date_in(str(data.attrs.get("time_coverage_start"))))
+def _at_one_time(
+    data: Dataset, roles: Roles, date: datetime | None, many: bool, notes: list[str]
+) -> tuple[Dataset, str]:
+    """With a time, and where that is from."""
+    stated = dates_in([str(data.attrs.get("time_coverage_start"))]) if many else None
     plane = {dim for name in roles.axes for dim in data[name].dims}
-    if stamp:
-        notes.append("Times are taken from the names of the files, or from their attributes.")
+    source = FILE_NAMES if date else "time_coverage_start" if stated else NO_TIME
+    if stamp := date or (stated and stated[0].time):
+        notes.append(f"Times are taken from {source}.")
     elif len(plane) == 2 and all(data.sizes[d] == 1 for d in levels.spare_dimensions(data, roles)):
         notes.append("There is no time, so this is one image, at time 0.")
     else:
@@ -76,8 +87,7 @@ def _at_one_time(data: Dataset, roles: Roles, file: str, notes: list[str]) -> tu
             f"There is no axis of time among {list(data.variables)}. Name it with `time`, or for "
             "a single image choose one with `level`."
         )
-    data = data.assign_coords(time=numpy.datetime64(stamp) if stamp else 0)
-    return data, roles._replace(time="time")
+    return data.assign_coords(time=numpy.datetime64(stamp) if stamp else 0), source
 
 
 def _with_fixed_grid(data: Dataset, roles: Roles) -> Dataset:

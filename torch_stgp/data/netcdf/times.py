@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from datetime import timedelta
 from typing import Any
 
 import cftime
@@ -37,7 +38,27 @@ _CALENDARS = {
     "no_leap": "noleap",
 }
 _ORDINARY = ("standard", "gregorian", "proleptic_gregorian")
-_ZONED = r"(?i)\d(:\d\d(\.\d*)? ?[-+]\d\d?(:?\d\d)?| ?(z|utc|gmt))$"
+_START = re.compile(  # a date, a time of day, and whatever follows them
+    r"([-+]?\d+-\d\d?-\d\d?)(?:[ T_]+(\d\d?(?::\d\d?){0,2}(?:\.\d*)?))? *(.*)", re.IGNORECASE
+)
+_ZONE = re.compile(r"(?:z|utc|gmt)? *(?:([-+]?)(\d\d??):?(\d\d)?)?", re.IGNORECASE)
+
+
+def _without_zone(start: str) -> tuple[str, timedelta | None]:
+    """A reference time on its own clock, and how far that is ahead of UTC, if it says so.
+
+    CF writes a zone as Z, -6, -6:00, -06:00 or -0600, but libraries drop some of those forms.
+    """
+    if not (match := _START.fullmatch(start.strip())):
+        return re.sub(r"(?i) ?(utc|gmt)$", "", start), None
+    date, clock, rest = match.groups()
+    local = f"{date} {clock}{':00' * (':' not in clock)}" if clock else date
+    if not rest:
+        return local, None
+    if not (zone := _ZONE.fullmatch(rest)) or int(zone[2] or 0) > 14:
+        raise ValueError(f"{rest!r} is no zone")
+    offset = timedelta(hours=int(zone[2] or 0), minutes=int(zone[3] or 0))
+    return local, -offset if zone[1] == "-" else offset
 
 
 def _from_parts(year: Any, month: Any, day: Any, calendar: str) -> pandas.Index:
@@ -59,11 +80,12 @@ def _counted(numbers: numpy.ndarray, step: str, start: str, calendar: str) -> pa
         return pandas.DatetimeIndex(
             starts + lengths * (finer * ((numbers * factor + 1e-6) % 1 - 1e-6))
         )
-    start = re.sub(r"(?i)(?<=\d)_(?=\d)", " ", re.sub(r"(?i) ?(utc|gmt)$", "", start))
+    start, offset = _without_zone(start)
     coded = ("row", numbers * factor, {"units": f"{unit} since {start}", "calendar": calendar})
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of a change to cftime, or of a year without zeros
         index = as_index(xarray.decode_cf(Dataset({"time": coded})).time.values)
+    index = as_index(index - offset) if offset else index
     # Fractions of a day are not exact in binary.
     return index.round("ms") if numbers.dtype.kind == "f" and index.dtype.kind == "M" else index
 
@@ -97,8 +119,8 @@ def times_of(
         attribute(parent if parent is not None else variable, a) for a in ("units", "calendar")
     )
     if getattr(variable.dtype, "tz", None):
-        codes, zoned = pandas.DatetimeIndex(variable.to_index()).factorize()
-        return zoned, codes
+        codes, instants = pandas.DatetimeIndex(variable.to_index()).factorize()
+        return instants, codes
     entries = variable.values.ravel()
     if entries.dtype.kind == "m":
         entries, units = entries / numpy.timedelta64(1, "h"), ""
@@ -142,8 +164,9 @@ def times_of(
         times = parse_times(
             Table(name, [column], numpy.arange(1, len(entries) + 1)), column, options, notes
         )[column.codes]
-    if options.timezone and re.search(_ZONED, units) and isinstance(times, pandas.DatetimeIndex):
-        times = times.tz_localize("UTC")
+    if options.timezone and isinstance(times, pandas.DatetimeIndex):
+        zoned = _without_zone(re.split(r"(?i)\s(?:since|after)\s", units)[-1])[1] is not None
+        times = times.tz_localize("UTC") if zoned else times
     return times, codes
 
 

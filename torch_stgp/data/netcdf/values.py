@@ -1,8 +1,6 @@
-"""A variable's readings, without what CF marks as none: invalid, never written, or flagged."""
+"""A variable's readings, without what CF marks as none: invalid, or never written."""
 
-import re
 import warnings
-from typing import Any
 
 import netCDF4
 import numpy
@@ -10,19 +8,17 @@ import xarray
 from xarray import Dataset, Variable
 
 from torch_stgp.data.assembly.codes import without_codes
-from torch_stgp.data.netcdf.variables import is_flag, named_in
+from torch_stgp.data.netcdf.variables import attribute
 from torch_stgp.data.options import ReadOptions
-from torch_stgp.data.tables.values import without_failed
+from torch_stgp.data.physical import possible_for
+from torch_stgp.data.tables.cells import MISSING
 from torch_stgp.support.arrays import with_quiet_nans
 
-_BAD = re.compile(
-    r"(?<!no_)(?<!not_)(?<![a-z])(bad|fail|suspect|erroneous|invalid|missing|reject|questionable"
-    r"|doubtful|worst|poor|unusable|no_data|not_(good|valid|usable)|do_not_use|out_of_range)"
-)
 _NUMERIC = set(
     "_FillValue missing_value scale_factor add_offset valid_min valid_max valid_range".split()
 )
-_QUALITY = r"(?i)({}_?)?(qc|qa|quality|status)?_?(flags?|level|code)?"
+_DIVISORS = (100, 1000, 10_000)
+_UNREADABLE = "unreadable"  # in an encoding: why the variable cannot be unpacked
 
 
 def unpacked(data: Dataset) -> Dataset:
@@ -31,13 +27,14 @@ def unpacked(data: Dataset) -> Dataset:
     for name, variable in data.variables.items():
         for label in _NUMERIC & set(variable.attrs) if variable.dtype.kind in "iuf" else ():
             if isinstance(text := variable.attrs.pop(label), str):
+                words = [] if text.strip().lower() in MISSING else text.replace(",", " ").split()
                 try:
-                    numbers = [
-                        float(word.rstrip("fFsb")) for word in text.replace(",", " ").split()
-                    ]
-                except ValueError:
-                    raise ValueError(f"The {label} of {name} is no number: {text!r}.") from None
-                text = numpy.squeeze(numbers)[()]
+                    text = numpy.squeeze([float(word.rstrip("fFsb")) for word in words])[()]
+                except ValueError:  # which matters only if this variable is read
+                    variable.encoding[_UNREADABLE] = (
+                        f"The {label} of {name} is no number: {text!r}."
+                    )
+                    continue
             if numpy.size(text) and label not in variable.encoding:
                 variable.attrs[label] = text
     with warnings.catch_warnings():
@@ -50,6 +47,8 @@ def unpacked(data: Dataset) -> Dataset:
 
 
 def _floats(variable: Variable) -> numpy.ndarray:
+    if _UNREADABLE in variable.encoding:
+        raise ValueError(variable.encoding[_UNREADABLE])
     with numpy.errstate(invalid="ignore"):  # of a signalling NaN, while it is unpacked
         return with_quiet_nans(variable.values).astype(float)
 
@@ -102,55 +101,37 @@ def as_floats(variable: Variable, name: str = "", notes: list[str] | None = None
     return values
 
 
-def _listed(flags: Variable, name: str) -> numpy.ndarray | None:
-    given: Any = flags.attrs.get(name)
-    if isinstance(given, str):
-        words = re.findall(r"-?\w+", given)
-        numeric = flags.dtype.kind in "iuf"
-        return numpy.array([float(w.rstrip("bsBS")) if numeric else w for w in words])
-    return None if given is None else numpy.ravel(given)
+def readings_of(
+    variable: Variable, name: str, options: ReadOptions, notes: list[str]
+) -> numpy.ndarray:
+    return without_codes(
+        _scaled_as_meant(as_floats(variable, name, notes), variable, name, notes), options
+    )
 
 
-def _failed(flags: Variable) -> Variable | None:
-    """Where it means something bad. None if it does not say what it means."""
-    meanings = str(flags.attrs.get("flag_meanings", "")).lower().split()
-    masks, codes = _listed(flags, "flag_masks"), _listed(flags, "flag_values")
-    if {len(each) for each in (masks, codes) if each is not None} != {len(meanings)}:
-        return None
-    entries, failed = flags.values, numpy.zeros(flags.shape, bool)
-    if entries.dtype.kind in "SO" and codes is not None:
-        entries, codes = entries.astype(str), codes.astype(str)
-    for k in (k for k, meaning in enumerate(meanings) if _BAD.search(meaning)):
-        bits = (
-            entries if masks is None else numpy.nan_to_num(entries).astype("int64") & int(masks[k])
+def _scaled_as_meant(
+    values: numpy.ndarray, variable: Variable, name: str, notes: list[str]
+) -> numpy.ndarray:
+    """CF multiplies by `scale_factor`, but some products of MODIS mean it to divide."""
+    if (scale := variable.encoding.get("scale_factor", 1)) not in _DIVISORS:
+        return values
+    if is_divisor(variable, name):
+        notes.append(f"The scale_factor of {name}, {scale:g}, is taken as a divisor, as in MODIS.")
+        return values / float(scale) ** 2
+    if scale >= 1000:
+        notes.append(
+            f"{name} is multiplied by its scale_factor, {scale:g}, as CF says. Some products mean "
+            "it to divide, so check the range of the values."
         )
-        failed |= bits != 0 if codes is None else bits == codes[k]
-    return Variable(flags.dims, failed)
+    return values
 
 
-def readings_of(data: Dataset, name: str, options: ReadOptions, notes: list[str]) -> Variable:
-    variable = data.variables[name]
-    values = without_codes(as_floats(variable, name, notes), options)
-    own = named_in(variable, "ancillary_variables")
-    others = {n for each in data.variables.values() for n in named_in(each, "ancillary_variables")}
-    for label, flags in data.variables.items():
-        usual = label not in others and re.fullmatch(_QUALITY.format(re.escape(name)), str(label))
-        fits = label != name and set(flags.dims) <= set(variable.dims) and label not in data.dims
-        if not (
-            fits
-            and (
-                (
-                    label in own
-                    and (
-                        is_flag(flags) or re.search("(?i)qc|flag|quality", f"{label} {flags.attrs}")
-                    )
-                )
-                or (usual and flags.ndim)
-            )
-        ):
-            continue
-        if (failed := _failed(flags)) is None:
-            notes.append(f"The flags in {label} do not say what they mean, so all values count.")
-        else:
-            values = without_failed(values, failed.set_dims(variable.sizes).values, options, notes)
-    return Variable(variable.dims, values)
+def is_divisor(variable: Variable, name: str) -> bool:
+    """Whether it scales whole numbers of a quantity that is about 1 at most."""
+    scale, offset = (variable.encoding.get(each, 0) for each in ("scale_factor", "add_offset"))
+    labels = [
+        name,
+        *(attribute(variable, each) for each in ("long_name", "standard_name", "units")),
+    ]
+    possible = possible_for(" ".join(labels), attribute(variable, "units"))
+    return bool(scale in _DIVISORS and not offset and possible and possible.high < 2)

@@ -12,6 +12,7 @@ from torch_stgp.data.assembly.records import NotHeldError
 from torch_stgp.data.names import key
 from torch_stgp.data.netcdf.layouts import reach_of
 from torch_stgp.data.options import ReadOptions
+from torch_stgp.data.quality.filters import looks_like_quality
 
 _POINTERS = "bounds climatology ancillary_variables grid_mapping coordinates cell_measures".split()
 _MARKS = {  # attributes that give a coordinate away, and its usual names
@@ -47,14 +48,15 @@ def named_in(variable: Variable, pointer: str) -> list[str]:
     return attribute(variable, pointer).replace(":", " ").split()
 
 
-def is_flag(variable: Variable) -> bool:
+def is_quality(name: str, variable: Variable) -> bool:
     """A field of readings may also declare a few of its values to be flags. It has units."""
-    standard, declared = attribute(variable, "standard_name"), "flag_meanings" in variable.attrs
-    return standard.endswith("_flag") or (
-        declared
-        and "scale_factor" not in variable.encoding
-        and attribute(variable, "units") in ("", "1")
-    )
+    standard, units = attribute(variable, "standard_name"), attribute(variable, "units")
+    declared = "flag_meanings" in variable.attrs and "scale_factor" not in variable.encoding
+    # "Quality-controlled temperature" is a description of readings, too.
+    unitless = bool(re.fullmatch(r"(?i)1?|none|n/?a|unitless|.*(bit|flag|rank|class).*", units))
+    described = unitless and (declared or looks_like_quality(attribute(variable, "long_name")))
+    named = looks_like_quality(name) and (unitless or not attribute(variable, "standard_name"))
+    return standard.endswith("_flag") or described or named
 
 
 def _marked(variable: Variable, marks: dict[str, str]) -> bool:
@@ -73,7 +75,7 @@ def _is_dated(name: str, variable: Variable) -> bool:
     )
 
 
-def _given(data: Dataset, name: str, option: str) -> str:
+def given_variable(data: Dataset, name: str, option: str) -> str:
     """By its name, or in another case, or by its standard name."""
     every = {str(each): variable for each, variable in data.variables.items()}
     found = [name] * (name in every) or [
@@ -161,7 +163,7 @@ def _quantity(data: Dataset, every: dict[str, Variable], given: Iterable[str]) -
     vertical = {"axis": "[XYZ]", "positive": ".+", "standard_name": "altitude|height|projection_.*"}
     preferences: list[Callable[[str], Any]] = [
         lambda name: over_time <= reach_of(data, fields[name]),
-        lambda name: not is_flag(fields[name]),
+        lambda name: not is_quality(name, fields[name]),
         lambda name: not _marked(fields[name], vertical),
         lambda name: fields[name].ndim > 1 or reach_of(data, fields[name]) > set(fields[name].dims),
         lambda name: (
@@ -180,7 +182,7 @@ def roles_in(data: Dataset, options: ReadOptions, listed_stations: bool) -> Role
     """With `listed_stations`, names that the data lack may be meant for that list."""
     every = {str(name): variable for name, variable in data.variables.items()}
     given = {
-        role: _given(data, name, role)
+        role: given_variable(data, name, role)
         for role in ("value", "element", "error", "time", *_MARKS)
         if (name := getattr(options, role))
         and (name in every or not listed_stations or role not in _MARKS)

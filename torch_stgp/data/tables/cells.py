@@ -148,7 +148,7 @@ class Table:
     columns: list[Column]
     lines: numpy.ndarray  # the line of each row in its file
     files: Column | None = None  # the name of each row's file, if there are several
-    preamble: str = ""  # the text above the header
+    above: Sequence[Sequence[str]] = ()  # the rows above the header
 
     @classmethod
     def of(cls, frame: pandas.DataFrame, source: str = "the table") -> "Table":
@@ -224,6 +224,10 @@ class Table:
         return ", ".join(names[:20]) + ", ..." * (len(names) > 20)
 
 
+def constant(name: str, entry: str, table: Table) -> Column:
+    return Column.of_text(name, pandas.Series([entry]), numpy.zeros(len(table.lines), numpy.int32))
+
+
 def stacked(tables: Sequence[Table]) -> Table:
     """The rows of tables with the same columns, from a file each."""
     if len(tables) == 1:
@@ -245,4 +249,4 @@ def stacked(tables: Sequence[Table]) -> Table:
     )
     more = f"{len(tables) - 1:,} more file{'s' * (len(tables) > 2)}"
     lines = numpy.concatenate([table.lines for table in tables])
-    return Table(f"{tables[0].source} (and {more})", columns, lines, files)
+    return Table(f"{tables[0].source} (and {more})", columns, lines, files, tables[0].above)

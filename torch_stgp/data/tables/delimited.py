@@ -59,7 +59,7 @@ def delimited(data: bytes, source: str, options: ReadOptions) -> Table:
         if header is not None and delimiter != " " and f'{delimiter} "' not in "".join(top):
             try:
                 table = _by_arrow(data, source, delimiter, header, rows[header])
-                return replace(table, preamble="\n".join(top[:header]))
+                return replace(table, above=rows[:header])
             except pyarrow.ArrowInvalid:
                 pass  # rows of several widths, which the slower reader can take
         reader = _split(data.decode(), delimiter)

@@ -3,6 +3,7 @@
 Patterns match whole entries, or whole headers as `names.key` writes them.
 """
 
+from math import nan
 from typing import NamedTuple
 
 
@@ -14,6 +15,7 @@ class Stored(NamedTuple):
     missing: float | None = None
     packed: str = ""  # the fields of an entry, with the groups "value" and "quality"
     wraps: int = 0  # where leading digits are dropped, small values lack so much
+    special: tuple[tuple[float, str, float], ...] = ()  # codes, what they mean, and their values
 
 
 class Publisher(NamedTuple):
@@ -37,6 +39,8 @@ GHCN_ELEMENTS = (
 )
 _GHCN_ID = r"(GHCND:)?[A-Z]{2}[\w-]{9}"
 _SIGNED = r"(?P<value>[-+]\d{4}),(?P<quality>\w)"
+_CEILING = r"(?P<value>\d{5}),(?P<quality>\w),\w,\w"
+_VARIABLE = Stored(special=((990, "a variable wind", nan),))
 
 _SUMMARIES = Publisher(
     "NOAA's daily and monthly summaries",
@@ -61,7 +65,7 @@ PUBLISHERS = [
             ("slp", Stored("hPa", 10, 99999, r"(?P<value>\d{5}),(?P<quality>\w)")),
             ("wnd", Stored("m/s", 10, 9999, r"\d{3},\w,\w,(?P<value>\d{4}),(?P<quality>\w)")),
             ("vis", Stored("m", 1, 999999, r"(?P<value>\d{6}),(?P<quality>\w),\w,\w")),
-            ("cig", Stored("m", 1, 99999, r"(?P<value>\d{5}),(?P<quality>\w),\w,\w")),
+            ("cig", Stored("m", 1, 99999, _CEILING, special=((22000, "no ceiling", nan),))),
         ),
         failed="[2367]",  # suspect or erroneous
         others="source|reporttype|callsign|qualitycontrol",
@@ -80,7 +84,7 @@ PUBLISHERS = [
         ),
         missing=9999.9,
         flags="{}attributes",
-        failed="I",  # no report of precipitation, written as 0
+        failed="[HI]",  # precipitation was seen but not measured, or not reported: both are 0
         others="frshtt",
     ),
     Publisher(
@@ -117,6 +121,10 @@ PUBLISHERS = [
     Publisher(
         "the DWD",
         headers=("stationsid", "messdatum.*"),
+        elements=(
+            (r"vn|vs\dns", Stored(special=((-1, "an obscured sky", nan),))),
+            ("d|dd|dd10", _VARIABLE),
+        ),
         missing=-999,
         others=r"qn(\d*|_.*)|qualitaetsniveau|eor|messdatum.*",
     ),
@@ -124,8 +132,13 @@ PUBLISHERS = [
         "Environment Canada",
         headers=("climateid(entifier)?",),
         flags="{}flag",
-        failed="[ACFLM]",  # accumulated over days, of uncertain amount, or missing
+        failed="[ACFLM^]",  # accumulated over days, of uncertain amount, missing or incomplete
         others="dataquality",
+    ),
+    Publisher(
+        "the KNMI",
+        headers=("stn", "yyyymmdd"),
+        elements=(("dd", _VARIABLE), ("rh|rhx|sq", Stored(special=((-1, "a trace", 0),)))),
     ),
 ]
 

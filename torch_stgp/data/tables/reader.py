@@ -1,13 +1,15 @@
 """Interpret a long or a wide table as readings."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import replace
+from datetime import datetime
 from functools import partial
 
 import numpy
 
 from torch_stgp.data import names
-from torch_stgp.data.assembly.records import Records
+from torch_stgp.data.assembly.records import FILE_NAMES, Records, in_two_files
 from torch_stgp.data.assembly.selection import dates_by_station
 from torch_stgp.data.assembly.zones import localise
 from torch_stgp.data.options import ReadOptions
@@ -16,7 +18,9 @@ from torch_stgp.data.tables import times
 from torch_stgp.data.tables.cells import Column, Table, variety
 from torch_stgp.data.tables.dates import parse_times
 from torch_stgp.data.tables.elevations import elevations_in
+from torch_stgp.data.tables.flags import screened
 from torch_stgp.data.tables.numbers import parse_numbers
+from torch_stgp.data.tables.preambles import legend_of
 from torch_stgp.data.tables.reshaping import melted
 from torch_stgp.data.tables.roles import Roles, roles_in
 from torch_stgp.data.tables.rows import one_element, one_level, without_remarks
@@ -31,16 +35,19 @@ def from_table(
     listed: StationList | None,
     options: ReadOptions,
     notes: list[str],
-    many: bool = False,
+    dates_of_files: Mapping[str, datetime] | None = None,
 ) -> Records:
     table = melted(without_remarks(table, options, notes), options)
     table, element = one_element(one_level(table, options), options)
     table = table.without([table.find([], options.error, "error")])
-    roles = roles_in(table, listed, options, notes, many)
+    roles = roles_in(table, listed, options, notes, dates_of_files or {})
     if options.error and not roles.owners:
         raise ValueError("`error` needs a long table, with a row for each value and its error.")
+    if options.quality and not roles.owners:
+        raise ValueError("`quality` needs a long table, with a row for each value and its quality.")
     time = times.joined(roles.time)
-    stamps, rows = parse_times(table, time, options, notes), time.codes
+    spelling = replace(options, date_format=None) if time.name == FILE_NAMES else options
+    stamps, rows = parse_times(table, time, spelling, notes), time.codes
     roles = with_values(table, roles, stamps, rows, options, notes)
     if times.zone_of(time) == "local" and (
         utc := [c for c in table.named(names.DATE) if times.zone_of(c) == "utc"]
@@ -52,10 +59,14 @@ def from_table(
         values, ids = numpy.concatenate(parsed), numpy.array([c.name for c in roles.values], object)
         rows, columns = numpy.tile(rows, len(ids)), numpy.arange(len(ids)).repeat(len(rows))
         places = listed.locate(ids, notes, dates_by_station(stamps, rows, columns, values, options))
-        name, units = options.value or "value", ""
+        name, units, legend = options.value or "value", "", ""
     else:
         (value,), station = roles.values, roles.station
         values, units = readings_in(table, value, roles.publisher, list(roles.axes), options, notes)
+        values, legend = (
+            screened(table, value, values, roles.spare, options, notes),
+            legend_of(table, value),
+        )
         if listed and station:
             ids, columns = station_ids(table, station)
             dates = dates_by_station(stamps, rows, columns, values, options)
@@ -69,7 +80,9 @@ def from_table(
             name, units = labelled.groups()
     if options.timezone:
         stamps, rows = localise(stamps, rows, columns, options.timezone)
-    origin = Origin(_described(roles, time.name, listed), {"long_name": element or name})
+    origin = Origin(
+        _described(roles, time.name, listed), {"long_name": element or name}, legend=legend
+    )
     difference = partial(_difference, table, roles, time.name)
     return Records(stamps, rows, places, columns, values, Quantity(name, units, origin), difference)
 
@@ -93,6 +106,13 @@ def _difference(
 ) -> tuple[str, str] | None:
     """The spare column that tells two readings apart as a label does: always, by few entries."""
     one, other = one % len(table.lines), other % len(table.lines)
+    if (
+        time == FILE_NAMES
+        and table.files
+        and len(files := set(table.files.codes[[one, other]])) > 1
+    ):
+        first, second = table.files.text()[sorted(files)]
+        return in_two_files(first, second, time)
     cell = [*roles.owners, *roles.time.values()]
     cells, labels = variety(cell), list[tuple[int, int, int, Column]]()
     for column in roles.spare:

@@ -2,16 +2,18 @@
 
 import calendar
 import re
+from collections.abc import Mapping
 from dataclasses import replace
+from datetime import datetime
 
 import numpy
 import pandas
 
 from torch_stgp.data import names
-from torch_stgp.data.files.sources import date_in
+from torch_stgp.data.assembly.records import FILE_NAMES
 from torch_stgp.data.names import key
 from torch_stgp.data.options import ReadOptions
-from torch_stgp.data.tables.cells import Column, Table, stacked
+from torch_stgp.data.tables.cells import Column, Table, constant, stacked
 
 _MONTHS = {
     n.lower(): k
@@ -22,29 +24,17 @@ _MONTHS = {
 _DATE = r"\d{4}-\d\d(-\d\d.*)?|\d\d?[/.]\d\d?[/.]\d{4}"
 
 
-def _constant(name: str, entry: str, table: Table) -> Column:
-    return Column.of_text(name, pandas.Series([entry]), numpy.zeros(len(table.lines), numpy.int32))
-
-
-def with_position_from_above(table: Table, notes: list[str]) -> Table:
-    """A file of one place may give that above its header."""
-    pattern = r"(?i)\b{}\b[\s:=,;\"]*([-+]?\d+(?:\.\d+)?(?: ?°)?(?: ?[NSEW]\b)?)(?![\d:,°']\d| \d)"
-    found = {n: re.findall(pattern.format(n), table.preamble) for n in ("longitude", "latitude")}
-    if any(len(each) != 1 for each in found.values()) or table.named(names.LATITUDE):
-        return table
-    notes.append("Positions are taken from the text above the header.")
-    columns = [_constant(name, each[0], table) for name, each in found.items()]
-    return replace(table, columns=table.columns + columns)
-
-
 def file_names(table: Table) -> Column:
-    return table.files or _constant("file", table.source, table)
+    return table.files or constant("file", table.source, table)
 
 
-def dates_from_files(table: Table) -> Column | None:
+def dates_from_files(table: Table, dates: Mapping[str, datetime]) -> Column | None:
+    """`dates` are those that the names of all files give."""
     files = file_names(table)
-    dates = [date_in(name) for name in files.text()]
-    return Column.of_text("file", pandas.Series(dates), files.codes) if all(dates) else None
+    if not set(files.text()) <= set(dates):
+        return None
+    times = pandas.Series([dates[name] for name in files.text()], dtype="datetime64[us]")
+    return Column(FILE_NAMES, times, files.codes)
 
 
 def melted(table: Table, options: ReadOptions) -> Table:
@@ -58,7 +48,7 @@ def melted(table: Table, options: ReadOptions) -> Table:
     if len(spread) < 2:
         return table
     rest, name = table.without([*spread, *table.named(["ann", "annual"])]), options.value or "value"
-    columns = [[_constant(label, when, table), replace(c, name=name)] for c, when in spread.items()]
+    columns = [[constant(label, when, table), replace(c, name=name)] for c, when in spread.items()]
     long = stacked([replace(rest, columns=rest.columns + own) for own in columns])
     files = table.files and replace(table.files, codes=numpy.tile(table.files.codes, len(spread)))
     return replace(long, source=table.source, files=files)

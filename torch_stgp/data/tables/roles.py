@@ -1,6 +1,8 @@
 """What each column of a table is. Its content and the list of stations outrank its name."""
 
 import re
+from collections.abc import Mapping
+from datetime import datetime
 from typing import NamedTuple
 
 import pandas
@@ -36,9 +38,13 @@ class Roles(NamedTuple):
 
 
 def roles_in(
-    table: Table, listed: StationList | None, options: ReadOptions, notes: list[str], many: bool
+    table: Table,
+    listed: StationList | None,
+    options: ReadOptions,
+    notes: list[str],
+    dates: Mapping[str, datetime],
 ) -> Roles:
-    """Among `many` files, the name of one may give its date. `with_values` completes them."""
+    """The names of files may give their `dates`. `with_values` completes the roles."""
     chosen = table.called(options.value) if options.value else []
     free, station = table.without(chosen), None
     if listed:
@@ -73,9 +79,9 @@ def roles_in(
             )
     roles = Roles({}, [], [], station, tuple(axes), publisher_of(table, station))
     parts = times.time_parts(free.without([station, *axes]), roles.owners, options)
-    if not parts and many and (dates := dates_from_files(table)):
-        notes.append("Times are taken from the names of the files.")
-        parts = {"date": dates}
+    if not parts and (from_names := dates_from_files(table, dates)):
+        notes.append(f"Times are taken from {from_names.name}.")
+        parts = {"date": from_names}
     roles = roles._replace(time=_required(parts, table))
     if not station and not (options.x or options.y) and key(axes[0].name) in names.X:
         _require_fixed_places(table, roles)
@@ -86,6 +92,8 @@ def _required(parts: times.Parts, table: Table) -> times.Parts:
     if not parts:
         raise ValueError(
             f"{table.source} has no column of times among {table.names()}. Name it with `time`."
+            + " If the names of the files hold them, spell out how with `date_format`."
+            * bool(table.files)
         )
     return parts
 

@@ -21,10 +21,11 @@ _PARTS = {
     "day of year": r"0*([1-9]\d?|[12]\d\d|3[0-6]\d)",
     "week": r"0?[1-9]|[1-4]\d|5[0-3]",
     "clock": r"([01]?\d|2[0-4])(:.*| ?[AaPp][Mm])?",
-    "packed clock": r"\d?\d|([01]?\d|2[0-4])[0-5]\d",
+    "packed clock": r"\d?\d|([01]?\d|2[0-4])[0-5]\d( ?UTC)?",
     "minute": r"[0-5]?\d",
 }
 _TIMED = r".*\d:\d\d.*|\d{10,14}"
+_CLOCK = r"\d\d?:\d\d(:\d\d)?|\d{4} ?UTC"
 
 Parts = dict[str, Column]  # keyed by "date", or as above
 
@@ -156,7 +157,10 @@ def _with_clock(table: Table, parts: Parts, owners: list[Column]) -> Parts:
 
     zone = zone_of(date) if date else ""
     clocks = table.without(parts.values()).named(names.CLOCK + names.OTHER_CLOCK)
-    clocks = [each for each in clocks if not zone or zone_of(each) in (zone, "")]
+    # Whatever its name, the column after the date is a clock if it is written as one.
+    after = table.columns[max(map(table.columns.index, parts.values())) + 1 :][:1]
+    unnamed = [c for c in after if c not in clocks and c.rows(slice(50)).matches(_CLOCK).all()]
+    clocks = [each for each in clocks + unnamed if not zone or zone_of(each) in (zone, "")]
     for clock in sorted(clocks, key=lambda each: zone_of(each) != zone):
         if not (kind := next((k for k in ("clock", "packed clock") if holds(clock, k)), None)):
             continue
@@ -166,11 +170,19 @@ def _with_clock(table: Table, parts: Parts, owners: list[Column]) -> Parts:
             and not spelled
             and (minute := _first(table, names.MINUTE, "minute", parts))
         ):
-            sure = "minute" in key(minute["minute"].name) or needed(minute, parts | found)
+            column = minute["minute"]
+            # "mm" and "min" may be readings, but not if they follow the hour and never change.
+            fixed = (
+                variety([*owners, column]) == variety(owners) and column.matches(".*[1-9].*").any()
+            )
+            follows = table.columns.index(column) == table.columns.index(clock) + 1
+            sure = (
+                "minute" in key(column.name) or (fixed and follows) or needed(minute, parts | found)
+            )
             found |= minute if sure else {}
-        if (kind == "clock" and (spelled or key(clock.name) in names.CLOCK)) or needed(
-            found, parts
-        ):
+        if (
+            kind == "clock" and clock not in unnamed and (spelled or key(clock.name) in names.CLOCK)
+        ) or needed(found, parts):
             return parts | found
     return parts
 
@@ -214,7 +226,7 @@ def joined(parts: Parts) -> Column:
         dates = pandas.to_datetime(text + "-1", format="%G-W%V-%u", errors="coerce")
         text = dates.dt.strftime("%Y-%m-%d").where(dates.notna(), text).astype(object)
     if "packed clock" in fields:
-        digits = fields["packed clock"].str.zfill(4)
+        digits = fields["packed clock"].str.removesuffix("UTC").str.strip().str.zfill(4)
         text = text + " " + digits.str[:2] + ":" + digits.str[2:]
     if "clock" in fields:
         clock, minute = (

@@ -10,25 +10,20 @@ from torch_stgp.data.assembly.records import NotHeldError
 from torch_stgp.data.names import key
 from torch_stgp.data.options import ReadOptions
 from torch_stgp.data.tables.cells import Column, Table
+from torch_stgp.data.tables.flags import is_flag
 from torch_stgp.data.tables.numbers import share_numeric
 from torch_stgp.data.tables.roles import Roles, may_hold_readings
 from torch_stgp.data.tables.times import repeats_time
 from torch_stgp.data.tables.values import flags_of, stored_as
 
-_PLAIN_FLAGS = ("flag", "qc", "quality", "qualifier")
 _USUAL = {*names.KNOWN, *names.DESCRIPTIVE, *names.COUNTER, *names.ELEMENT}
-
-
-def _is_flag(column: Column) -> bool:
-    flagged = re.search(r"(?i)(_attributes|flag|_qc)$", column.name)
-    return bool(flagged) or key(column.name) in _PLAIN_FLAGS
 
 
 def _is_unknown(column: Column) -> bool:
     """Whether its name says nothing against its holding readings."""
     if key(column.name) in _USUAL and len(column.name) > 1:
         return False
-    return bool(column.name) and not _is_flag(column) and not column.name.startswith("Unnamed: ")
+    return bool(column.name) and not is_flag(column) and not column.name.startswith("Unnamed: ")
 
 
 def with_values(
@@ -51,7 +46,7 @@ def with_values(
         raise ValueError(f"{table.source} has no column of values beside its times.")
     spare = [c for c in spare if c not in (*values, flags_of(table, values[0], roles.publisher))]
 
-    unread = [c for c in spare if not _is_flag(c) and may_hold_readings(c, roles.owners)]
+    unread = [c for c in spare if not is_flag(c) and may_hold_readings(c, roles.owners)]
     if not roles.owners and unread:
         notes.append(
             f"These columns are not in `stations`, and are not read: {table.names(unread)}."
@@ -64,13 +59,6 @@ def with_values(
             f"These columns also hold numbers, and are not read: {table.names(unread)}. To read "
             "one, name it with `value`."
         )
-    for column in filter(_is_flag, spare if roles.owners and not roles.publisher else []):
-        own = key(column.name).startswith(key(values[0].name)) or key(column.name) in _PLAIN_FLAGS
-        if own and len(entries := column.rows(slice(50_000)).text()) > 1:
-            notes.append(
-                f"The flags in {column.name!r} are not interpreted, so all rows count. To keep "
-                f"only some, pass `level='{column.name}={entries[0]}'` or the like."
-            )
     return roles._replace(values=values, spare=spare)
 
 
@@ -87,7 +75,7 @@ def _value_column(table: Table, roles: Roles, spare: list[Column], options: Read
     elements = roles.publisher.elements if roles.publisher else ()
     found = (
         [c for c in others if share_numeric(c) > 0.5 or stored_as(elements, c.name).packed]
-        or [c for c in spare if not _is_flag(c) and may_hold_readings(c, roles.owners)]
+        or [c for c in spare if not is_flag(c) and may_hold_readings(c, roles.owners)]
         or others
         or unknown
     )

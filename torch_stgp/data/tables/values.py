@@ -6,9 +6,10 @@ from dataclasses import replace
 import numpy
 
 from torch_stgp.data import names
-from torch_stgp.data.assembly.codes import without_codes
+from torch_stgp.data.assembly.codes import numbers_in, without_codes
 from torch_stgp.data.names import key
 from torch_stgp.data.options import ReadOptions
+from torch_stgp.data.quality.filters import without_failed
 from torch_stgp.data.tables.cells import MISSING, Column, Table
 from torch_stgp.data.tables.numbers import parse_numbers
 from torch_stgp.data.tables.publishers import PUBLISHERS, Publisher, Stored
@@ -29,18 +30,6 @@ def publisher_of(table: Table, station: Column | None) -> Publisher | None:
 
 def stored_as(elements: tuple[tuple[str, Stored], ...], name: str) -> Stored:
     return next((found for names, found in elements if re.fullmatch(names, key(name))), Stored())
-
-
-def without_failed(
-    values: numpy.ndarray, failed: numpy.ndarray, options: ReadOptions, notes: list[str]
-) -> numpy.ndarray:
-    if not (count := int((failed & ~numpy.isnan(values)).sum())) or options.keeps_flagged:
-        return values
-    notes.append(
-        f"{count:,} values that failed a quality check are taken as missing. Pass `keep='flagged'` "
-        "to use them."
-    )
-    return numpy.where(failed, numpy.nan, values)
 
 
 def flags_of(table: Table, value: Column, publisher: Publisher | None) -> Column | None:
@@ -66,11 +55,9 @@ def readings_in(
         stored = _plain(table, value, publisher)
     if stored.packed:
         value, flags = _unpacked(table, value, stored, publisher)
-    numbers = without_codes(parse_numbers(table, value, options, peers), options)
-    if (
-        coded := numpy.isin(numbers, [stored.missing or numpy.nan, publisher.missing or numpy.nan])
-    ).any():
-        numbers = numpy.where(coded, numpy.nan, numbers)
+    written = without_codes(parse_numbers(table, value, options, peers), options)
+    coded = numpy.isin(written, [stored.missing or numpy.nan, publisher.missing or numpy.nan])
+    numbers = numpy.where(coded, numpy.nan, written)
     if stored.wraps:
         numbers = numbers + stored.wraps * (numbers < 0.2 * stored.wraps)
     if (stored.counts > 1 or not publisher.whole) and not _in_counts(
@@ -82,6 +69,16 @@ def readings_in(
             f"Values are in tenths, as in {publisher.name}, and are read in {stored.units}."
         )
     values = (numbers / stored.counts)[value.codes]
+    if stored.wraps and flags and stored.missing:  # the code is also a value, if any was counted
+        observed = flags.matches(r"[1-9]\d*(\.0)?")[flags.codes]
+        values[observed & (written == stored.missing)[value.codes]] = stored.missing
+    for code, meaning, read_as in stored.special:
+        if code not in numbers_in(options.keep) and (found := (written == code)[value.codes]).any():
+            values[found] = read_as
+            taken = "missing" if numpy.isnan(read_as) else f"{read_as:g}"
+            notes.append(
+                f"{found.sum():,} values of {code:g} mean {meaning}, and are taken as {taken}."
+            )
     if flags:
         values = without_failed(
             values, flags.matches(publisher.failed)[flags.codes], options, notes
