@@ -76,7 +76,7 @@ def parts(t):
     dates = t.long.date.dt
     t.text(
         t.long.drop(columns="date").assign(
-            YEAR=dates.year, DOY=dates.dayofyear, hour=dates.hour, minute=dates.minute
+            YEAR=dates.year, DOY=dates.day_of_year, hour=dates.hour, minute=dates.minute
         )
     )
 
@@ -199,6 +199,20 @@ def test_a_panel_is_read_back(layout, put):
         assert (list(panel.stations), list(panel.times)) == (list(truth.ids), list(truth.times))
         assert_array_equal(panel.values, truth.values)
         assert_array_equal(panel.coordinates, truth.points)
+
+
+@pytest.mark.parametrize("layout", [long, a_table_for_each_station, contiguous, indexed, points])
+def test_jitter_is_taken_out(layout, put):
+    for seed in range(15):
+        shutil.rmtree("data", ignore_errors=True)
+        Path("data").mkdir()
+        if len((truth := Truth(seed)).times) < 6:
+            continue
+        late = truth.random.integers(0, 15, len(truth.long))
+        truth.long["date"] += pandas.to_timedelta(late, "s")
+        panel = read("data", **layout(truth) or {})
+        assert list(panel.times) == list(truth.times)
+        assert_array_equal(panel.values, truth.values)
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -31,6 +31,7 @@ class Origin:
     time_bounds: dict[Any, tuple[Any, Any]] = field(default_factory=dict)
     companions: dict[str, Any] = field(default_factory=dict)  # projection, cell bounds, level
     legend: str = ""  # what the text above a table says of the quantity
+    genuine: tuple[float, ...] = ()  # numbers that are readings, though they look like codes
     planar_units: str = ""  # of coordinates that are not longitude and latitude
     raster: Raster | None = None
     keeps_stamps: bool = False  # whether no absent time is to be put in

@@ -273,3 +273,57 @@ def test_groups(put):
     data.drop_vars("v").to_netcdf("groups.nc")
     data[["v"]].drop_vars(data.coords).to_netcdf("groups.nc", "a", group="product")
     assert_array_equal(read("groups.nc").values, TABLE)
+
+
+@pytest.mark.parametrize("calendar", ["standard", "noleap"])
+@pytest.mark.parametrize(
+    ("start", "first"),
+    [
+        ("00:00:00 -6", "06:00"),
+        ("0:0:0 -6:00", "06:00"),
+        ("00:00:00.0-06:00", "06:00"),
+        ("12:00 +530", "06:30"),
+        ("12:00:00 +0530", "06:30"),
+        ("12 UTC+1", "11:00"),
+        ("12:00:00 0:00", "12:00"),
+        ("-6", "06:00"),
+    ],
+)
+def test_offsets_of_zones(start, first, calendar, grid):
+    attrs = {"units": f"hours since 1992-10-8 {start}", "calendar": calendar}
+    assert str(read(grid(time=("time", STEPS, attrs))).times[0]) == f"1992-10-08 {first}:00"
+
+
+def test_a_zone_that_is_not_understood(grid):
+    with pytest.raises(ValueError, match="no dates in the units"):
+        read(grid(time=("time", STEPS, {"units": "hours since 1992-10-8 00:00 EST"})))
+
+
+def test_a_scale_that_divides(grid):
+    counts = (CUBE, (100 * VALUES).astype("i2"), {"scale_factor": 10_000.0})
+    assert_allclose(read(grid(v=None, NDVI=counts)).values, TABLE / 100)
+    panel = read(grid(v=counts))
+    assert_array_equal(panel.values, TABLE * 1e6)
+    assert "Some products mean it to divide" in panel.notes[0]
+
+
+def test_a_scale_that_is_no_number_matters_only_where_it_is_used(grid):
+    path = grid(v=(CUBE, VALUES, {"scale_factor": "n/a"}), w=(CUBE, VALUES, {"add_offset": "some"}))
+    assert_array_equal(read(path, value="v").values, TABLE)
+    with pytest.raises(ValueError, match="add_offset of w is no number"):
+        read(path, value="w")
+
+
+def test_the_units_of_projected_coordinates_are_kept(put):
+    def stations(units):
+        axes = {"time": [0, 1], "station": list("ab")}
+        data = xarray.Dataset(
+            {"v": xarray.DataArray(numpy.eye(2), axes, attrs={"grid_mapping": "c"})}
+        )
+        data["c"] = (), 0, {"grid_mapping_name": "transverse_mercator"}
+        return data.assign_coords({axis: ("station", [5, 6], {"units": units}) for axis in "xy"})
+
+    assert Panel.from_xarray(stations("kilometres")).to_xarray().x.units == "km"
+    put({"a.nc": stations("km"), "b.nc": stations("m")})
+    with pytest.raises(ValueError, match="differ in their units of coordinates"):
+        read("?.nc")

@@ -1,10 +1,15 @@
+from dataclasses import replace
+from unittest.mock import Mock
+
 import numpy
 import pytest
 import xarray
 from numpy.testing import assert_array_equal
 
 from tests import rain
-from torch_stgp.data import Panel, read
+from tests.data.netcdf.grids import GRID, store
+from torch_stgp.data import Panel, ids, read
+from torch_stgp.data.summary import summary_of
 
 
 def grid(calendar="360_day"):
@@ -71,3 +76,14 @@ def test_what_cannot_be_read(tmp_path):
     path.write_bytes(path.read_bytes()[:900])
     with pytest.raises(ValueError, match="damaged"):
         read(path)
+
+
+def test_the_ids_of_a_grid_are_spelled_only_when_asked_for(put, monkeypatch):
+    spelled = Mock(wraps=ids.ids_from)
+    monkeypatch.setattr(ids, "ids_from", spelled)
+    panel = read(store("a.nc", GRID)).select(stations=[3, 0])
+    assert summary_of(panel)["Cells"] == "2 of 2 x 2"
+    spelled.assert_not_called()
+    assert list(replace(panel, name="w").stations) == ["21E_11N", "20E_10N"]
+    with pytest.raises(ValueError, match="21E_11N is listed twice"):
+        panel.select(stations=[0, 0])

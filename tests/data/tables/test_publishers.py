@@ -121,3 +121,38 @@ def test_folders_as_downloaded(put):
     for options in ({}, {"stations": "list.txt"}):
         panel = read("dwd", **options)
         assert (panel.coordinates.tolist(), panel.elevations.tolist()) == ([[8.25, 52.75]], [44])
+
+
+GSOD = "STATION,DATE,LATITUDE,LONGITUDE,STP,STP_ATTRIBUTES,PRCP,PRCP_ATTRIBUTES,FRSHTT\n" + "".join(
+    f"44,2021-03-0{day},50,10,{rest},0\n"
+    for day, rest in enumerate(["998.7,24,0.31,G", "999.9,24,0.00,H", "999.9,0,0.00,G"], 1)
+)
+KNMI = "# STN,YYYYMMDD,HH,DD,RH\n44,20210301,1,350,-1\n44,20210301,2,990,4\n"
+CEILING = "STATION,DATE,LATITUDE,LONGITUDE,CIG\n" + "".join(
+    f'72000100001,2021-03-0{day},40,-90,"{height},1,M,N"\n'
+    for day, height in [(1, "00900"), (2, 22000)]
+)
+CLOUD = "STATIONS_ID;MESS_DATUM;QN_8;V_N;eor\n44;2021030100;3;8;eor\n44;2021030101;3;-1;eor\n"
+MONTHS = "lon,lat,Climate ID,Date/Time,Rain (mm),Rain Flag\n1,2,6,2001-01,71,E\n1,2,6,2001-02,5,^\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "values"),
+    [
+        (GSOD, {"value": "STP"}, [998.7, 999.9, nan]),
+        (GSOD, {"value": "PRCP"}, [0.31, nan, 0]),
+        (KNMI, {"value": "DD", "stations": PLACES}, [350, nan]),
+        (KNMI, {"value": "RH", "stations": PLACES}, [0, 4]),
+        (CEILING, {}, [900, nan]),
+        (CEILING, {"keep": 22000}, [900, 22000]),
+        (CLOUD, {"stations": PLACES}, [8, nan]),
+        (MONTHS, {}, [71, nan]),
+    ],
+)
+def test_codes_with_a_meaning(text, options, values, read_text):
+    assert_array_equal(read_text(text, **options).values[:, 0], values)
+
+
+def test_minutes_that_never_change(read_text):
+    rows = "#YY MM DD hh mm WSPD x y\n2021 03 01 00 50 5.1 0 0\n2021 03 01 01 50 6.1 0 0\n"
+    assert list(read_text(rows).times.minute) == [50, 50]

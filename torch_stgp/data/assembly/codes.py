@@ -70,7 +70,7 @@ def check(values: Array, quantity: Quantity, options: ReadOptions, notes: list[s
     (distinct, counts), name = _tallied(values), quantity.name
     if len(infinite := distinct[numpy.isinf(distinct)]):
         raise ValueError(f"{name} holds an infinite value. Mark it with `missing='{infinite[0]}'`.")
-    real = _equal_any(distinct, numbers_in(options.keep))
+    real = _equal_any(distinct, [*numbers_in(options.keep), *quantity.origin.genuine])
     bulk = _refuse_likely_codes(distinct, counts, real, name, notes)
     _refuse_explained(distinct, counts, real, quantity)
     _refuse_impossible(distinct, counts, real, quantity, bulk, notes)

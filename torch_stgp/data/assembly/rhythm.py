@@ -82,16 +82,15 @@ def round_phase(centre: float, spread: float, step: Step) -> float:
     return phase
 
 
-def nearest_steps(positions: Array, stations: Array, phase: float) -> Array:
+def nearest_steps(positions: Array, stations: Array, judged: Array, phase: float) -> Array:
     """The number of steps from `phase` to each reading, after its station's usual offset.
 
     So a station that reports half-way between two steps does not fall to either side by chance.
+    The offset is the circular mean of its `judged` readings.
     """
-    turns = 2 * numpy.pi * (positions - phase)
-    sums = numpy.bincount(stations, numpy.cos(turns)) + 1j * numpy.bincount(
-        stations, numpy.sin(turns)
-    )
-    has_offset = abs(sums) > 0.2 * numpy.bincount(stations)  # and does not drift all the way round
+    turns = numpy.exp(2j * numpy.pi * (positions - phase)) * judged
+    sums = numpy.bincount(stations, turns.real) + 1j * numpy.bincount(stations, turns.imag)
+    has_offset = abs(sums) > 0.2 * numpy.bincount(stations, judged)  # or it drifts all round
     offsets = numpy.angle(sums) / (2 * numpy.pi) * has_offset
     offsets[offsets < 1e-6 - 0.5] += 1  # exactly half-way, all stations go back
     return (positions - phase - offsets[stations]).round()

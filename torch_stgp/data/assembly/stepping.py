@@ -51,7 +51,7 @@ def on_step(stamps: Stamps, judged: Array, options: ReadOptions, notes: list[str
     if steady := rhythm.steadiness(intervals, step) >= _STEADY_IF_APART:
         centre, spread = rhythm.centre_of(positions[own.rows])
         phase, label = _phase(centre, spread, step, rounded=options.step is not None)
-        numbers = rhythm.nearest_steps(positions[rows], columns, phase) + label
+        numbers = rhythm.nearest_steps(positions[rows], columns, judged, phase) + label
     else:
         numbers = numpy.floor(positions + 1e-9)[rows]
     new_rows, distinct = pandas.factorize(numbers)

@@ -6,16 +6,22 @@ from contextlib import suppress
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
-_YEAR = r"(?P<year>(?:1[6-9]|2[0-2])\d\d)"
-_CLOCK = r"(?:[T_.-]?(?P<hour>\d\d)(?:[:h]?(?P<minute>\d\d)(?::?(?P<second>\d\d))?)?)?"
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()
-_FORMS = [  # from the most telling down: a later one counts only if no name has an earlier
+_YEAR, _NAMED = r"(?P<year>(?:1[6-9]|2[0-2])\d\d)", f"(?P<month>{'|'.join(_MONTHS)})[a-z]*"
+_DAY = rf"{_YEAR}(?P<mark>[-_.]?)(?P<month>\d\d)(?P=mark)(?P<day>\d\d)"
+_DAY_OF_YEAR = rf"{_YEAR}[-_.]?(?:doy|d)?(?P<doy>\d{{3}})"
+_CLOCK = r"(?P<hour>\d\d)[:h]?(?P<minute>\d\d)(?::?(?P<second>\d\d))?(?![-_.]\d\d[-_.]\d\d)"
+_FORMS = [  # from the most telling down: a list counts only if those before it miss some name
     [
-        rf"{_YEAR}(?P<mark>[-_.]?)(?P<month>\d\d)(?P=mark)(?P<day>\d\d)(?:(?P=year)\d{{4}}|{_CLOCK})",
-        rf"{_YEAR}(?:[-_.]?(?:doy|d)?)(?P<doy>\d{{3}})(?:(?P=year)\d{{3}}|\.(?P<hour>\d\d)(?P<minute>\d\d))?",
+        rf"{_DAY}(?P<until>\d{{4}})\d{{4}}",  # a span, with nothing between its ends
+        rf"{_DAY_OF_YEAR}(?P<until>\d{{4}})\d{{3}}",
+        rf"{_DAY}(?:[T_. ]|-S?)?{_CLOCK}",
+        rf"{_DAY}(?:[T_]?(?P<hour>\d\d))?",
+        rf"{_DAY_OF_YEAR}\.{_CLOCK}",
+        _DAY_OF_YEAR,
     ],
-    [rf"{_YEAR}[-_.m]?(?P<month>\d\d)", rf"{_YEAR}[-_. ]?(?P<month>{'|'.join(_MONTHS)})[a-z]*"],
-    [rf"(?P<month>{'|'.join(_MONTHS)})[a-z]*[-_. ]?{_YEAR}"],
+    [rf"{_YEAR}[-_.m]?(?P<month>\d\d)", rf"{_YEAR}[-_. ]?{_NAMED}"],
+    [rf"(?<![a-z]){_NAMED}[-_. ]?{_YEAR}"],
     [r"(?P<year>(?:19|20)\d\d)"],
 ]
 _DIRECTIVES = {"%Y": r"\d{4}", "%j": r"\d{3}", "%s": r"\d{9,10}", "%b": "[a-z]{3}", "%B": "[a-z]+"}
@@ -27,18 +33,18 @@ class Dated(NamedTuple):
 
 
 def _time_of(parts: dict[str, str | None]) -> datetime | None:
-    month = (parts.get("month") or "1").lower()
-    with suppress(ValueError):
-        year, number = (
-            int(parts["year"] or 0),
-            _MONTHS.index(month) + 1 if month in _MONTHS else int(month),
-        )
-        time = datetime(year, number, int(parts.get("day") or 1))
-        time += timedelta(int(parts.get("doy") or 1) - 1)
-        with suppress(ValueError):  # digits after a date need not be a time of day
-            time = time.replace(**{n: int(parts.get(n) or 0) for n in ("hour", "minute", "second")})  # type: ignore[arg-type]
-        return time if time.year == year else None
-    return None
+    """None if the `parts` that a form has matched make no date."""
+    given = {name: text.lower() for name, text in parts.items() if text and name != "mark"}
+    numbers = {n: _MONTHS.index(t) + 1 if t in _MONTHS else int(t) for n, t in given.items()}
+    year, clock = numbers["year"], [numbers.get(n, 0) for n in ("hour", "minute", "second")]
+    try:
+        time = datetime(year, numbers.get("month", 1), numbers.get("day", 1))
+    except ValueError:
+        return None
+    time += timedelta(numbers.get("doy", 1) - 1)
+    with suppress(ValueError):  # digits after a date need not be a time of day
+        time = time.replace(hour=clock[0], minute=clock[1], second=clock[2])
+    return time if time.year == year and numbers.get("until", year) - year in (0, 1) else None
 
 
 def _all_in(name: str, forms: list[str]) -> list[Dated]:

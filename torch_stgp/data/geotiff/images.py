@@ -3,7 +3,7 @@
 import re
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import datetime
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -22,7 +22,7 @@ from torch_stgp.data.netcdf.times import times_of
 from torch_stgp.data.options import ReadOptions
 
 _NUMBERED = r"(?i)((band|layer|lyr|step|time|t)[\W_]*)?\d*"  # a description that says nothing
-_COLOURS = (ColorInterp.red, ColorInterp.green, ColorInterp.blue)
+_COLOURS = {ColorInterp.red: "red", ColorInterp.green: "green", ColorInterp.blue: "blue"}
 _LENGTHS = {"metre": "m", "kilometre": "km", "foot": "ft", "US survey foot": "US_survey_foot"}
 
 
@@ -58,6 +58,10 @@ class Grid(NamedTuple):
     transform: Any  # rasterio's `Affine`, from column and row to x and y
     crs: Any  # rasterio's `CRS`, or None
 
+    @property
+    def projection(self) -> pyproj.CRS | None:
+        return self.crs and pyproj.CRS.from_wkt(self.crs.to_wkt())
+
     def is_like(self, other: "Grid") -> bool:
         cell = abs(self.transform.determinant) ** 0.5
         corners = [(0, 0), (self.width, 0), (0, self.height)]
@@ -68,13 +72,14 @@ class Grid(NamedTuple):
 
     def variables(self) -> dict[str, Variable]:
         """The centres of its cells and its projection, in CF's terms."""
-        t, crs = self.transform, self.crs and pyproj.CRS.from_wkt(self.crs.to_wkt())
+        t, crs = self.transform, self.projection
+        count = self.height * self.width if t.b or t.d else self.height + self.width
+        require_table_fits(1, count, count)
         column, row = (
             Variable("x", numpy.arange(self.width) + 0.5),
             Variable("y", numpy.arange(self.height) + 0.5),
         )
         if t.b or t.d:  # it is turned
-            require_table_fits(1, size := self.height * self.width, size)
             names, x, y = (
                 ("easting", "northing"),
                 t.b * row + t.a * column,
@@ -98,45 +103,57 @@ def contents_of(path: Path, options: ReadOptions) -> tuple[Grid, list[Band]]:
             raise ValueError(f"{path} holds complex numbers. Save their magnitude instead.")
         if not file.transform.determinant or not numpy.isfinite(file.transform).all():
             raise ValueError(f"{path} is damaged: its cells have no size.")
-        kinds, count = file.colorinterp, file.count
-        texts = [
-            text or kind.name * (kind in _COLOURS)
-            for text, kind in zip(file.descriptions, kinds, strict=True)
-        ]
-        dated = dates_in(texts, options.date_format)
-        times = [each.time for each in dated] if dated else _times_in_tags(file)
-        texts = [each.rest for each in dated] if dated else texts
-        names = [
-            "" if re.fullmatch(_NUMBERED, t := re.sub(r"^\d+_|^X$", "", text).strip("_-. ")) else t
-            for text in texts
-        ]
-        units = [own or file.tags(k + 1).get("units", "") for k, own in enumerate(file.units)]
-        masked = [MaskFlags.per_dataset in flags for flags in file.mask_flag_enums]
-        columns = (
-            names,
-            times,
-            file.scales,
-            file.offsets,
-            file.nodatavals,
-            units,
-            file.dtypes,
-            masked,
-        )
-        bands = [Band(path, k + 1, *each) for k, each in enumerate(zip(*columns, strict=True))]
+        kinds, masks, descriptions = file.colorinterp, file.mask_flag_enums, file.descriptions
+        # GDAL marks the last of any four bands of bytes as alpha, even if it has a description.
+        alpha = file.count > 1 and kinds[-1] == ColorInterp.alpha and not descriptions[-1]
+        numbers = file.indexes[: file.count - alpha]
+        tags = [file.tags() | file.tags(k) for k in numbers]
+        texts = [descriptions[k - 1] or _COLOURS.get(kinds[k - 1], "") for k in numbers]
+        if dated := dates_in(texts, options.date_format):
+            times, texts = [each.time for each in dated], [each.rest for each in dated]
+        else:
+            times = _times_in(tags)
+        scales, offsets, units = file.scales, file.offsets, file.units
         bands = [
-            band
-            for band, kind in zip(bands, kinds, strict=True)
-            if kind != ColorInterp.alpha or count == 1
+            Band(
+                path=path,
+                number=k,
+                name=_name_in(text) or own.get("NETCDF_VARNAME") or own.get("quantity", ""),
+                time=time,
+                scale=scales[k - 1],
+                offset=offsets[k - 1],
+                nodata=file.nodatavals[k - 1],
+                units=units[k - 1] or own.get("units", ""),
+                dtype=file.dtypes[k - 1],
+                masked=alpha or masks[k - 1] == [MaskFlags.per_dataset],
+            )
+            for k, text, time, own in zip(numbers, texts, times, tags, strict=True)
         ]
-        return Grid(file.height, file.width, file.transform, file.crs or None), bands
+        grid = Grid(file.height, file.width, file.transform, file.crs or None)
+    return grid, list(map(_with_scale_from, tags, bands))
 
 
-def _times_in_tags(file: Any) -> list[Any]:
-    """As GDAL keeps them when it converts a NetCDF file."""
-    numbers = [file.tags(k).get("NETCDF_DIM_time") for k in file.indexes]
-    marks = {name: file.tags().get(f"time#{name}", "") for name in ("units", "calendar")}
+def _name_in(description: str) -> str:
+    """Earth Engine starts one with a count, and R puts an X before a date."""
+    name = re.sub(r"^\d+_|^X$", "", description).strip("_-. ")
+    return "" if re.fullmatch(_NUMBERED, name) else name
+
+
+def _with_scale_from(tags: dict[str, str], band: Band) -> Band:
+    """Whole numbers may have their scale only as CF writes it. Floats are then scaled already."""
+    if (band.scale, band.offset) == (1, 0) and "int" in band.dtype:
+        with suppress(ValueError):  # as of "n/a"
+            scale, offset = float(tags.get("scale_factor", 1)), float(tags.get("add_offset", 0))
+            return band._replace(scale=scale or 1.0, offset=offset)
+    return band
+
+
+def _times_in(tags: list[dict[str, str]]) -> list[Any]:
+    """Of each band, as GDAL keeps them when it converts a NetCDF file."""
+    numbers = [each.get("NETCDF_DIM_time") for each in tags]
+    marks = {name: tags[0].get(f"time#{name}", "") for name in ("units", "calendar")}
     if not (all(numbers) and marks["units"]):
-        return [None] * file.count
+        return [None] * len(tags)
     times, rows = times_of(
         "time", Variable("time", numpy.array(numbers, float), marks), ReadOptions(), []
     )

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from functools import reduce
 from typing import Any
 
 import numpy
@@ -23,26 +24,27 @@ Array = numpy.ndarray
 def screened(
     data: Dataset, name: str, values: Array, options: ReadOptions, notes: list[str]
 ) -> Array:
-    """The `values` of `name`, after the user's conditions and then the flags that have none."""
+    """The `values` of `name`, after the user's conditions and the flags that say "bad"."""
     sizes, qualities = data.variables[name].sizes, _qualities_of(data, name)
+    chosen = set()
     for condition in filters.conditions_in(options, list(qualities)):
-        label = given_variable(data, condition.name, "quality")
+        chosen.add(label := given_variable(data, condition.name, "quality"))
         if not set((flags := data.variables[label]).dims) <= set(sizes):
             raise ValueError(f"{label}, which `quality` names, does not lie along {name}.")
         met = Variable(flags.dims, _met(condition, flags)).set_dims(sizes).values
         values = filters.meeting(values, met, condition, notes)
-        qualities.pop(label, None)
     for label, own in qualities.items():
         flags = data.variables[label]
         if own and _meanings(flags):
-            values = _by_meanings(values, label, flags, sizes, options, notes)
+            values, doubts = _by_meanings(values, label, flags, sizes, options, notes)
         elif _meanings(flags):
-            notes.append(
+            doubts = [
                 f"{label} holds flags that may be of another variable, so all values count. To "
                 f"filter by it, pass {_example(label, flags)} or the like."
-            )
+            ]
         else:
-            notes.append(filters.unapplied(label, _entries(flags[(slice(100),) * flags.ndim])))
+            doubts = [filters.unapplied(label, _entries(flags[(slice(100),) * flags.ndim]))]
+        notes += [] if label in chosen else doubts
     return values
 
 
@@ -114,25 +116,23 @@ def _where_each(flags: Variable) -> Iterator[Array]:
 
 def _by_meanings(
     values: Array, label: str, flags: Variable, sizes: Any, options: ReadOptions, notes: list[str]
-) -> Array:
-    meanings, present = [each[0] for each in _meanings(flags)], ~numpy.isnan(values)
+) -> tuple[Array, list[str]]:
+    """The values without the bad ones, and a note for each unclear meaning that some have."""
+    meanings, present = _meanings(flags), ~numpy.isnan(values)
+    texts = [text for text, _, _ in meanings]
+    of_zero = (text for text, mask, code in meanings if (code if mask is None else mask) == 0)
+    verdicts = verdicts_of(texts, next(of_zero, ""))
     places = [Variable(flags.dims, at).set_dims(sizes).values for at in _where_each(flags)]
-    zero = (text for text, mask, code in _meanings(flags) if (code if mask is None else mask) == 0)
-    found = list(zip(meanings, verdicts_of(meanings, next(zero, "")), places, strict=True))
-    failed = numpy.zeros(values.shape, bool)
-    for _, verdict, at in found:
-        failed |= at & (verdict is Verdict.BAD)
-    bad = dict.fromkeys(text for text, verdict, _ in found if verdict is Verdict.BAD)
-    values = filters.without_failed(
-        values, failed, options, notes, f" in {label} ({', '.join(bad)})"
-    )
-    for k, (text, verdict, at) in enumerate(found):
-        if verdict is Verdict.UNCLEAR and (count := int((at & present & ~failed).sum())):
-            notes.append(
-                f"{count:,} values are flagged {text!r} in {label}, which is neither plainly good "
-                f"nor bad, and they count. To leave them out, pass {_example(label, flags, k)}."
-            )
-    return values
+    bad = [k for k, verdict in enumerate(verdicts) if verdict is Verdict.BAD]
+    failed = reduce(numpy.logical_or, (places[k] for k in bad), numpy.zeros(values.shape, bool))
+    why = f" in {label} ({', '.join(dict.fromkeys(texts[k] for k in bad))})"
+    doubts = [
+        f"{count:,} values are flagged {texts[k]!r} in {label}, which is neither plainly good nor "
+        f"bad, and they count. To leave them out, pass {_example(label, flags, k)}."
+        for k, verdict in enumerate(verdicts)
+        if verdict is Verdict.UNCLEAR and (count := int((places[k] & present & ~failed).sum()))
+    ]
+    return filters.without_failed(values, failed, options, notes, why), doubts
 
 
 def _example(label: str, flags: Variable, meaning: int = 0) -> str:

@@ -115,7 +115,9 @@ def _scaled_as_meant(
     """CF multiplies by `scale_factor`, but some products of MODIS mean it to divide."""
     if (scale := variable.encoding.get("scale_factor", 1)) not in _DIVISORS:
         return values
-    if is_divisor(variable, name):
+    names = " ".join([name, *(attribute(variable, a) for a in ("long_name", "standard_name"))])
+    offset, units = variable.encoding.get("add_offset", 0), attribute(variable, "units")
+    if is_divisor(scale, offset, names, units):
         notes.append(f"The scale_factor of {name}, {scale:g}, is taken as a divisor, as in MODIS.")
         return values / float(scale) ** 2
     if scale >= 1000:
@@ -126,12 +128,7 @@ def _scaled_as_meant(
     return values
 
 
-def is_divisor(variable: Variable, name: str) -> bool:
-    """Whether it scales whole numbers of a quantity that is about 1 at most."""
-    scale, offset = (variable.encoding.get(each, 0) for each in ("scale_factor", "add_offset"))
-    labels = [
-        name,
-        *(attribute(variable, each) for each in ("long_name", "standard_name", "units")),
-    ]
-    possible = possible_for(" ".join(labels), attribute(variable, "units"))
+def is_divisor(scale: float, offset: float, names: str, units: str) -> bool:
+    """Whether `scale` is large, and is of a quantity that is about 1 at most."""
+    possible = possible_for(f"{names} {units}", units)
     return bool(scale in _DIVISORS and not offset and possible and possible.high < 2)

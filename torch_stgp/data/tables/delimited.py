@@ -48,7 +48,9 @@ def delimited(data: bytes, source: str, options: ReadOptions) -> Table:
             return False, 0, 0
         rows = parse(delimiter)
         named = {key(cell) for cell in rows[header]} & names.KNOWN
-        return True, len(named), sum(len(row) == len(rows[header]) for row in rows[header:])
+        as_wide = sum(len(row) == len(rows[header]) for row in rows[header:])
+        unsplit = any(";" in cell or "\t" in cell for cell in rows[header])  # by a decimal comma
+        return True, len(named), 0 if unsplit and not named else as_wide
 
     try:
         delimiter = declared[1] if declared else max("\t;,|", key=merit)

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from itertools import groupby, zip_longest
+from itertools import groupby, takewhile, zip_longest
 from typing import Any
 
 import numpy
@@ -15,8 +15,12 @@ from torch_stgp.data.options import ReadOptions
 from torch_stgp.data.tables.cells import Column, Table, trimmed
 
 PREAMBLE = 200  # lines in which the header is sought
-_NUMBER = re.compile(r"[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?")
-_MOMENT = re.compile(r"\d[-\d/.:, TZ+]+|.*\b\d{4}[-/]\d.*|\d\d?\W\w+\W\d{4}.*|\d{4} ?UTC")
+_JUDGED = 12  # cells of a row, by which its shape is told
+_KINDS = {
+    "n": re.compile(r"(?!\d\d?\.\d\d?\.\d|(19|20)\d{6,10}$)[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?"),
+    "m": re.compile(r"\d[-\d/.:, TZ+]+|.*\b\d{4}[-/]\d.*|\d\d?\W\w+\W\d{4}.*|\d{4} ?UTC"),
+    "t": re.compile(r".+", re.DOTALL),
+}
 _TIME_NAMES = {*names.DATE, *names.YEAR}
 _FEW_ROWS = 5  # of a small table that has a column of times itself
 
@@ -40,66 +44,57 @@ def header_row(rows: Sequence[Sequence[str]], options: ReadOptions) -> int | Non
     ]
     if any(hits):
         first = max(range(len(rows)), key=lambda k: (hits[k], min(filled[k], usual), -k))
-    elif (wide := next((k for k, n in enumerate(filled) if n >= max(2, usual - 1)), None)) is None:
-        return None
-    else:
-        first = wide
-    return _later_header(rows, first, hits, filled) or first
+        return first + _later_header(rows[first:], hits[first:])
+    wide = (k for k, n in enumerate(filled) if n >= max(2, usual - 1))
+    return next((k + _later_header(rows[k:], hits[k:]) for k in wide), None)
 
 
 def _shape(row: Sequence[str]) -> str:
-    """A letter for each cell: "n" for a number, "m" for a moment, "t" for text, or a space."""
-    cells = [cell.strip() for cell in row]
-    kinds = (
-        "n" if _NUMBER.fullmatch(c) else "m" if _MOMENT.fullmatch(c) else "t" if c else " "
-        for c in cells
-    )
+    """Of its first cells: "n" for a number, "m" for a moment, "t" for other text, or a space."""
+    cells = (cell.strip() for cell in row[:_JUDGED])
+    kinds = (next((k for k, form in _KINDS.items() if form.fullmatch(c)), " ") for c in cells)
     return "".join(kinds).rstrip()
 
 
-def _later_header(
-    rows: Sequence[Sequence[str]], first: int, hits: list[int], filled: list[int]
-) -> int | None:
-    """That of the longest run of readings, if row `first` is only text, or heads a small table."""
+def _names_a_time(row: Sequence[str]) -> bool:
+    return not _TIME_NAMES.isdisjoint(map(key, row))
 
-    def timed(k: int) -> bool:
-        return not _TIME_NAMES.isdisjoint(map(key, rows[k]))
 
-    following = [_shape(row) for row in rows[first : first + _FEW_ROWS + 2]]
-    if (
-        timed(first)
-        and all(set(shape) & {"n", "m"} for shape in following[1:])
-        and "m" not in following[0]
-    ):
-        return None  # the usual case, at full speed
+def _later_header(rows: Sequence[Sequence[str]], hits: list[int]) -> int:
+    """The row above the longest run of readings, if row 0 is only text or heads a small table.
+
+    Otherwise 0. `hits` counts the usual names in each row.
+    """
+    top = [_shape(row) for row in rows[: _FEW_ROWS + 2]]
+    if _names_a_time(rows[0]) and "m" not in top[0] and all(each.strip("t ") for each in top[1:]):
+        return 0  # the usual case, at full speed
     shapes = [_shape(row) for row in rows]
-    # A header holds no numbers, unless they are the ids of stations after a column of times.
-    titles = [
-        "m" not in shape and ("n" not in shape or (key(row[0]) in _TIME_NAMES and len(shape) > 2))
-        for row, shape in zip(rows, shapes, strict=True)
+    # Titles hold no numbers, but for the ids of stations after the name of a column of times.
+    is_title = [
+        not shape.strip("t ") or ("m" not in shape and below[:1] == "m" and _names_a_time(row[:1]))
+        for row, shape, below in zip(rows, shapes, [*shapes[1:], ""], strict=True)
     ]
     runs = [
-        list(run) for is_title, run in groupby(range(len(rows)), titles.__getitem__) if not is_title
+        list(run) for title, run in groupby(range(len(rows)), is_title.__getitem__) if not title
     ]
     readings = max(reversed(runs), key=len, default=[0])
-    start = readings[0]
-    while start > first and titles[start - 1]:
-        start -= 1
-    width = max(2, min(filled[k] for k in readings) - 1) if runs else 2
-    stack = [k for k in range(start, readings[0]) if filled[k] >= width]
-    if not stack or readings[0] <= first:
-        return None
-    last = max(stack, key=lambda k: (hits[k] if k != first else 0, filled[k], -k))
-    between = [shape for k, shape in enumerate(shapes[first:last], first) if not titles[k]]
-    apart = "" in shapes[first:last]
-    if timed(first) and titles[first] and (not timed(last) or len(between) > _FEW_ROWS):
-        return None
+    width = max(2, min(len(shapes[k]) for k in readings) - 1)
+    titles = takewhile(is_title.__getitem__, range(readings[0] - 1, 0, -1))
+    if not (wide := [k for k in titles if len(shapes[k]) >= width]):
+        return 0
+    later = max(wide, key=lambda k: (hits[k], len(shapes[k]), -k))
+    timed, apart = _names_a_time(rows[later]), "" in shapes[:later]
+    between = [shapes[k] for k in range(later) if not is_title[k]]
+    if not (timed or "m" in shapes[readings[0]]):
+        return 0
+    if is_title[0] and _names_a_time(rows[0]) and (not timed or len(between) > _FEW_ROWS):
+        return 0
     if not between:  # lines of text, or a header of several lines
-        return last if apart and hits[last] and (timed(last) or first not in stack) else None
-    # A remark among readings has rows of one shape above and below it.
+        return later if apart and timed else 0
+    # A remark among the readings has rows of one shape above and below it.
     alike = {shape[:3] for shape in between} & {shapes[k][:3] for k in readings}
-    stands_out = hits[last] or apart or abs(filled[last] - filled[first]) > 1 or len(between) > 1
-    return last if stands_out and (not alike or (apart and hits[last])) else None
+    stands_out = hits[later] or apart or len(between) > 1 or len(shapes[0]) < width
+    return later if (apart and timed) or (stands_out and not alike) else 0
 
 
 def from_rows(

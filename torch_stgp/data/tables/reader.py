@@ -27,7 +27,7 @@ from torch_stgp.data.tables.rows import one_element, one_level, without_remarks
 from torch_stgp.data.tables.station_lists import StationList
 from torch_stgp.data.tables.stations import places_in, station_ids
 from torch_stgp.data.tables.value_columns import with_values
-from torch_stgp.data.tables.values import readings_in, units_in
+from torch_stgp.data.tables.values import genuine_in, readings_in, units_in
 
 
 def from_table(
@@ -59,14 +59,12 @@ def from_table(
         values, ids = numpy.concatenate(parsed), numpy.array([c.name for c in roles.values], object)
         rows, columns = numpy.tile(rows, len(ids)), numpy.arange(len(ids)).repeat(len(rows))
         places = listed.locate(ids, notes, dates_by_station(stamps, rows, columns, values, options))
-        name, units, legend = options.value or "value", "", ""
+        name, units, origin = options.value or "value", "", Origin()
     else:
         (value,), station = roles.values, roles.station
         values, units = readings_in(table, value, roles.publisher, list(roles.axes), options, notes)
-        values, legend = (
-            screened(table, value, values, roles.spare, options, notes),
-            legend_of(table, value),
-        )
+        values = screened(table, value, values, roles.spare, options, notes)
+        origin = Origin(legend=legend_of(table, value), genuine=genuine_in(value, roles.publisher))
         if listed and station:
             ids, columns = station_ids(table, station)
             dates = dates_by_station(stamps, rows, columns, values, options)
@@ -80,9 +78,8 @@ def from_table(
             name, units = labelled.groups()
     if options.timezone:
         stamps, rows = localise(stamps, rows, columns, options.timezone)
-    origin = Origin(
-        _described(roles, time.name, listed), {"long_name": element or name}, legend=legend
-    )
+    described, labels = _described(roles, time.name, listed), {"long_name": element or name}
+    origin = replace(origin, roles=described, attributes=labels)
     difference = partial(_difference, table, roles, time.name)
     return Records(stamps, rows, places, columns, values, Quantity(name, units, origin), difference)
 

@@ -86,6 +86,12 @@ def readings_in(
     return values, stored.units
 
 
+def genuine_in(value: Column, publisher: Publisher | None) -> tuple[float, ...]:
+    """The code that `readings_in` leaves only where it is a reading."""
+    stored = stored_as(publisher.elements if publisher else (), value.name)
+    return (stored.missing,) if stored.wraps and stored.missing else ()
+
+
 def _plain(table: Table, value: Column, publisher: Publisher) -> Stored:
     """Plain numbers where fields belong are a user's, unless they end in a code for "good"."""
     coded = value.share(value.matches(r"[-+]?(\d+\.?[15]|99999?\.?9)")) > 0.9
