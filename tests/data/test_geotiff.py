@@ -190,6 +190,12 @@ def test_an_estimate_is_never_taken_for_nodata():
     assert load("b.tif")[0][0, 0, 0] == 0
 
 
+def test_the_statistics_of_an_older_image_go_with_it(put):
+    put({"b.tif.aux.xml": "<PAMDataset/>"})
+    write("b.tif", read(save("a.tif", COUNTS)))
+    assert not Path("b.tif.aux.xml").exists()
+
+
 def test_other_grids_are_written_with_north_up():
     axes = {
         "time": DAYS,

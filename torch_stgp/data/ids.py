@@ -8,6 +8,8 @@ from typing import Any
 import numpy
 import pandas
 
+Words = tuple[numpy.ndarray, numpy.ndarray]
+
 
 class Ids:
     """So many distinct ids, which `spell` returns as text.
@@ -27,16 +29,15 @@ class Ids:
             raise ValueError(f"Station {text[pandas.Index(text).duplicated()][0]} is listed twice.")
         return cls(len(text), partial(numpy.asarray, text))
 
-    @classmethod
-    def of_positions(cls, coordinates: numpy.ndarray, geographic: bool) -> "Ids":
-        return cls(len(coordinates), partial(ids_from, coordinates.copy(), geographic))
-
     @cached_property
     def text(self) -> numpy.ndarray:
         return self._spell()
 
     def __len__(self) -> int:
         return self._count
+
+    def sorting_keys(self) -> numpy.ndarray:
+        return self.text.astype(str)
 
     def at(self, kept: Any) -> "Ids":
         """Some of them, by a slice, a mask or positions."""
@@ -47,6 +48,17 @@ class Ids:
 
     def _text_at(self, positions: numpy.ndarray) -> numpy.ndarray:
         return self.text[positions]
+
+
+class IdsOfPositions(Ids):
+    """Those of `ids_from`."""
+
+    def __init__(self, coordinates: numpy.ndarray, geographic: bool) -> None:
+        self._positions = coordinates.copy(), geographic
+        super().__init__(len(coordinates), partial(ids_from, *self._positions))
+
+    def sorting_keys(self) -> numpy.ndarray:
+        return _ranked(*self._positions)[1]
 
 
 class IdsField:
@@ -66,21 +78,39 @@ def held_by(places: Any) -> Ids:
     return Ids.checked(vars(places)["stations"])
 
 
-def ids_from(coordinates: numpy.ndarray, geographic: bool) -> numpy.ndarray:
-    """Names such as 105.25W_39.5N, with as few digits as keep them distinct."""
-
-    def names(axis: int, digits: int) -> numpy.ndarray:
-        numbers, index = numpy.unique(coordinates[:, axis], return_inverse=True)
+def _words(coordinates: numpy.ndarray, geographic: bool, digits: int) -> list[Words]:
+    """For each axis, the distinct words that ids are made of, in order, and that of each place."""
+    axes = []
+    for axis, column in enumerate(coordinates.T):
+        index, numbers = pandas.factorize(column, use_na_sentinel=False)
         spelled = [
             f"{abs(n):.{digits}g}{('EW', 'NS')[axis][n < 0]}"
             if geographic
             else f"{'xyz'[axis]}{n:.{digits}g}"
             for n in numbers.tolist()
         ]
-        return numpy.array(["_" * bool(axis) + each for each in spelled], dtype=object)[index]
+        joint = "_" * (axis < coordinates.shape[1] - 1)
+        words, word_of = numpy.unique([each + joint for each in spelled], return_inverse=True)
+        axes.append((words.astype(object), word_of[index]))
+    return axes
 
+
+def _ranked(
+    coordinates: numpy.ndarray, geographic: bool
+) -> tuple[list[Words], numpy.ndarray, bool]:
+    """Words with as few digits as will do, numbers that sort as the ids do, and if all differ."""
     for digits in (6, 9, 17):
-        ids = reduce(add, (names(axis, digits) for axis in range(coordinates.shape[1])))
-        if len(set(ids)) == len(ids):
-            return ids
-    return numpy.array([f"{each}_{k}" for k, each in enumerate(ids)], dtype=object)
+        axes = _words(coordinates, geographic, digits)
+        ranks = numpy.ravel_multi_index([index for _, index in axes], [len(w) for w, _ in axes])
+        if distinct := bool(numpy.diff(numpy.sort(ranks)).all()):
+            break
+    return axes, ranks, distinct
+
+
+def ids_from(coordinates: numpy.ndarray, geographic: bool) -> numpy.ndarray:
+    """Names such as 105.25W_39.5N, with as few digits as keep them distinct."""
+    if not len(coordinates):
+        return numpy.empty(0, object)
+    axes, _, distinct = _ranked(coordinates, geographic)
+    ids = reduce(add, (words[index] for words, index in axes))
+    return ids if distinct else numpy.array([f"{name}_{k}" for k, name in enumerate(ids)], object)

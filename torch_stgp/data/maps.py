@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy
 
-from torch_stgp.data.ids import Ids
+from torch_stgp.data.ids import IdsOfPositions
 from torch_stgp.data.layout import large_layout_of
 from torch_stgp.data.places import Places
 
@@ -56,7 +56,7 @@ def regular_grid(places: Places, step: float, region: Sequence[float] | None = N
         cells, {places.axes[1]: y, places.axes[0]: x}, attrs={"axes": places.axes}
     )
     return Places(
-        stations=Ids.of_positions(points, places.geographic),
+        stations=IdsOfPositions(points, places.geographic),
         coordinates=points,
         geographic=places.geographic,
         grid=grid,

@@ -110,8 +110,9 @@ def one_position_each(
         position[stations[given]] = values[given]
         if (position[stations[given]] != values[given]).any():
             differs = (position[stations] != values) & ~blank
-            moves = abs((position[stations] - values + 180) % 360 - 180)
-            if (moved := moves > _SAME_SITE if geographic else differs).any():
+            with numpy.errstate(invalid="ignore"):  # of an infinite one, which is near no other
+                near = abs((position[stations] - values + 180) % 360 - 180) <= _SAME_SITE
+            if (moved := differs & ~(near & geographic)).any():
                 row = int(moved.argmax())
                 raise ValueError(
                     f"{where(row)}: station {ids[stations[row]]} has two positions, with {name} "

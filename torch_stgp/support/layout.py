@@ -54,7 +54,7 @@ def layout_through(points: Array, geographic: bool, most: int) -> Layout | None:
     y, row = _lines(points[:, 1], False, most)
     layout = Layout(x, y.clip(-90, 90) if geographic else y, row * len(x) + column, geographic)
     # A grid may repeat one column at its seam.
-    repeats = len(points) - len(numpy.unique(layout.cells))
+    repeats = (numpy.diff(numpy.sort(layout.cells)) == 0).sum()
     return layout if layout.size <= most and repeats <= len(y) else None
 
 

@@ -17,7 +17,8 @@ def with_absent_cells(panel: Kind, asked: bool) -> Kind:
         if asked:
             raise ValueError("`fill_empty` is for grids, but these places form none. Use `at`.")
         return panel
-    if not len(absent := numpy.setdiff1d(numpy.arange(layout.size), layout.cells)):
+    absent = numpy.flatnonzero(numpy.bincount(layout.cells, minlength=layout.size) == 0)
+    if not len(absent):
         return panel
     x, y, (row, column) = layout.x.copy(), layout.y.copy(), divmod(layout.cells, len(layout.x))
     if panel.geographic:  # as the table writes its longitudes

@@ -11,6 +11,7 @@ from torch_stgp.data.assembly.records import Block, Part, Records
 from torch_stgp.data.assembly.selection import within_region, within_span
 from torch_stgp.data.assembly.stepping import Stamps, may_move, on_step
 from torch_stgp.data.calendar import as_index
+from torch_stgp.data.ids import held_by
 from torch_stgp.data.options import ReadOptions
 from torch_stgp.data.places import changed, fields_of
 from torch_stgp.data.readings import Quantity, Readings
@@ -55,7 +56,7 @@ def _from_records(records: Records, options: ReadOptions, notes: list[str]) -> R
     """With stations in the order of their ids."""
     places = records.places
     inside = within_region(places.coordinates, places.geographic, options)
-    order = numpy.flatnonzero(inside)[numpy.argsort(places.stations[inside].astype(str))]
+    order = numpy.flatnonzero(inside)[numpy.argsort(held_by(places).sorting_keys()[inside])]
     moved = _moved(records, inside, options, notes)
     return _laid_out(records, moved, order, options, notes)
 

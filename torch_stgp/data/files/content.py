@@ -126,7 +126,7 @@ def as_utf8(path: Path, options: ReadOptions, notes: list[str]) -> bytes:
             )
         data = text.removeprefix("\ufeff").encode()
     if b"\0" in data[:4096].rstrip(b"\0"):
-        raise ValueError(f"{path} is no text file, workbook, Parquet or NetCDF file.")
+        raise ValueError(f"{path} is no text file, workbook, Parquet, NetCDF or GeoTIFF file.")
     if b"\r" in data[: 1 << 16]:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return data.rstrip(b"\0\x1a")

@@ -2,6 +2,7 @@
 
 import warnings
 from contextlib import ExitStack
+from itertools import product
 from pathlib import Path
 
 import numpy
@@ -15,6 +16,7 @@ Array = numpy.ndarray
 Bands = list[tuple[str, Array, bool]]  # a description, values (M,), and whether they are a spread
 
 _PLAIN = Raster((), None, 1.0, 0.0, "float64")
+_STALE = (".aux.xml", ".ovr")  # statistics and overviews of an older file, which GDAL would show
 
 
 def write_geotiffs(
@@ -25,6 +27,8 @@ def write_geotiffs(
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
         for path, bands in files.items():
             _write(stack.enter_context(replacing(path)), bands, where, quantity, comment)
+    for path, suffix in product(files, _STALE):
+        path.with_name(path.name + suffix).unlink(missing_ok=True)
 
 
 def _write(path: Path, bands: Bands, where: Georeference, quantity: Quantity, comment: str) -> None:

@@ -11,7 +11,7 @@ from torch_stgp.data.assembly import limits
 from torch_stgp.data.assembly.records import Block
 from torch_stgp.data.assembly.selection import within_span
 from torch_stgp.data.assembly.zones import localise
-from torch_stgp.data.ids import Ids
+from torch_stgp.data.ids import IdsOfPositions
 from torch_stgp.data.netcdf import places
 from torch_stgp.data.netcdf.contents import Contents
 from torch_stgp.data.places import Places, changed
@@ -65,7 +65,7 @@ def _places(
         found = listed.locate(ids[known], contents.notes, lambda k: when(seen[:, columns[k]]))
     else:
         points = points if known.all() else points[known]
-        named = Ids.of_positions(points, roles.geographic) if ids is None else ids[known]
+        named = IdsOfPositions(points, roles.geographic) if ids is None else ids[known]
         found = Places(stations=named, coordinates=points, geographic=roles.geographic, grid=grid)
     heights = places.elevations_of(data, roles, dims, contents.options)
     if found.elevations is None and heights is not None:

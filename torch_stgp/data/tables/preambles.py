@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import takewhile
+from itertools import dropwhile, takewhile
 
 import pandas
 
@@ -15,7 +15,7 @@ from torch_stgp.data.tables.cells import Column, Table, constant
 _AXES = {"longitude": names.LONGITUDE, "latitude": names.LATITUDE}
 _IN_TEXT = (  # a name and then degrees, but no minutes
     r"(?i)\b(?:{})\b(?: ?\([^)]*\))?[\s:=,;\"]*([-+]?\d+(?:[.,]\d+)?(?: ?°)?(?: ?[NSEW]\b)?)"
-    r"(?![.:,°' ]?\d)"
+    r"(?![.:,°']? ?\d)"
 )
 _WORDS = {"longitude": "longitude|longitud|lon|long|lng", "latitude": "latitude|latitud|lat"}
 
@@ -48,14 +48,17 @@ def _from_text(table: Table) -> list[Column]:
     return [constant(axis, each[0], table) for axis, each in found.items()]
 
 
+def _has_a_number(row: Sequence[str]) -> bool:
+    return any(re.match(r" *[-+]?\d", cell) for cell in row)
+
+
 def _small_table(above: Sequence[Sequence[str]]) -> pandas.DataFrame | None:
     """The one whose header names both coordinates, with its names as `key` writes them."""
     for k, row in enumerate(above):
         header = [key(cell) for cell in row]
         if all(set(header) & set(usual) for usual in _AXES.values()):
-            body = takewhile(
-                lambda row: any(re.match(r" *[-+]?\d", c) for c in row), above[k + 1 :]
-            )
+            below = (row for row in above[k + 1 :] if "".join(row).strip())
+            body = takewhile(_has_a_number, dropwhile(lambda row: not _has_a_number(row), below))
             rows = [dict(zip(header, map(str.strip, each), strict=False)) for each in body]
             return pandas.DataFrame(rows).fillna("") if rows else None
     return None

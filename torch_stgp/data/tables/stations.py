@@ -7,7 +7,7 @@ import numpy
 import pandas
 
 from torch_stgp.data import names
-from torch_stgp.data.ids import ids_from
+from torch_stgp.data.ids import IdsOfPositions
 from torch_stgp.data.names import key
 from torch_stgp.data.options import ReadOptions
 from torch_stgp.data.places import Places, one_position_each
@@ -156,9 +156,9 @@ def places_in(
         coordinates = numpy.stack([entries[own[example]] for entries, own in numbers], 1)
         if (blank := ~numpy.isfinite(coordinates).all(1)).any():
             raise ValueError(f"{table.at(example[blank][0])} has neither a position nor an id.")
-        ids = ids_from(coordinates, geographic)
     heights = elevations_in(table, codes, options, [*axes, *peers], notes)
+    named = ids if station else IdsOfPositions(coordinates, geographic)
     places = Places(
-        stations=ids, coordinates=coordinates, geographic=geographic, elevations=heights
+        stations=named, coordinates=coordinates, geographic=geographic, elevations=heights
     )
     return places, codes

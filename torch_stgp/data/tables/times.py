@@ -157,9 +157,9 @@ def _with_clock(table: Table, parts: Parts, owners: list[Column]) -> Parts:
 
     zone = zone_of(date) if date else ""
     clocks = table.without(parts.values()).named(names.CLOCK + names.OTHER_CLOCK)
-    # Whatever its name, the column after the date is a clock if it is written as one.
-    after = table.columns[max(map(table.columns.index, parts.values())) + 1 :][:1]
-    unnamed = [c for c in after if c not in clocks and c.rows(slice(50)).matches(_CLOCK).all()]
+    # Whatever its name, a column that is written as a clock may be one.
+    others = table.without([*parts.values(), *clocks]).columns[:20]
+    unnamed = [c for c in others if c.is_text and re.fullmatch(_CLOCK, str(c.entries.iloc[0]))]
     clocks = [each for each in clocks + unnamed if not zone or zone_of(each) in (zone, "")]
     for clock in sorted(clocks, key=lambda each: zone_of(each) != zone):
         if not (kind := next((k for k in ("clock", "packed clock") if holds(clock, k)), None)):
