@@ -46,6 +46,9 @@ nav:
   - Working with files:
       - command_line.md
       - input.md
+      - quality.md
+      - times.md
+      - geotiff.md
       - default_model.md
       - lattices.md
   - Working with tensors:

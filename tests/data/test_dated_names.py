@@ -78,3 +78,15 @@ def test_the_advice_for_other_names_can_be_followed(kind, form, times, put):
     assert "average" not in str(refusal.value)
     panel = read("d", date_format=form)
     assert (list(panel.times), panel.values[:, 0].tolist()) == (list(times), [1, 2, 3, 4])
+
+
+def test_files_of_one_name_are_never_to_be_averaged(put):
+    put({"d/a/img.nc": image(0), "d/b/img.nc": image(1)})
+    with pytest.raises(ValueError, match="Their names must tell their times apart"):
+        read("d")
+
+
+def test_a_list_of_stations_may_have_a_date_in_its_name(put):
+    put({"a/stations_May2023.csv": "id,x,y\nA,1,2\n", "a/rain.csv": "date,id,v\n2020-01-01,A,3\n"})
+    put({f"b/stations_2020010{day}.csv": "id,x,y,v\nA,1,2,3\n" for day in (1, 2)})
+    assert (read("a").values.shape, read("b").values.shape) == ((1, 1), (2, 1))

@@ -147,6 +147,11 @@ def test_tables():
         Panel.from_pandas(frame, value="v", quality=1)
 
 
+def test_a_quality_is_the_quantity_if_there_is_no_other():
+    frame = pandas.DataFrame({"t": range(3), "x": 0, "y": 0, "quality_score": [1.5, 2, 4]})
+    assert Panel.from_pandas(frame).name == "quality_score"
+
+
 def test_a_filter_is_never_ignored():
     wide = pandas.DataFrame({"t": range(4), "A": 1.0})
     with pytest.raises(ValueError, match="needs a long table"):

@@ -76,10 +76,10 @@ def _inputs(options: Options) -> list[Any]:
 def _check_images(panel: data.Panel, places: Any, options: Options) -> list[Path]:
     """Their number and their grid depend on the data. Returns all files that will be written."""
     output.check_images(options["out"], places or panel, panel.origin)
-    dated = "steps" in options and "{" in options["out"]
-    files = output.files_of(
-        options["out"], panel.calendar.following(options["steps"]) if dated else panel.times
-    )
+    times = panel.times
+    if "steps" in options and output.DATE in options["out"]:
+        times = panel.calendar.following(options["steps"])
+    files = output.files_of(options["out"], times)
     inputs = _inputs(options) if files != [Path(options["out"])] else []
     for path in files:
         output.check_output(path, inputs)

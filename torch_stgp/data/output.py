@@ -20,7 +20,7 @@ from torch_stgp.support.atomic import replacing
 TABLES = (".csv", ".csv.gz", ".tsv", ".parquet")
 IMAGES = (".tif", ".tiff")
 SUFFIXES = (*TABLES, ".nc", *IMAGES)
-_DATE = "{date}"  # in the name of an image, for a file for each time
+DATE = "{date}"  # in the name of an image, for a file for each time
 _SPREAD = ("sd", "lower", "upper")
 
 
@@ -78,10 +78,10 @@ def files_of(path: str | os.PathLike[str], times: pandas.Index) -> list[Path]:
     target = Path(path)
     if target.suffix.lower() not in IMAGES:
         return [target]
-    if _DATE not in target.name:
+    if DATE not in target.name:
         return [target, *(target.with_stem(f"{target.stem}_{name}") for name in _SPREAD)]
     labels = (re.sub(r"[+-]\d\d:\d\d$", "Z", text).replace(":", "") for text in _labels(times))
-    return [target.with_name(target.name.replace(_DATE, label)) for label in labels]
+    return [target.with_name(target.name.replace(DATE, label)) for label in labels]
 
 
 def check_images(path: str | os.PathLike[str], places: Places, origin: Origin) -> None:
@@ -119,7 +119,7 @@ def _write_images(
     from torch_stgp.data.geotiff.writer import write_geotiffs
 
     names = ["filled" if "filled" in fields else "mean", *_SPREAD]
-    if _DATE in path.name:
+    if DATE in path.name:
         bands = [[(n, fields[n][k], n == "sd") for n in names] for k in range(len(times))]
     else:
         labels = _labels(times)

@@ -36,10 +36,7 @@ _DERIVED = (
 def possible_for(description: str, units: str) -> Possible | None:
     """`description` holds all names of a quantity."""
     words = " ".join(words_of(description))
-    if re.search(
-        rf"\b({_DERIVED})\b",
-        words.replace("vegetation index", "").replace("normalized difference", ""),
-    ):
+    if re.search(rf"\b({_DERIVED})\b", re.sub("vegetation index|normalized difference", "", words)):
         return None
     for each in _POSSIBLE:
         if re.fullmatch(each.units, units.lower()) and re.search(rf"\b({each.words})\b", words):

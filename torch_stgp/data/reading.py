@@ -45,26 +45,16 @@ _UNREAD = {  # by their first bytes: the format, and a program with the command 
 }
 _COLUMNS = {"station", "longitude", "latitude", "x", "y"}
 _OF_PLACES = {*_COLUMNS, "encoding", "decimal", "date_order", "date_format"}  # apply to lists too
+_OF_COLUMNS = {"sheet", "time", "level", *_OF_PLACES}
 _NO_USE = {  # the options that mean nothing for a format
     "text tables": {"sheet"},
     "workbooks": {"encoding"},
     "Parquet files": {"sheet", "encoding"},
     "data frames": {"sheet", "encoding"},
     "NetCDF files": {"sheet", "decimal"},
-    "GeoTIFF files": {"sheet", "time", "level", "element", "elevation", "stations", *_OF_PLACES}
-    - {"date_format"},
-    "GHCN-Daily files": {"sheet", "time", "level", "error", "quality", *_OF_PLACES},
-    "dataset:colorado": {
-        "sheet",
-        "time",
-        "level",
-        "value",
-        "error",
-        "quality",
-        "element",
-        "stations",
-        *_OF_PLACES,
-    },
+    "GeoTIFF files": {*_OF_COLUMNS, "element", "elevation", "stations"} - {"date_format"},
+    "GHCN-Daily files": {*_OF_COLUMNS, "error", "quality"},
+    "dataset:colorado": {*_OF_COLUMNS, "error", "quality", "value", "element", "stations"},
 }
 _READ_TOGETHER = ("GHCN-Daily files", "GeoTIFF files")
 _LIST = re.compile(r"(?i)station|sites?\b|locations|geographie|inventory|isd-history")
@@ -124,9 +114,7 @@ def _from_files(paths: sources.Paths, options: ReadOptions, more_places: bool) -
     with sources.unpacked([datasets.path_of(each) for each in sources.as_list(paths)]) as found:
         files, left_out = found.files, found.left_out
         formats = {path: _format_of(path) for path in files}
-        lists = [
-            path for path in files if len(files) > 1 and _is_list(path, formats[path], options)
-        ]
+        lists = [p for p in files if len(files) > 1 and _is_list(p, formats, options)]
         if "GHCN-Daily files" in formats.values():
             left_out += [
                 path
@@ -191,15 +179,22 @@ def _is_given(path: Path, options: ReadOptions) -> bool:
     return isinstance(options.stations, str | os.PathLike) and path.samefile(options.stations)
 
 
-def _is_list(path: Path, format: str, options: ReadOptions) -> bool:
+def _is_list(path: Path, formats: dict[Path, str], options: ReadOptions) -> bool:
     """Whether it lists stations: by its name, if it has coordinates and no times."""
-    if format in ("NetCDF files", "GeoTIFF files", "GHCN-Daily files"):
+    if formats[path] in ("NetCDF files", "GeoTIFF files", "GHCN-Daily files"):
         return False
     if _is_given(path, options) or not _LIST.search(path.name):
         return _is_given(path, options)
     table = open_list(path, options)
-    timed = table.named(names.DATE) or table.called(options.time or "") or dates_in([path.name])
-    return bool(table.named(names.LATITUDE + names.Y) and not timed)
+    if table.named(names.DATE) or table.called(options.time or ""):
+        return False
+    return bool(table.named(names.LATITUDE + names.Y)) and not _is_one_of_a_series(path, formats)
+
+
+def _is_one_of_a_series(path: Path, files: Iterable[Path]) -> bool:
+    """Whether the name of another file differs from its own by a date alone."""
+    pairs = (dates_in([path.name, other.name]) for other in files if other != path)
+    return any(pair and pair[0].rest == pair[1].rest for pair in pairs)
 
 
 def _parts(formats: dict[Path, str], options: ReadOptions, notes: list[str]) -> Named:

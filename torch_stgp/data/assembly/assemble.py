@@ -95,13 +95,10 @@ def _laid_out(
         repeats.enter(table, cells, keep, records, options, notes)
         codes.check(table, quantity, options, notes)
     else:  # repeats of one stamp and codes are found first, since a mean would hide them
-        stamps = records.times.factorize()[0][records.rows]
-        own = numpy.zeros(len(values), numpy.int64)
-        own[keep], pairs = pandas.factorize((stamps * len(order) + columns)[keep])
-        once, cell_of = numpy.full(len(pairs), numpy.nan), numpy.empty(len(pairs), numpy.int64)
-        repeats.enter(once, own, keep, records, options, notes)
+        once, index = repeats.once_per_stamp(records, keep, options, notes)
         codes.check(once, quantity, options, notes)
-        cell_of[own[keep]] = cells[keep]
+        cell_of = numpy.empty(len(once), numpy.int64)
+        cell_of[index] = cells[keep]
         repeats.enter_means(table, cell_of, once, notes)
         quantity = _moved_quantity(quantity)
     limits.note_growth(table, int(((rows >= 0) & (columns >= 0)).sum()), notes)

@@ -169,20 +169,15 @@ def _lone(distinct: Array, counts: Array, bulk: Span) -> Array:
     if low == high:
         return numpy.zeros(len(distinct), bool)
     gaps = numpy.diff(distinct)
-    above = (distinct[:-1] >= high) & (gaps > 3 * (distinct[:-1] - low))
-    below = (distinct[1:] <= low) & (gaps > 3 * (high - distinct[1:]))
-    lone = numpy.append(False, above.cumsum() > 0) | numpy.append(
-        below[::-1].cumsum()[::-1] > 0, False
-    )
+    jumps_up = (distinct[:-1] >= high) & (gaps > 3 * (distinct[:-1] - low))
+    jumps_down = (distinct[1:] <= low) & (gaps > 3 * (high - distinct[1:]))
+    lone = distinct > distinct[:-1][jumps_up].min(initial=numpy.inf)
+    lone |= distinct < distinct[1:][jumps_down].max(initial=-numpy.inf)
     for end in (0, -1):
         lone[end] |= _beyond(distinct[end], bulk) > 20
     # Where values rest on zero, as those of rain do, a single one below it is no reading.
-    lone[0] |= (
-        len(distinct) > 2
-        and distinct[0] <= -1
-        and distinct[1] == 0
-        and counts[1] > counts.sum() / 4
-    )
+    if len(distinct) > 2 and distinct[1] == 0 and counts[1] > counts.sum() / 4:
+        lone[0] |= distinct[0] <= -1
     return lone
 
 
@@ -209,9 +204,8 @@ def _listing(numbers: Array) -> str:
 
 
 def _option(numbers: Array) -> str:
-    return (
-        _spelled(numbers[0]) if len(numbers) == 1 else f"[{_listing(numbers).replace(' and', ',')}]"
-    )
+    listed = ", ".join(map(_spelled, numbers[:_LISTED].tolist()))
+    return listed if len(numbers) == 1 else f"[{listed}]"
 
 
 def _refuse(codes: Array, counts: Array, name: str, why: str) -> None:

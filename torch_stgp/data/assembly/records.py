@@ -49,13 +49,13 @@ class Block(NamedTuple):
         rows, columns = present.nonzero()
 
         def difference(one: int, other: int) -> tuple[str, str] | None:
-            if self.files is None or self.files[rows[one]] == self.files[rows[other]]:
+            times_from = self.quantity.origin.roles.get("Times from")
+            if self.files is None:
                 return None
-            return in_two_files(
-                self.files[rows[one]],
-                self.files[rows[other]],
-                self.quantity.origin.roles.get("Times from"),
-            )
+            first, second = self.files[rows[[one, other]]]
+            if first == second and times_from not in (FILE_NAMES, NO_TIME):
+                return None
+            return in_two_files(first, second, times_from)
 
         values = self.values[present]
         return Records(self.times, rows, self.places, columns, values, self.quantity, difference)

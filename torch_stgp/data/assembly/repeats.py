@@ -48,6 +48,17 @@ def enter(
     notes.append(f"{repeats:,} repeated readings were averaged{over}.")
 
 
+def once_per_stamp(
+    records: Records, keep: numpy.ndarray, options: ReadOptions, notes: list[str]
+) -> tuple[numpy.ndarray, numpy.ndarray]:
+    """One value for each station and stamp, and which of those each reading to `keep` has."""
+    stamps = records.times.factorize()[0][records.rows]
+    pairs = stamps * len(records.places.coordinates) + records.columns
+    pairs[keep], distinct = pandas.factorize(pairs[keep])
+    enter(values := numpy.full(len(distinct), numpy.nan), pairs, keep, records, options, notes)
+    return values, pairs[keep]
+
+
 def enter_means(
     table: numpy.ndarray, cells: numpy.ndarray, values: numpy.ndarray, notes: list[str]
 ) -> None:

@@ -40,24 +40,26 @@ def georeference_of(places: Places, origin: Origin) -> Georeference:
 
 
 def _projection_of(places: Places, origin: Origin) -> pyproj.CRS | None:
-    for each in origin.companions.values():
-        if {"grid_mapping_name", "crs_wkt", "spatial_ref"} & set(each.attrs):
-            try:
-                crs = pyproj.CRS.from_cf(each.attrs)
-            except (pyproj.exceptions.CRSError, KeyError, ValueError) as error:
-                raise ValueError(
-                    f"The projection is not understood ({error}). {_OTHER_FORMAT}"
-                ) from None
-            plain = crs.is_geographic and not crs.is_derived
-            own_axes = places.grid is not None and set(places.grid.dims) <= set(places.grid.coords)
-            if places.geographic and not (
-                plain or (own_axes and places.grid.attrs["axes"][0] not in places.grid.dims)
-            ):
-                break  # the places are given in degrees alone
-            if crs.is_geographic and crs.is_derived:
-                raise ValueError(f"GeoTIFF cannot hold a rotated pole. {_OTHER_FORMAT}")
-            return crs
-    return pyproj.CRS.from_epsg(4326) if places.geographic else None
+    marks = {"grid_mapping_name", "crs_wkt", "spatial_ref"}
+    mappings = [each.attrs for each in origin.companions.values() if marks & set(each.attrs)]
+    try:
+        crs = pyproj.CRS.from_cf(mappings[0]) if mappings else None
+    except (pyproj.exceptions.CRSError, KeyError, ValueError) as error:
+        raise ValueError(f"The projection is not understood ({error}). {_OTHER_FORMAT}") from None
+    if crs and crs.is_geographic and not crs.is_derived:
+        return crs
+    if places.geographic and not (crs and _has_projected_axes(places.grid)):
+        return pyproj.CRS.from_epsg(4326)
+    if crs and crs.is_geographic:
+        raise ValueError(f"GeoTIFF cannot hold a rotated pole. {_OTHER_FORMAT}")
+    return crs
+
+
+def _has_projected_axes(grid: Any) -> bool:
+    """Beside a longitude and a latitude for each cell."""
+    if grid is None:
+        return False
+    return set(grid.dims) <= set(grid.coords) and grid[grid.attrs["axes"][0]].ndim == 2
 
 
 def _centres_of(places: Places, projected: bool) -> tuple[Array, Array, Array]:

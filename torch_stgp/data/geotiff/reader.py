@@ -46,7 +46,7 @@ def _chosen(scene: Scene, options: ReadOptions) -> Layer | None:
     if len(found) <= 1:
         return next(iter(found), None)
     names, (one, other) = [layer.name for layer in scene][:20], found[:2]
-    if one.file != other.file and one.times_from in (NO_TIME, FILE_NAMES):
+    if one.bands[0].path != other.bands[0].path and one.times_from in (NO_TIME, FILE_NAMES):
         raise ValueError(
             f"{one.file} and {other.file} have the same time. If they hold different quantities or "
             f"tiles, choose one of {names} with `value`. If their names tell their times apart, "

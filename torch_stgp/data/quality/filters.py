@@ -101,8 +101,8 @@ def conditions_in(options: ReadOptions, candidates: Sequence[str]) -> list[Condi
 
 def meeting(values: Array, met: Array, condition: Condition, notes: list[str]) -> Array:
     """The `values`, with NaN where the `condition` is not `met`."""
-    count = int((~met & ~numpy.isnan(values)).sum())
-    notes.append(f"{count:,} values do not meet `quality={condition.text!r}`, and are left out.")
+    if count := int((~met & ~numpy.isnan(values)).sum()):
+        notes.append(f"{count:,} values do not meet `quality={condition.text!r}`, and are gaps.")
     return numpy.where(met, values, numpy.nan)
 
 

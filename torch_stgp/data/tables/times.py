@@ -165,26 +165,23 @@ def _with_clock(table: Table, parts: Parts, owners: list[Column]) -> Parts:
         if not (kind := next((k for k in ("clock", "packed clock") if holds(clock, k)), None)):
             continue
         found, spelled = {kind: clock}, clock.matches(r".*:.*").any()
-        if (
-            kind == "clock"
-            and not spelled
-            and (minute := _first(table, names.MINUTE, "minute", parts))
-        ):
-            column = minute["minute"]
-            # "mm" and "min" may be readings, but not if they follow the hour and never change.
-            fixed = (
-                variety([*owners, column]) == variety(owners) and column.matches(".*[1-9].*").any()
-            )
-            follows = table.columns.index(column) == table.columns.index(clock) + 1
-            sure = (
-                "minute" in key(column.name) or (fixed and follows) or needed(minute, parts | found)
-            )
-            found |= minute if sure else {}
-        if (
-            kind == "clock" and clock not in unnamed and (spelled or key(clock.name) in names.CLOCK)
-        ) or needed(found, parts):
+        minute = _first(table, names.MINUTE, "minute", parts)
+        if kind == "clock" and not spelled and minute:
+            sure = _is_minute(table, minute["minute"], clock, owners)
+            found |= minute if sure or needed(minute, parts | found) else {}
+        usual = clock not in unnamed and (spelled or key(clock.name) in names.CLOCK)
+        if (kind == "clock" and usual) or needed(found, parts):
             return parts | found
     return parts
+
+
+def _is_minute(table: Table, column: Column, hour: Column, owners: list[Column]) -> bool:
+    """A column called "mm" or "min" may hold readings, unless it follows the hour and is fixed."""
+    if "minute" in key(column.name):
+        return True
+    follows = table.columns.index(column) == table.columns.index(hour) + 1
+    fixed = variety([*owners, column]) == variety(owners)
+    return follows and fixed and column.matches(".*[1-9].*").any().item()
 
 
 def _as_given(columns: list[Column]) -> Parts:

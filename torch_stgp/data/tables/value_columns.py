@@ -10,7 +10,7 @@ from torch_stgp.data.assembly.records import NotHeldError
 from torch_stgp.data.names import key
 from torch_stgp.data.options import ReadOptions
 from torch_stgp.data.tables.cells import Column, Table
-from torch_stgp.data.tables.flags import is_flag
+from torch_stgp.data.tables.flags import is_flag, is_surely_flag
 from torch_stgp.data.tables.numbers import share_numeric
 from torch_stgp.data.tables.roles import Roles, may_hold_readings
 from torch_stgp.data.tables.times import repeats_time
@@ -78,6 +78,7 @@ def _value_column(table: Table, roles: Roles, spare: list[Column], options: Read
         or [c for c in spare if not is_flag(c) and may_hold_readings(c, roles.owners)]
         or others
         or unknown
+        or [c for c in spare if not is_surely_flag(c) and may_hold_readings(c, roles.owners)]
     )
     if len(found) != 1:
         what = (
