@@ -30,11 +30,12 @@ class Origin:
     attributes: dict[str, Any] = field(default_factory=dict)  # of the quantity, in CF's terms
     time_bounds: dict[Any, tuple[Any, Any]] = field(default_factory=dict)
     companions: dict[str, Any] = field(default_factory=dict)  # projection, cell bounds, level
-    legend: str = ""  # what the text above a table says of the quantity
-    genuine: tuple[float, ...] = ()  # numbers that are readings, though they look like codes
-    planar_units: str = ""  # of coordinates that are not longitude and latitude
-    raster: Raster | None = None
-    keeps_stamps: bool = False  # whether no absent time is to be put in
+    # What the text above a table says of the quantity, and the readings that only look like codes.
+    legend: str = field(default="", repr=False)
+    genuine: tuple[float, ...] = field(default=(), repr=False)
+    planar_units: str = field(default="", repr=False)  # of coordinates that are not in degrees
+    raster: Raster | None = field(default=None, repr=False)
+    keeps_stamps: bool = field(default=False, repr=False)  # so that no absent time is put in
 
 
 class Quantity(NamedTuple):

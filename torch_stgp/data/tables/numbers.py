@@ -65,7 +65,8 @@ def parse_numbers(
     if not column.is_text:
         if column.entries.dtype.kind not in "iuf":
             raise ValueError(f"{table.source}: column {column.name!r} holds dates, not numbers.")
-        return column.entries.to_numpy(float, na_value=numpy.nan)
+        with numpy.errstate(invalid="ignore"):  # of a signalling NaN
+            return column.entries.to_numpy(float, na_value=numpy.nan)
     absent = column.absent(MISSING | {str(each).strip() for each in options.missing})
     text = column.entries.mask(absent, "0") if absent.any() else column.entries
     if options.decimal is None and _proves_decimal(text[:1000], "."):
