@@ -37,6 +37,7 @@ LATE = {
     "one at its own minute": 60 * numpy.array([0, 0, 0, 0, 0, -7]),
     "minutes all round": 60 * numpy.array([0, 10, 20, 29.8, -20, -10])
     + RANDOM.uniform(-30, 30, VALUES.shape),
+    "late all round": 60 * numpy.array([0, 5, 20, 35, 45, 58]),
     "drift": DRIFT * [300, -300, 1900, 0, 60, -900],
 }
 

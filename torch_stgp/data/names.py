@@ -59,7 +59,7 @@ COMPOSITE = [
     ("-", {"statecode": 2, "countycode": 3, "sitenum sitenumber": 4}),  # the EPA's AirData
     ("", {"usaf": 6, "wban": 5}),  # NOAA's list of hourly stations
 ]
-LONGITUDE = _spellings(_OWNER, "longitude lon long lng longitud laenge", _FORM)
+LONGITUDE = _spellings(_OWNER, "longitude lon long lng longitud laenge lange", _FORM)
 LATITUDE = _spellings(_OWNER, "latitude lat latitud breite", _FORM)
 X = "x easting east xcoord utmx".split()
 Y = "y northing north ycoord utmy".split()

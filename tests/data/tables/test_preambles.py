@@ -30,6 +30,11 @@ FILES = {
     "Year,Month,Day,Hour,Minute,GHI\n" + lines("%Y,%m,%d,%H,0,{}"),
     "a date of export": "Date:,2022-01-05\nLatitude (deg):,-15.5\nLongitude (deg):,-47.9\n\n"
     "date,level\n" + lines("%d.%m.%Y %R,{}"),
+    "other names": "Geogr. Breite:;15:30 S\nGeogr. Länge:;-47,9\n\nDatum;Uhrzeit;Temperatur\n"
+    + lines("%d.%m.%Y;%R;{}"),
+    "text below too": "Latitude: -15.5\nLongitude: -47.9\ntime,T2m\n"
+    + lines("%F %R,{}")
+    + "\nT2m: air\nBy us, 2001-2023\n",
     "prose": "Station name, number and place\nIt lies at latitude -15.5 and longitude -47.9.\n\n"
     "time,temp\n" + lines("%F %R,{}"),
 }
@@ -60,6 +65,17 @@ def test_several_places(read_text):
     assert panel.elevations.tolist() == [138, 238]
     with pytest.raises(ValueError, match="Station 2 has no position"):
         read_text(PLACES + data + lines("2,%FT%R,{}"))
+
+
+def test_hundreds_of_places(read_text):
+    places = "id,latitude,longitude\n" + "".join(f"{k},{k / 10},3\n" for k in range(300))
+    data = "\nid,time,temp\n" + "".join(lines(f"{k},%FT%R,{{}}") for k in range(300))
+    assert read_text(places + data).values.shape == (12, 300)
+
+
+def test_a_second_table_below_is_refused(read_text):
+    with pytest.raises(ValueError, match="line 18 starts a second table"):
+        read_text(FILES["one position"] + "\ntime,rain\n2021-03-02,4.0\n")
 
 
 def test_a_wide_table_below_its_stations(put):

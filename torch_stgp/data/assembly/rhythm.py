@@ -12,6 +12,7 @@ import pandas
 from torch_stgp.data.steps import DAY, HOUR, MINUTE, SECOND, Step
 
 NEAR = 0.25  # of a step
+_PUNCTUAL = 0.01  # of a step, by which a station may be early without being nearly a step late
 _SAMPLE = 200_000  # readings, of the busiest stations
 _FEW, _FEW_NEAR = 8, 0.05  # so few intervals must be nearer, or they might be near by chance
 _MOST_MULTIPLES = 12  # of the step in the median interval: readings every 5 minutes and hourly
@@ -82,15 +83,22 @@ def round_phase(centre: float, spread: float, step: Step) -> float:
     return phase
 
 
-def nearest_steps(positions: Array, stations: Array, judged: Array, phase: float) -> Array:
+def nearest_steps(
+    positions: Array, stations: Array, judged: Array, phase: float, scattered: bool
+) -> Array:
     """The number of steps from `phase` to each reading, after its station's usual offset.
 
     So a station that reports half-way between two steps does not fall to either side by chance.
-    The offset is the circular mean of its `judged` readings.
+    The offset is the circular mean of its `judged` readings. If offsets are `scattered` over the
+    step, all stations count as late, provided that this lines their records up better.
     """
     turns = numpy.exp(2j * numpy.pi * (positions - phase)) * judged
     sums = numpy.bincount(stations, turns.real) + 1j * numpy.bincount(stations, turns.imag)
     has_offset = abs(sums) > 0.2 * numpy.bincount(stations, judged)  # or it drifts all round
     offsets = numpy.angle(sums) / (2 * numpy.pi) * has_offset
     offsets[offsets < 1e-6 - 0.5] += 1  # exactly half-way, all stations go back
-    return (positions - phase - offsets[stations]).round()
+    nearest = (positions - phase - offsets[stations]).round()
+    if not scattered:
+        return nearest
+    late = nearest - (offsets < -_PUNCTUAL)[stations]
+    return late if numpy.ptp(late[judged]) < numpy.ptp(nearest[judged]) else nearest

@@ -51,7 +51,8 @@ def on_step(stamps: Stamps, judged: Array, options: ReadOptions, notes: list[str
     if steady := rhythm.steadiness(intervals, step) >= _STEADY_IF_APART:
         centre, spread = rhythm.centre_of(positions[own.rows])
         phase, label = _phase(centre, spread, step, rounded=options.step is not None)
-        numbers = rhythm.nearest_steps(positions[rows], columns, judged, phase) + label
+        scattered = spread > rhythm.NEAR
+        numbers = rhythm.nearest_steps(positions[rows], columns, judged, phase, scattered) + label
     else:
         numbers = numpy.floor(positions + 1e-9)[rows]
     new_rows, distinct = pandas.factorize(numbers)
@@ -118,6 +119,6 @@ def _farthest(old: Stamps, new: Stamps, judged: Array) -> float:
 def _note(step: Step, farthest: float, steady: bool, dated: bool, asked: bool) -> str:
     length = step.describe() if dated else f"{step.length:g}"
     by = duration(farthest) if dated else f"{farthest:g}"
-    where = "their own step" if steady else "the start of the step that they lie in"
-    note = f"Times are put on a step of {length}. Readings move to {where}, by up to {by}."
+    note = f"Times are put on a step of {length}, which moves readings by up to {by}."
+    note += " Each goes to the start of the step that it lies in." * (not steady)
     return note + " Set another with `step`, or keep the stamps with `step='none'`." * (not asked)

@@ -29,6 +29,7 @@ class Column:
     entries: pandas.Series  # text is trimmed
     codes: numpy.ndarray  # the entry of each row
     padded: bool = False  # whether the file aligns its entries with spaces
+    from_above: bool = False  # whether it comes from the text above the header
 
     @classmethod
     def of(cls, name: Any, cells: Any) -> "Column":
@@ -242,7 +243,9 @@ def stacked(tables: Sequence[Table]) -> Table:
         news = numpy.split(new.astype(numpy.int32), numpy.cumsum([len(e) for e in each])[:-1])
         codes = numpy.concatenate([own[p.codes] for own, p in zip(news, parts, strict=True)])
         padded = any(part.padded for part in parts)
-        columns.append(Column(parts[0].name, pandas.Series(entries), codes, padded))
+        columns.append(
+            Column(parts[0].name, pandas.Series(entries), codes, padded, parts[0].from_above)
+        )
     sources = Column.of("file", [table.source for table in tables])
     files = replace(
         sources, codes=sources.codes.astype("int32").repeat([len(t.lines) for t in tables])

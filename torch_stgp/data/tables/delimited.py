@@ -17,7 +17,7 @@ from torch_stgp.data.files.limits import require_cells_fit
 from torch_stgp.data.names import key
 from torch_stgp.data.options import ReadOptions
 from torch_stgp.data.tables.cells import Column, Table, trimmed
-from torch_stgp.data.tables.headers import PREAMBLE, from_rows, header_row
+from torch_stgp.data.tables.headers import depth_of, from_rows, header_row
 
 _CODED = pyarrow.dictionary(pyarrow.int32(), pyarrow.string())
 
@@ -29,7 +29,9 @@ def _split(text: str, delimiter: str) -> Any:
 
 
 def delimited(data: bytes, source: str, options: ReadOptions) -> Table:
-    top = data[: 1 << 20].decode(errors="ignore").split("\n", PREAMBLE)[:PREAMBLE]
+    head = data[: 1 << 20].decode(errors="ignore")
+    depth = depth_of(head[: 1 << 17])
+    top = head.split("\n", depth)[:depth]
     declared = re.fullmatch(r'"?sep=(.)"?\W*', top[0], re.IGNORECASE)
 
     @cache
@@ -70,7 +72,7 @@ def delimited(data: bytes, source: str, options: ReadOptions) -> Table:
         raise ValueError(
             f"{source} cannot be read as a table: {error}. Is a quote left open?"
         ) from None
-    return from_rows([row for row, _ in numbered], [n for _, n in numbered], source, options)
+    return from_rows([row for row, _ in numbered], [n for _, n in numbered], source, options, depth)
 
 
 def _require_room(data: bytes, source: str, width: int) -> None:

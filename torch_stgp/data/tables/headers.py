@@ -22,7 +22,15 @@ _KINDS = {
     "t": re.compile(r".+", re.DOTALL),
 }
 _TIME_NAMES = {*names.DATE, *names.YEAR}
+_A_TIME = re.compile(r'(?im)(^|[,;\t])"?(date|time|datetime|timestamp|datum)"?([,;\t]|$)')
 _FEW_ROWS = 5  # of a small table that has a column of times itself
+
+
+def depth_of(text: str) -> int:
+    """The lines in which to seek the header. They are more if times are first named far down."""
+    named = _A_TIME.search(text)
+    line = text.count("\n", 0, named.start()) if named else 0
+    return PREAMBLE if line < PREAMBLE // 2 else 2 * line + PREAMBLE
 
 
 def header_row(rows: Sequence[Sequence[str]], options: ReadOptions) -> int | None:
@@ -98,9 +106,13 @@ def _later_header(rows: Sequence[Sequence[str]], hits: list[int]) -> int:
 
 
 def from_rows(
-    rows: list[Sequence[Any]], lines: Sequence[int], source: str, options: ReadOptions
+    rows: list[Sequence[Any]],
+    lines: Sequence[int],
+    source: str,
+    options: ReadOptions,
+    depth: int = PREAMBLE,
 ) -> Table:
-    header = header_row(rows[:PREAMBLE], options)
+    header = header_row(rows[:depth], options)
     if header is None:
         raise ValueError(f"{source} has no header row with two or more columns.")
     widths = [len(row) for row in rows[header:]]

@@ -37,12 +37,16 @@ def with_position_from_above(table: Table, options: ReadOptions, notes: list[str
     if not (columns := _from_small_table(table, notes) or _from_text(table)):
         return table
     notes.append("Positions are taken from the text above the header.")
-    return replace(table, columns=table.columns + columns)
+    return replace(table, columns=table.columns + [replace(c, from_above=True) for c in columns])
 
 
 def _from_text(table: Table) -> list[Column]:
     text = "\n".join(_lines(table))
     found = {axis: re.findall(_IN_TEXT.format(words), text) for axis, words in _WORDS.items()}
+    for axis, usual in _AXES.items():  # or a row of two cells, with any usual name
+        pairs = ([cell for cell in row if cell.strip()] for row in table.above)
+        named = [pair for pair in pairs if len(pair) == 2 and key(pair[0]) in usual]
+        found[axis] = found[axis] or [pair[1] for pair in named if _has_a_number(pair[1:])]
     if any(len(each) != 1 for each in found.values()):
         return []
     return [constant(axis, each[0], table) for axis, each in found.items()]

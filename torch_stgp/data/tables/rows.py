@@ -10,6 +10,8 @@ from torch_stgp.data.tables.cells import MISSING, Column, Table
 from torch_stgp.data.tables.numbers import share_numeric
 from torch_stgp.data.tables.times import likeliest
 
+_NUMBER = r"[-+\u2212]?[.,]?\d[\d.,]*(?:[eE][-+]?\d+)?-?"
+
 
 def without_remarks(table: Table, options: ReadOptions, notes: list[str]) -> Table:
     """Leave out rows that hold no reading: a line of units, a comment, a total."""
@@ -34,10 +36,8 @@ def without_remarks(table: Table, options: ReadOptions, notes: list[str]) -> Tab
         numeric, summary = numpy.zeros_like(skip), numpy.zeros_like(skip)
         for column in table.columns:
             text = pandas.Series(column.text(), dtype=object)
-            if column is not time:
-                numeric |= text.str.match(r"[-+\u2212]?[.,]?\d[\d.,eE+-]*$").to_numpy(bool)[
-                    column.codes
-                ]
+            if column is not time and not column.from_above:
+                numeric |= text.str.fullmatch(_NUMBER).to_numpy(bool)[column.codes]
             if column in (time, first):
                 summary |= (column.matches(names.SUMMARY) & ~column.absent())[column.codes]
         dated = pandas.Series(time.text(), dtype=object).str.fullmatch(
@@ -47,11 +47,25 @@ def without_remarks(table: Table, options: ReadOptions, notes: list[str]) -> Tab
     if skip.all():
         return table
     if skip.any():
+        _require_one_table(table, time, skip)
         rows = numpy.flatnonzero(skip)[:5].tolist()
         shown = [table.at(row) if table.files else str(table.lines[row]) for row in rows]
         lines = ("; " if table.files else ", ").join(shown + ["..."] * int(skip.sum() > 5))
         notes.append(f"{skip.sum():,} lines hold remarks or totals, and were left out: {lines}.")
     return table.rows(~skip)
+
+
+def _require_one_table(table: Table, time: Column, remarks: numpy.ndarray) -> None:
+    """A remark among the readings that names the times, but other columns, is a new header."""
+    readings, own = numpy.flatnonzero(~remarks), [c for c in table.columns if not c.from_above]
+    for row in numpy.flatnonzero(remarks[: readings[-1]])[:100].tolist():
+        cells = {column: names.key(column.entries.iloc[column.codes[row]]) for column in own}
+        titled = row > readings[0] and cells.get(time) == names.key(time.name) != ""
+        if titled and any(cell != names.key(column.name) for column, cell in cells.items()):
+            raise ValueError(
+                f"{table.at(row)} starts a second table, with other columns. Put each table into "
+                "a file of its own."
+            )
 
 
 def same_entries(entries: numpy.ndarray, wanted: str) -> numpy.ndarray:
