@@ -1,6 +1,8 @@
-"""Time reading a long CSV beside `pandas.read_csv`, and a stream of single-row updates."""
+"""Time reading files beside pandas and xarray, and a stream of single-row updates."""
 
 import statistics
+import subprocess
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -10,9 +12,15 @@ import pandas
 import psutil
 import pyarrow.csv
 import torch
+import xarray
 from benchmark import paper_problem
 
 from torch_stgp import data
+
+FLOORS = {
+    ".nc": "import sys, xarray; xarray.load_dataset(sys.argv[1])",
+    ".csv": "import sys, pandas; pandas.read_csv(sys.argv[1], engine='pyarrow')",
+}
 
 
 def reading(days: int = 10_000, stations: int = 1000) -> None:
@@ -39,6 +47,35 @@ def reading(days: int = 10_000, stations: int = 1000) -> None:
         )
 
 
+def write_files(folder: Path) -> list[Path]:
+    """Twelve images of 1,000 by 1,000 cells with gaps, and the first of them as a table."""
+    random = numpy.random.default_rng(0)
+    values = random.normal(290, 2, (12, 1000, 1000)).astype("float32")
+    values[random.random(values.shape) < 0.4] = numpy.nan
+    degrees = numpy.arange(1000) / 100
+    axes = {"time": pandas.date_range("2021", periods=12), "lat": degrees, "lon": degrees}
+    images = xarray.DataArray(values, axes, name="sst")
+    images.to_netcdf(folder / "images.nc")
+    images[:1].to_dataframe().to_csv(folder / "image.csv")
+    return [folder / "images.nc", folder / "image.csv"]
+
+
+def seconds_of(*arguments: str) -> float:
+    start = time.perf_counter()
+    subprocess.run([sys.executable, *arguments], check=True, capture_output=True)
+    return time.perf_counter() - start
+
+
+def describing(repeats: int = 5) -> None:
+    """`stgp describe` on a million cells, beside a process that only loads the file."""
+    with tempfile.TemporaryDirectory() as folder:
+        for path in write_files(Path(folder)):
+            commands = [("-m", "torch_stgp", "describe"), ("-c", FLOORS[path.suffix])]
+            runs = [[seconds_of(*each, str(path)) for each in commands] for _ in range(repeats)]
+            own, floor = map(statistics.median, zip(*runs, strict=True))
+            print(f"{path.name}: {own:.2f} s, loading {floor:.2f} s, ratio {own / floor:.1f}")
+
+
 def streaming(updates: int = 10_000) -> None:
     gp, locations, times, values = paper_problem(1212, 367, torch.device("cpu"))
     posterior, seconds = gp(locations, times, values), []
@@ -61,3 +98,4 @@ def streaming(updates: int = 10_000) -> None:
 if __name__ == "__main__":
     streaming()
     reading()
+    describing()

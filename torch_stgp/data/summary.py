@@ -3,6 +3,7 @@
 import numpy
 
 from torch_stgp.data.calendar import label
+from torch_stgp.data.ids import held_by
 from torch_stgp.data.readings import Readings
 
 
@@ -13,9 +14,8 @@ def summary_of(readings: Readings) -> dict[str, str]:
     if readings.elevations is not None and not numpy.isnan(readings.elevations).all():
         spans.append(("elevation", readings.elevations))
     if readings.grid is None:
-        places = {
-            "Stations": f"{count:,}: {', '.join(readings.stations[:5])}{', ...' * (count > 5)}"
-        }
+        first = ", ".join(held_by(readings).at(slice(5)).text)
+        places = {"Stations": f"{count:,}: {first}{', ...' * (count > 5)}"}
     else:
         places = {"Cells": f"{count:,} of {' x '.join(map(str, readings.grid.shape))}"}
     return {

@@ -79,11 +79,10 @@ def test_what_cannot_be_read(tmp_path):
 
 
 def test_the_ids_of_a_grid_are_spelled_only_when_asked_for(put, monkeypatch):
-    spelled = Mock(wraps=ids.ids_from)
-    monkeypatch.setattr(ids, "ids_from", spelled)
-    panel = read(store("a.nc", GRID)).select(stations=[3, 0])
-    assert summary_of(panel)["Cells"] == "2 of 2 x 2"
-    spelled.assert_not_called()
+    with monkeypatch.context() as patch:
+        patch.setattr(ids.IdsOfPositions, "text_at", Mock(side_effect=AssertionError))
+        panel = read(store("a.nc", GRID)).select(stations=[3, 0])
+        assert summary_of(panel)["Cells"] == "2 of 2 x 2"
     assert list(replace(panel, name="w").stations) == ["21E_11N", "20E_10N"]
     with pytest.raises(ValueError, match="21E_11N is listed twice"):
         panel.select(stations=[0, 0])

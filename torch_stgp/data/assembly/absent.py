@@ -3,7 +3,7 @@
 import numpy
 
 from torch_stgp.data.assembly import limits
-from torch_stgp.data.ids import ids_from
+from torch_stgp.data.ids import IdsOfPositions
 from torch_stgp.data.layout import large_layout_of, layout_of
 from torch_stgp.data.places import changed
 from torch_stgp.data.readings import Kind
@@ -28,7 +28,7 @@ def with_absent_cells(panel: Kind, asked: bool) -> Kind:
     heights, blank = panel.elevations, numpy.full(len(absent), numpy.nan)
     return changed(
         panel,
-        stations=numpy.append(panel.stations, ids_from(points, panel.geographic)),
+        stations=numpy.append(panel.stations, IdsOfPositions(points, panel.geographic).text),
         coordinates=numpy.vstack([panel.coordinates, points]),
         elevations=None if heights is None else numpy.append(heights, blank),
         values=numpy.hstack([panel.values, numpy.tile(blank, (len(panel.times), 1))]),

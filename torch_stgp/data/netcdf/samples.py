@@ -10,7 +10,7 @@ from xarray import Variable
 from torch_stgp.data.assembly.records import Records
 from torch_stgp.data.assembly.selection import dates_by_station
 from torch_stgp.data.assembly.zones import localise
-from torch_stgp.data.ids import ids_from
+from torch_stgp.data.ids import IdsOfPositions
 from torch_stgp.data.netcdf import levels, places
 from torch_stgp.data.netcdf.contents import Contents
 from torch_stgp.data.netcdf.layouts import positions
@@ -37,7 +37,7 @@ def records_of(contents: Contents) -> Records:
         stations, ids = pandas.factorize(labels[used])
     else:
         stations, first = combined([Column.of("", axis) for axis in points[used].T])
-        ids = ids_from(points[used][first], roles.geographic)
+        ids = IdsOfPositions(points[used][first], roles.geographic).text
     kept = (rows >= 0) & numpy.append(used, False)[sites]
     rows, columns, values = rows[kept], stations[used.cumsum()[sites[kept]] - 1], values[kept]
 
