@@ -14,7 +14,7 @@ from torch_stgp.data.quality.meanings import Verdict, verdict_of
 MEANINGS = {
     "good": "good_data probably_good best_quality acceptable_quality QC_passed clear not_bad "
     "not_suspect not_out_of_range bad_pixel_not_detected no_data_inconsistency_detected "
-    "no_known_issues error_free no_missing_data NotSuspect no_failure",
+    "no_known_issues error_free no_missing_data NotSuspect no_failure high_quality",
     "bad": "bad_data probably_bad FAILED suspect_value missing missing_value no_data no_retrieval "
     "not_good not_usable do_not_use bad_do_not_use out_of_range worst_quality no_valid_data "
     "all_datasets_deemed_unreliable failed_range_test BadData no_data_available",

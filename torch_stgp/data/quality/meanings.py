@@ -38,7 +38,8 @@ def _is(pattern: str, word: str) -> bool:
 
 
 def verdict_of(meaning: str) -> Verdict:
-    words = " ".join(words_of(meaning)).replace("out of range", "outofrange").split()
+    text = " ".join(words_of(meaning)).replace("out of range", "outofrange")
+    words = re.sub(r"\bhigh(est)? quality\b", "good", text).split()
     telling = [word for word in words if not _is(_FILLERS, word)]
     negations = [k for k, word in enumerate(telling) if _is(_NEGATIONS, word)]
     if any(_is(_MENDED, word) for word in words) or len(negations) > 1:
@@ -56,18 +57,14 @@ def _negated(words: list[str], telling: list[str], negation: int) -> Verdict:
     """A negation turns the next word that tells anything, or the one before if it comes last."""
     others = telling[:negation] + telling[negation + 1 :]
     following = " ".join(words[words.index(telling[negation]) + 1 :])
-    lacking = bool(re.match(rf"({_NEEDED})\b", following))
-    if (
-        lacking
-        and all(_is(f"{_BAD}|missing", word) for word in others)
-        and (negation == len(others))
-    ):
+    lacking = re.match(rf"({_NEEDED})\b", following) and negation == len(others)
+    if lacking and all(_is(f"{_BAD}|missing", word) for word in others):
         return Verdict.BAD  # "no_data", "bad_do_not_use"
     if not others:
         return Verdict.UNCLEAR
     turned = others.pop(min(negation, len(others) - 1))
     if _is(f"{_BAD}|{_FAULTS}", turned) and not any(_is(f"{_BAD}|{_FAULTS}", w) for w in others):
-        # "no_sensor_failure" clears one thing, and "no_failure" everything
+        # "no_error_in_winds" clears one thing, and "no_error" everything.
         return Verdict.FAULTLESS if _is(_FAULTS, turned) and not others else Verdict.GOOD
     if _is(_GOOD, turned) and not any(_is(_GOOD, word) for word in others):
         return Verdict.UNCLEAR if turned == "clear" else Verdict.BAD
