@@ -193,6 +193,8 @@ def _is_list(path: Path, formats: dict[Path, str], options: ReadOptions) -> bool
 
 def _is_one_of_a_series(path: Path, files: Iterable[Path]) -> bool:
     """Whether the name of another file differs from its own by a date alone."""
+    if not dates_in([path.name]):  # as for a file of each station, of which there may be thousands
+        return False
     pairs = (dates_in([path.name, other.name]) for other in files if other != path)
     return any(pair and pair[0].rest == pair[1].rest for pair in pairs)
 
@@ -221,9 +223,11 @@ def _readers(
     daily, images = ([p for p in formats if formats[p] == kind] for kind in _READ_TOGETHER)
     single = [path for path in formats if formats[path] not in _READ_TOGETHER]
     dates = _dates_of(single, options) if many else {}
+    one_date = len(set(dates.values())) == 1
     for path in progress.each(single):
         if formats[path] == "NetCDF files":
-            yield path.name, partial(_netcdf, path, listed, options, notes, dates, many)
+            date = dates.get(path.name)
+            yield path.name, partial(_netcdf, path, listed, options, notes, date, one_date, many)
             continue
         table = open_table(path, options, notes)
         table = table if listed else with_position_from_above(table, options, notes)
@@ -254,17 +258,17 @@ def _netcdf(
     listed: StationList | None,
     options: ReadOptions,
     notes: list[str],
-    dates: dict[str, datetime],
+    date: datetime | None,
+    one_date: bool,
     many: bool,
 ) -> Part:
+    """`date` is that in its name. `one_date` for all, as of a download, yields to an attribute."""
     from torch_stgp.data.netcdf.files import opened
     from torch_stgp.data.netcdf.reader import from_dataset
 
     with opened(path) as data:
         try:
-            # A date that all names share, such as that of a download, yields to an attribute.
-            shared = "time_coverage_start" in data.attrs and len(set(dates.values())) == 1
-            date = None if shared else dates.get(path.name)
+            date = None if one_date and "time_coverage_start" in data.attrs else date
             return from_dataset(data, listed, options, notes, date, many)
         except ValueError as error:
             error.args = (f"{path.name}: {error}",) if many else error.args
