@@ -9,7 +9,8 @@ import pandas
 
 from torch_stgp.data.composites import Composites, days_in_month
 
-_MICROSECONDS = {"day": 86_400_000_000, "hour": 3_600_000_000}
+DAY, HOUR, MINUTE, SECOND = 86_400_000_000, 3_600_000_000, 60_000_000, 1_000_000  # microseconds
+_MICROSECONDS = {"day": DAY, "hour": HOUR}
 _DAYS_IN_YEAR = {"360_day": 360.0, "noleap": 365.0, "all_leap": 366.0, "julian": 365.25}
 
 
@@ -25,6 +26,11 @@ def as_index(times: Any) -> pandas.Index:
 
         return xarray.CFTimeIndex(index.to_numpy())
     return index
+
+
+def distinct_times(times: pandas.Index) -> pandas.Index:
+    """In order."""
+    return as_index(times.unique().sort_values())
 
 
 def label(time: Any) -> str:

@@ -42,6 +42,7 @@ OTHER_CLOCK = "timegmt localtime hr hh hhmm hrmn hours hourlocal hourutc stunde 
 MINUTE = "minute minutes min mi mn mm".split()
 YEAR = "year yr yyyy yy jahr annee ano anno".split()
 MONTH = "month mon mo mm monat mois mes".split()
+MONTH_NAMES = "jan feb mar apr may jun jul aug sep oct nov dec".split()
 DAY = "day dayofmonth dy dd da tag jour dia".split()
 DAY_OF_YEAR = "doy dayofyear yday yearday jday julianday".split()
 WEEK = "week isoweek kw".split()

@@ -14,14 +14,20 @@ from torch_stgp.data import geotiff
 from torch_stgp.data.calendar import is_calendar
 from torch_stgp.data.places import Places
 from torch_stgp.data.readings import Origin, Quantity
-from torch_stgp.data.tables.writer import Fields, kept_as_text, long_table, spelled, write_text
+from torch_stgp.data.tables.writer import (
+    SPREAD,
+    Fields,
+    kept_as_text,
+    long_table,
+    spelled,
+    write_text,
+)
 from torch_stgp.support.atomic import replacing
 
 TABLES = (".csv", ".csv.gz", ".tsv", ".parquet")
 IMAGES = (".tif", ".tiff")
 SUFFIXES = (*TABLES, ".nc", *IMAGES)
 DATE = "{date}"  # in the name of an image, for a file for each time
-_SPREAD = ("sd", "lower", "upper")
 
 
 def check_output(
@@ -79,7 +85,7 @@ def files_of(path: str | os.PathLike[str], times: pandas.Index) -> list[Path]:
     if target.suffix.lower() not in IMAGES:
         return [target]
     if DATE not in target.name:
-        return [target, *(target.with_stem(f"{target.stem}_{name}") for name in _SPREAD)]
+        return [target, *(target.with_stem(f"{target.stem}_{name}") for name in SPREAD)]
     labels = (re.sub(r"[+-]\d\d:\d\d$", "Z", text).replace(":", "") for text in _labels(times))
     return [target.with_name(target.name.replace(DATE, label)) for label in labels]
 
@@ -118,7 +124,7 @@ def _write_images(
     where, paths = _georeference(places, quantity.origin), files_of(path, times)
     from torch_stgp.data.geotiff.writer import write_geotiffs
 
-    names = ["filled" if "filled" in fields else "mean", *_SPREAD]
+    names = ["filled" if "filled" in fields else "mean", *SPREAD]
     if DATE in path.name:
         bands = [[(n, fields[n][k], n == "sd") for n in names] for k in range(len(times))]
     else:

@@ -9,6 +9,10 @@ import numpy
 import pandas
 
 from torch_stgp.data.calendar import (
+    DAY,
+    HOUR,
+    MINUTE,
+    SECOND,
     as_index,
     in_zone_of,
     is_calendar,
@@ -18,7 +22,6 @@ from torch_stgp.data.calendar import (
 )
 from torch_stgp.support.figures import counted
 
-DAY, HOUR, MINUTE, SECOND = 86_400_000_000, 3_600_000_000, 60_000_000, 1_000_000  # microseconds
 MONTH = 365.2425 / 12 * DAY
 _UNITS = {"day": DAY, "hour": HOUR, "minute": MINUTE, "second": SECOND, "millisecond": 1000}
 _MONTHS = {"M|MS|(?i:mo|months?)": 1, "(?i:quarters?)": 3, "YS|(?i:y|yr|years?)": 12}

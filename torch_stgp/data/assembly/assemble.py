@@ -10,7 +10,7 @@ from torch_stgp.data.assembly.absent import with_absent_cells, with_absent_rows
 from torch_stgp.data.assembly.records import Block, Part, Records
 from torch_stgp.data.assembly.selection import within_region, within_span
 from torch_stgp.data.assembly.stepping import Stamps, may_move, on_step
-from torch_stgp.data.calendar import as_index
+from torch_stgp.data.calendar import distinct_times
 from torch_stgp.data.ids import held_by
 from torch_stgp.data.options import ReadOptions
 from torch_stgp.data.places import changed, fields_of
@@ -86,7 +86,7 @@ def _laid_out(
         counted &= present | ~numpy.isin(records.rows, records.rows[present])
     used = numpy.zeros(len(times), bool)
     used[rows if counted.all() else rows[counted]] = True
-    distinct = as_index(times[used & within_span(times, options)].unique().sort_values())
+    distinct = distinct_times(times[used & within_span(times, options)])
     rows = distinct.get_indexer(times)[rows]
     _require_values(keep := (rows >= 0) & counted & present)
     limits.require_table_fits(len(distinct), len(order), int(keep.sum()))
@@ -137,7 +137,7 @@ def _from_block(block: Block, options: ReadOptions, notes: list[str]) -> Reading
 def _once_each(block: Block, options: ReadOptions, notes: list[str]) -> tuple[pandas.Index, Array]:
     """The times that are kept, in order, and a row of values for each."""
     times, kept = block.times, within_span(block.times, options)
-    distinct = as_index(times[kept].unique().sort_values())
+    distinct = distinct_times(times[kept])
     rows, again = distinct.get_indexer(times), times.duplicated(keep=False) & kept
     source = numpy.empty(len(distinct), numpy.int64)
     source[rows[kept]] = numpy.flatnonzero(kept)
@@ -156,7 +156,7 @@ def _images_on_step(readings: Readings, options: ReadOptions, notes: list[str]) 
     moved = on_step(Stamps(readings.times, rows, 0 * rows), rows >= 0, options, notes)
     if moved is None:
         return readings
-    times = as_index(moved.times.unique().sort_values())
+    times = distinct_times(moved.times)
     limits.require_table_fits(2 * len(rows), values.shape[1], values.size)
     table = numpy.full((len(times), values.shape[1]), numpy.nan)
     rows, columns = (~numpy.isnan(values)).nonzero()

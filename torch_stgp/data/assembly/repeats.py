@@ -4,7 +4,7 @@ import numpy
 import pandas
 
 from torch_stgp.data.assembly.records import Records
-from torch_stgp.data.calendar import Calendar, as_index, label
+from torch_stgp.data.calendar import Calendar, distinct_times, label
 from torch_stgp.data.options import ReadOptions
 from torch_stgp.support.figures import counted
 
@@ -33,7 +33,7 @@ def enter(
     column, advice = records.difference(one, other) or ("", "")
     if options.duplicates == "error":
         if not advice:
-            hourly = Calendar.of(as_index(records.times.unique().sort_values())).unit == "hour"
+            hourly = Calendar.of(distinct_times(records.times)).unit == "hour"
             zoneless = getattr(records.times, "tz", True) is None
             advice = "Remove one, or average them with `duplicates='mean'`."
             advice += " If the clocks went back then, give `timezone`." * (hourly and zoneless)

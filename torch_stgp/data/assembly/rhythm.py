@@ -9,7 +9,8 @@ from collections.abc import Iterator
 import numpy
 import pandas
 
-from torch_stgp.data.steps import DAY, HOUR, MINUTE, SECOND, Step
+from torch_stgp.data.calendar import DAY, HOUR, MINUTE, SECOND
+from torch_stgp.data.steps import Step
 
 NEAR = 0.25  # of a step
 _PUNCTUAL = 0.01  # of a step, by which a station may be early without being nearly a step late

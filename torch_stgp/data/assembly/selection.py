@@ -7,7 +7,7 @@ from typing import Any
 import numpy
 import pandas
 
-from torch_stgp.data.calendar import as_index, is_calendar, label
+from torch_stgp.data.calendar import distinct_times, is_calendar, label
 from torch_stgp.data.options import ReadOptions
 
 
@@ -15,7 +15,7 @@ def within_span(times: pandas.Index, options: ReadOptions, required: bool = True
     keep = numpy.ones(len(times), bool)
     if options.start is None and options.end is None:
         return keep
-    distinct = as_index(times.unique().sort_values())
+    distinct = distinct_times(times)
     convert: Any = str if is_calendar(times) else float
     try:
         start, end = (

@@ -6,9 +6,17 @@ import numpy
 import pandas
 
 from torch_stgp.data.assembly import rhythm
-from torch_stgp.data.calendar import Calendar, as_index, is_calendar, microseconds, wall_clock
+from torch_stgp.data.calendar import (
+    DAY,
+    HOUR,
+    Calendar,
+    distinct_times,
+    is_calendar,
+    microseconds,
+    wall_clock,
+)
 from torch_stgp.data.options import ReadOptions
-from torch_stgp.data.steps import DAY, HOUR, Step, duration
+from torch_stgp.data.steps import Step, duration
 
 # The share of intervals that must be steady. Less will do if the stations share few times, since
 # keeping their stamps would then multiply the table. Random times have about 0.4.
@@ -36,11 +44,10 @@ def on_step(stamps: Stamps, judged: Array, options: ReadOptions, notes: list[str
     used[own.rows] = True
     if not used.any():
         return None
-    calendar = Calendar.of(as_index(times[used].unique().sort_values()))
+    calendar = Calendar.of(distinct_times(times[used]))
     if _stays(calendar, step, busiest := numpy.bincount(own.columns).max()):
         return None
-    ticks = microseconds(times) if is_calendar(times) else times.to_numpy()
-    intervals = rhythm.intervals_of(ticks[own.rows], own.columns)
+    intervals = rhythm.intervals_of(_ticks(times)[own.rows], own.columns)
     if step is None:
         least = _STEADY if len(calendar.times) <= 1.5 * busiest else _STEADY_IF_APART
         step = _found(own, intervals, calendar, least, notes)
@@ -68,7 +75,7 @@ def may_move(times: pandas.Index, values: Array, options: ReadOptions) -> bool:
     if options.step is not None or not is_calendar(times):
         return options.step is not None and not options.keeps_stamps
     busiest = len(values) - numpy.isnan(values).sum(0).min(initial=len(values))
-    return not _stays(Calendar.of(as_index(times.unique().sort_values())), None, busiest)
+    return not _stays(Calendar.of(distinct_times(times)), None, busiest)
 
 
 def _stays(calendar: Calendar, step: Step | None, busiest: int) -> bool:
@@ -86,12 +93,12 @@ def _found(
     """The step at which stations report, if their stamps should be moved onto it."""
     steps = [(step, rhythm.steadiness(intervals, step)) for step in rhythm.likely_steps(intervals)]
     if (step := next((step for step, share in steps if share >= least), None)) is None:
-        for step in [step for step, share in steps if share >= _STEADY_IF_APART][:1]:
-            if not calendar.regular:
-                notes.append(
-                    f"Most times are {step.describe()} apart, but some lie between, so all stay "
-                    f"as they are. To put them on that step, pass `step={step.flag()!r}`."
-                )
+        nearly = next((step for step, share in steps if share >= _STEADY_IF_APART), None)
+        if nearly and not calendar.regular:
+            notes.append(
+                f"Most times are {nearly.describe()} apart, but some lie between, so all stay as "
+                f"they are. To put them on that step, pass `step={nearly.flag()!r}`."
+            )
         return None
     positions = step.positions(own.times)[own.rows]
     offsets = abs(rhythm.offsets_from(positions, rhythm.centre_of(positions)[0]))
@@ -110,9 +117,12 @@ def _phase(centre: float, spread: float, step: Step, rounded: bool) -> tuple[flo
     return phase, phase
 
 
+def _ticks(times: pandas.Index) -> Array:
+    return microseconds(times) if is_calendar(times) else times.to_numpy()
+
+
 def _farthest(old: Stamps, new: Stamps, judged: Array) -> float:
-    ticks = [microseconds(t) if is_calendar(t) else t.to_numpy() for t in (old.times, new.times)]
-    moves = abs(ticks[0][old.rows[judged]] - ticks[1][new.rows[judged]])
+    moves = abs(_ticks(old.times)[old.rows[judged]] - _ticks(new.times)[new.rows[judged]])
     return float(moves.max())
 
 

@@ -6,8 +6,9 @@ from contextlib import suppress
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
-_MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()
-_YEAR, _NAMED = r"(?P<year>(?:1[6-9]|2[0-2])\d\d)", f"(?P<month>{'|'.join(_MONTHS)})[a-z]*"
+from torch_stgp.data.names import MONTH_NAMES
+
+_YEAR, _NAMED = r"(?P<year>(?:1[6-9]|2[0-2])\d\d)", f"(?P<month>{'|'.join(MONTH_NAMES)})[a-z]*"
 _DAY = rf"{_YEAR}(?P<mark>[-_.]?)(?P<month>\d\d)(?P=mark)(?P<day>\d\d)"
 _DAY_OF_YEAR = rf"{_YEAR}[-_.]?(?:doy|d)?(?P<doy>\d{{3}})"
 _CLOCK = r"(?P<hour>\d\d)[:h]?(?P<minute>\d\d)(?::?(?P<second>\d\d))?(?![-_.]\d\d[-_.]\d\d)"
@@ -35,7 +36,9 @@ class Dated(NamedTuple):
 def _time_of(parts: dict[str, str | None]) -> datetime | None:
     """None if the `parts` that a form has matched make no date."""
     given = {name: text.lower() for name, text in parts.items() if text and name != "mark"}
-    numbers = {n: _MONTHS.index(t) + 1 if t in _MONTHS else int(t) for n, t in given.items()}
+    numbers = {
+        n: MONTH_NAMES.index(t) + 1 if t in MONTH_NAMES else int(t) for n, t in given.items()
+    }
     year, clock = numbers["year"], [numbers.get(n, 0) for n in ("hour", "minute", "second")]
     try:
         time = datetime(year, numbers.get("month", 1), numbers.get("day", 1))

@@ -11,7 +11,7 @@ from torch_stgp import __version__
 from torch_stgp.data.calendar import is_calendar
 from torch_stgp.data.places import Places
 from torch_stgp.data.readings import Quantity
-from torch_stgp.data.tables.writer import Fields
+from torch_stgp.data.tables.writer import SPREAD, Fields
 
 _MEANINGS = {
     "observed": "as read",
@@ -22,7 +22,6 @@ _MEANINGS = {
     "lower": "lower end of the 95% interval",
     "upper": "upper end of the 95% interval",
 }
-_SPREAD = ("sd", "lower", "upper")
 _UDUNITS = {  # publishers' words for what CF spells otherwise
     "as stored|~|n/a": "",
     r"\(0 - 1\)|none|unitless|dimensionless|fraction": "1",
@@ -99,14 +98,14 @@ def _labels(
     labels = dict(shared)
     if field not in _MEANINGS or (field == quantity.name and len(fields) == 1):
         return labels
-    if field in _SPREAD:
+    if field in SPREAD:
         labels["long_name"] += f", {_MEANINGS[field]}"
     else:
         labels["comment"] = _MEANINGS[field].capitalize()
     if field == "sd" and "standard_name" in labels:
         labels["standard_name"] = labels["standard_name"].split()[0] + " standard_error"
     if field in ("mean", "median"):
-        labels["ancillary_variables"] = " ".join(name for name in _SPREAD if name in fields)
+        labels["ancillary_variables"] = " ".join(name for name in SPREAD if name in fields)
     return labels
 
 

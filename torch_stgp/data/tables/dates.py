@@ -10,7 +10,7 @@ import numpy
 import pandas
 
 from torch_stgp.data.calendar import as_index
-from torch_stgp.data.names import key
+from torch_stgp.data.names import MONTH_NAMES, key
 from torch_stgp.data.options import ReadOptions
 from torch_stgp.data.tables.cells import Column, Table
 from torch_stgp.data.tables.numbers import parse_numbers, share_numeric
@@ -27,7 +27,7 @@ _PACKED = {
 _PLAIN = r"\d{4}-\d\d-\d\d([ T][\d:]{5,8})?"
 _YEAR_LAST = r"^(\d{1,2})([./-]) ?(\d{1,2})[./-] ?(\d{4}|\d{2})(\D.*)?$"
 _OFFSET = r"(?i)(:\d\d(?:\.\d+)?|T\d{4,6}) ?(?:Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)$"
-_MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+_MONTHS = "|".join(MONTH_NAMES)
 _DATED = (
     r"(?i)\d{4}([-/m年]|\.\d\d?\.)\d.*|\d\d?[-/.] ?\d\d?[-/.] ?\d\d.*|\d\d?[-/]\d{4}"
     rf"|.*\b({_MONTHS})[a-z]*\b.*\d\d.*|\d+({_MONTHS})\d+.*"

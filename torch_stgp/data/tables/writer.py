@@ -18,6 +18,7 @@ _CELLS = 2**18  # written at a time
 
 
 Fields = Mapping[str, numpy.ndarray]  # each (N, M)
+SPREAD = ("sd", "lower", "upper")  # the fields that say how uncertain an estimate is
 
 
 def long_table(places: Places, times: pandas.Index, fields: Fields) -> pandas.DataFrame:
