@@ -67,6 +67,12 @@ def test_several_places(read_text):
         read_text(PLACES + data + lines("2,%FT%R,{}"))
 
 
+@pytest.mark.parametrize("latitude", ["-15 ,5", "-15, 5"])
+def test_a_position_is_never_cut_short(latitude, read_text):
+    with pytest.raises(ValueError, match="is not a number"):
+        read_text(FILES["names and values"].replace("-15,5", latitude))
+
+
 def test_hundreds_of_places(read_text):
     places = "id,latitude,longitude\n" + "".join(f"{k},{k / 10},3\n" for k in range(300))
     data = "\nid,time,temp\n" + "".join(lines(f"{k},%FT%R,{{}}") for k in range(300))

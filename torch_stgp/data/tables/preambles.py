@@ -15,7 +15,7 @@ from torch_stgp.data.tables.cells import Column, Table, constant
 _AXES = {"longitude": names.LONGITUDE, "latitude": names.LATITUDE}
 _IN_TEXT = (  # a name and then degrees, but no minutes
     r"(?i)\b(?:{})\b(?: ?\([^)]*\))?[\s:=,;\"]*([-+]?\d+(?:[.,]\d+)?(?: ?°)?(?: ?[NSEW]\b)?)"
-    r"(?![.:,°']? ?\d)"
+    r"(?! ?[.:,°']? ?\d)"
 )
 _WORDS = {"longitude": "longitude|longitud|lon|long|lng", "latitude": "latitude|latitud|lat"}
 
