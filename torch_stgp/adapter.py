@@ -78,7 +78,7 @@ class _Noise(gpytorch.Module):
         return self._source[0].noise
 
     def forward(self, *params: Any, shape: torch.Size, **_: Any) -> DiagLinearOperator:
-        _gp, locations, training, stations = self._source
+        gp, locations, training, stations = self._source
         if self.noise.ndim == 0:
             return DiagLinearOperator(self.noise.expand(shape))
         inputs = params[0] if params else training
@@ -90,7 +90,7 @@ class _Noise(gpytorch.Module):
             raise ValueError(
                 "The noise differs by location: pass the likelihood inputs at stations."
             )
-        return DiagLinearOperator(self.noise[stations])
+        return DiagLinearOperator(prior_of(gp).space.noise_at(self.noise, locations)[stations])
 
 
 class _DenseGP(gpytorch.models.ExactGP):

@@ -182,12 +182,13 @@ class SpatialTemporalGP(Parametrised):
                 finite.
         """
         prior, device = prior_of(self), self.raw_noise.device
-        locations, times = check_locations(locations, device), check_times(times, device)
+        locations, times = check_locations(prior.located(locations), device), check_times(times, device)
         locations = prior.space.identified(locations)
         draws = prior.sample(check_count(count), locations, times, generator)
         if noisy:
             prior.check_noise(locations)
-            draws = draws + prior.noise.sqrt() * normal(draws.shape, draws, generator)
+            noise = prior.space.noise_at(prior.noise, locations)
+            draws = draws + noise.sqrt() * normal(draws.shape, draws, generator)
         return draws.to(self.raw_noise.dtype)
 
 

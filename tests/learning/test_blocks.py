@@ -4,7 +4,7 @@ import torch
 from tests.oracle import assert_close, assert_same
 from tests.problems import learnable, problem
 from torch_stgp.learning.stations.blocks import Blocks
-from torch_stgp.learning.stations.spatial_kernel import Network, Shape
+from torch_stgp.learning.stations.network import Network, Shape
 
 
 def test_the_likelihood_and_the_kriging_are_those_of_each_block_by_itself():

@@ -68,7 +68,7 @@ def _among(names: Iterable[str], options: Options) -> Options:
 
 
 def _inputs(options: Options) -> list[Any]:
-    inputs = [options.get(name) for name in ("stations", "model", "at", "config")]
+    inputs = [options.get(name) for name in ("stations", "model", "at", "graph", "config")]
     paths = [each for each in options["input"] if not each.startswith("dataset:")]
     return inputs + ([path for path, _ in sources.listed(paths)] if paths else [])
 
@@ -138,7 +138,8 @@ def _estimate(panel: data.Panel, options: Options, learning: Any, report: Report
     shared = {"model": options.get("model"), **learning}
     notes: list[str] = []
     if "at" in options:
-        shared["at"] = read_places(options["at"], ReadOptions(**_among(READING, options)), notes)
+        settings = ReadOptions(**_among(READING, options))
+        shared["at"] = read_places(options["at"], settings, notes, by_id=not panel.axes)
     if "grid" in options:
         shared["at"] = regular_grid(panel, options["grid"], options.get("region"))
     files = _check_images(panel, shared.get("at"), options)

@@ -102,6 +102,11 @@ LEARNING: Flags = {
         {"type": float},
     ),
     "learn_last": ("learn from only the last N times, which is faster", _COUNT),
+    "graph": (
+        "which stations are linked: a table with the columns from, to, and weight or distance, or "
+        "a matrix of weights with the ids as its labels",
+        _FILE,
+    ),
     "basis": (
         "treat the places as stations (dense) or as a grid (lattice) "
         "(default: auto, a lattice for a large grid)",

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ class Reporter:
 
     quiet: bool = False
     verbose: bool = False
+    noted: set[str] = field(default_factory=set)
 
     def say(self, text: str) -> None:
         if not self.quiet:
@@ -34,7 +35,9 @@ class Reporter:
 
     def notes(self, notes: Iterable[str]) -> None:
         for note in notes:
-            self.say(f"Note: {with_flags(note)}")
+            if note not in self.noted:
+                self.say(f"Note: {with_flags(note)}")
+            self.noted.add(note)
 
     def model(self, model: Any, loaded: bool = False) -> None:
         from torch_stgp.kalman import backend_name

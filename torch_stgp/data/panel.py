@@ -25,7 +25,7 @@ class Panel(Readings):
     Attributes:
         stations (numpy.ndarray): (M,): distinct ids, as text.
         coordinates (numpy.ndarray): (M, D): longitude and latitude in degrees, or one to three
-            planar coordinates.
+            planar coordinates. None, or a D of 0, stands for series without coordinates.
         times (pandas.Index): (N,): sorted and distinct dates, cftime dates or numbers.
         values (numpy.ndarray): (N, M), in float64, with NaN where missing.
         geographic (bool): Whether the coordinates are longitude and latitude, as by default.
@@ -46,7 +46,7 @@ class Panel(Readings):
         """Read a panel from a table.
 
         Args:
-            frame: A row for each reading; or a column for each station, with `stations=`.
+            frame: A row for each reading; or a column for each station.
             **options: The fields of `ReadOptions`.
 
         Returns:

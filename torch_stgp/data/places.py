@@ -12,6 +12,12 @@ from torch_stgp.support.arrays import as_array, with_quiet_nans
 
 _SAME_SITE = 0.01  # degrees, by which one station's positions may differ
 
+TO_GIVE_COORDINATES = (
+    "To give coordinates, pass `stations=FILE`, or name their columns with `longitude` and "
+    "`latitude`, or `x` and `y`."
+)
+NO_COORDINATES = f"The stations have no coordinates, so there can be no map. {TO_GIVE_COORDINATES}"
+
 Some = TypeVar("Some", bound="Places")
 
 
@@ -27,8 +33,8 @@ class Places:
 
     Attributes:
         stations: (M,) distinct ids, as text.
-        coordinates: (M, D): longitude and latitude in degrees, or planar coordinates.
-        geographic: Which of the two.
+        coordinates: (M, D): longitude and latitude in degrees, or planar coordinates, or none.
+        geographic: Whether they are longitude and latitude.
         elevations: (M,) in any unit, NaN where unknown. None if none is known.
         grid: For cells of a grid, an `xarray.DataArray` of each cell's index here, or -1.
     """
@@ -40,9 +46,12 @@ class Places:
     grid: Any = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
-        count, coordinates = len(held_by(self)), as_floats(self.coordinates, "coordinates")
-        object.__setattr__(self, "coordinates", coordinates)
-        widths = (2,) if self.geographic else (1, 2, 3)
+        count = len(held_by(self))
+        given = numpy.zeros((count, 0)) if self.coordinates is None else self.coordinates
+        object.__setattr__(self, "coordinates", coordinates := as_floats(given, "coordinates"))
+        if coordinates.shape == (count, 0):
+            object.__setattr__(self, "geographic", False)
+        widths = (2,) if self.geographic else (0, 1, 2, 3)
         if coordinates.shape not in [(count, width) for width in widths]:
             raise ValueError(f"coordinates has shape {coordinates.shape}, expected ({count}, 2).")
         if self.elevations is not None:
@@ -81,6 +90,10 @@ class Places:
             "coordinates": self.coordinates[kept],
             "elevations": None if self.elevations is None else self.elevations[kept],
         }
+
+
+def unplaced(ids: Any) -> Places:
+    return Places(stations=ids, coordinates=numpy.zeros((len(ids), 0)))
 
 
 def fields_of(places: Places) -> dict[str, Any]:
@@ -127,4 +140,4 @@ def one_position_each(
             f"{wandering.sum():,} stations have positions that differ by up to {_SAME_SITE}°. "
             "The median of each is used."
         )
-    return numpy.stack(columns, 1)
+    return numpy.stack(columns, 1) if columns else numpy.zeros((len(ids), 0))

@@ -32,6 +32,7 @@ from torch_stgp.data.tables.reader import from_table
 from torch_stgp.data.tables.sheets import open_table, without_blanks
 from torch_stgp.data.tables.station_lists import StationList, open_list
 from torch_stgp.support import progress
+from torch_stgp.support.figures import some_of
 
 _STARTS = {
     "NetCDF files": NETCDF,
@@ -156,8 +157,7 @@ def _naming_images(left_out: list[Path]) -> Iterator[None]:
 
 
 def _some(paths: list[Path] | list[str]) -> str:
-    more = f" and {len(paths) - 5:,} more" * (len(paths) > 5)
-    return ", ".join(os.path.basename(path) for path in paths[:5]) + more
+    return some_of([os.path.basename(path) for path in paths])
 
 
 def _format_of(path: Path) -> str:

@@ -433,17 +433,8 @@ class Posterior:
         )
 
     def _noise_at(self, places: Tensor | None) -> Tensor:
-        noise, known = self._prior.noise, self._latest.locations
-        if noise.ndim == 0 or places is None or torch.equal(places, known):
-            return noise
-        matches = equal_rows(places, known)
-        if (unmatched := matches.sum(1) != 1).any():
-            raise ValueError(
-                f"noisy=True needs the noise of each location, but "
-                f"locations[{int(unmatched.nonzero()[0])}] does not single out a training "
-                "location. Add a noise of your own to the variance."
-            )
-        return matches.to(noise) @ noise
+        prior, known = self._prior, self._latest.locations
+        return prior.space.noise_at(prior.noise, known if places is None else places, known)
 
     def _shaped(self, result: Tensor) -> Tensor:
         latest = self._latest

@@ -61,11 +61,20 @@ class Prior:
         """Whether the model is defined by modes, which a location without values helps to shape."""
         return self.by_scale or self.space.fixed_modes
 
+    def located(self, locations: Any) -> Any:
+        """None stands for all the series of a model that was learnt without coordinates."""
+        if locations is not None:
+            return locations
+        if not (count := getattr(self.space.part.module, "series", 0)):
+            raise ValueError("locations can be None only for a model that was learnt without any.")
+        return torch.arange(count, dtype=torch.float64)[:, None]
+
     def admit(
         self, locations: Any, times: Any, values: Any, extra_noise: Any = None, mask: Any = None
     ) -> Data:
         """Check data against this model."""
         device = self.raw_noise.device
+        locations = self.located(locations)
         data = check_data(locations, times, values, device, extra_noise, mask, own_times=True)
         if not (data.complete or data.batch_shape) and mask is None and data.values.isnan().all():
             raise ValueError(

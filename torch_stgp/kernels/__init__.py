@@ -4,6 +4,7 @@ from torch_stgp.kernels.base import Constant, Product, Sum, TemporalKernel
 from torch_stgp.kernels.by_scale import ByScale
 from torch_stgp.kernels.diagonal_correlated import DiagonalCorrelated
 from torch_stgp.kernels.empirical import Empirical
+from torch_stgp.kernels.graph import Graph
 from torch_stgp.kernels.lattice import Lattice
 from torch_stgp.kernels.matern import Exponential, Matern, White
 from torch_stgp.kernels.parameters import Hyperparameter
@@ -21,6 +22,7 @@ __all__ = [
     "DiagonalCorrelated",
     "Empirical",
     "Exponential",
+    "Graph",
     "Hyperparameter",
     "Lattice",
     "Matern",

@@ -57,6 +57,19 @@ class Nugget(Parametrised, gpytorch.kernels.Kernel):
         return self.variance * equal.to(x1.dtype)
 
 
+class Shared(Parametrised, gpytorch.kernels.Kernel):
+    """A spatial kernel for what all places have in common: its `variance`, between any two."""
+
+    variance = Number()
+
+    def __init__(self, *, variance: float = 1.0, **options: Unpack[Options]) -> None:
+        super().__init__()
+        self.declare({"variance": variance}, **options)
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        return self.variance * x1.new_ones(*x1.shape[:-1], *(() if diag else x2.shape[-2:-1]))
+
+
 class Deep(gpytorch.kernels.Kernel):
     """A spatial kernel on a network's features: `base_kernel(network(x), network(x'))`.
 

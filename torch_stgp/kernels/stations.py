@@ -1,7 +1,7 @@
 """What makes a location one of a model's stations, and a kernel that remembers its own."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
 import gpytorch
 import torch
@@ -64,19 +64,35 @@ def moved_apart(points: Tensor, spacing: float) -> Tensor:
     return points + spacing * repeats(points)[:, None].to(points)
 
 
-class Anchored(gpytorch.kernels.Kernel):
+class KeepsDigits:
+    """Lets a module's own buffers stay in float64 under `.float()`."""
+
+    def _apply(self: Any, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        exact = dict(self.named_buffers(recurse=False))
+        torch.nn.Module._apply(self, fn, recurse)
+        for name in self.exact_buffers or exact:
+            if exact[name].dtype == torch.float64 != (now := getattr(self, name)).dtype:
+                setattr(self, name, exact[name].to(now.device))
+        return self
+
+    exact_buffers: tuple[str, ...] = ()  # all, if none is named
+
+
+class Anchored(KeepsDigits, gpytorch.kernels.Kernel):
     """`base_kernel`, tied to the stations at `locations` (M, D) on which a model was learnt.
 
     `ByScale` weighs the modes of a set of stations, so its weights mean nothing for another set.
     Under an anchored kernel, stations that the data lack count as gaps. New ones join them, and
-    shares stay those of the variance of the model's own stations.
+    shares stay those of the variance of the model's own stations. A noise (M,) is that of these
+    stations, and any other place has their median.
 
     Attributes:
         spacing: How far stations that shared a position were `moved_apart`, if any did.
+        series: If the locations are only the numbers of a panel's columns, how many those were.
     """
 
     locations: Tensor
-    anchored, spacing = True, 0.0
+    anchored, spacing, series, exact_buffers = True, 0.0, 0, ("locations",)
 
     def __init__(self, base_kernel: gpytorch.kernels.Kernel, locations: Tensor) -> None:
         super().__init__()
@@ -87,14 +103,6 @@ class Anchored(gpytorch.kernels.Kernel):
         if diag:
             return self.base_kernel(x1, x2, diag=True).to_dense()
         return matrix_of(self.base_kernel, x1, x2)
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """The stations keep all their digits under `.float()`."""
-        exact = self.locations
-        super()._apply(fn, recurse)
-        if self.locations.dtype != torch.float64:
-            self.locations = exact.to(self.locations.device, torch.float64)
-        return self
 
     def identified(self, points: Tensor) -> Tensor:
         """`snapped` to the stations. The repeats of a point are those that shared its position."""

@@ -66,6 +66,13 @@ def nearest_value(points: Array, values: Array, wanted: Array, fallback: Array) 
     return estimate
 
 
+def mean_of_neighbours(adjacency: Array, values: Array, fallback: Array) -> Array:
+    """In each cell, the mean of the neighbours on a graph at that time, weighted by their edges."""
+    weights = ~numpy.isnan(values) @ adjacency
+    sums = numpy.nan_to_num(values) @ adjacency
+    return numpy.divide(sums, weights, out=fallback.copy(), where=weights > 0)
+
+
 def interpolated_anomalies(
     interpolate: Callable[[Array, Array], Array], values: Array, wanted: Array, usual: Array
 ) -> Array:

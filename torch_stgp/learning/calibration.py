@@ -17,17 +17,17 @@ def _batches(count: int) -> Array:
 
 
 def is_clear_gain(
-    losses: Array, before: Array, cells: Array | None = None, least: float = settings.LEAST_GAIN
+    losses: Array, before: Array, cells: Array | None = None, least: float = settings.LEAST_GAIN, errors: float = 1.0
 ) -> bool:
     """A paired test of two candidates' losses in the same cells, by batch means.
 
     `cells` are their positions in the flattened panel, if they are not in that order. The gain must
-    also be the `least` share of the loss `before`.
+    also be the `least` share of the loss `before`, and so many standard `errors`.
     """
     order = slice(None) if cells is None else cells.argsort(kind="stable")
     gains = numpy.bincount(_batches(len(losses)), (before - losses)[order], settings.BATCHES)
     standard_error = gains.std(ddof=1) * math.sqrt(settings.BATCHES)
-    return bool(gains.sum() > max(least * before.sum(), standard_error))
+    return bool(gains.sum() > max(least * before.sum(), errors * standard_error))
 
 
 class Errors(NamedTuple):

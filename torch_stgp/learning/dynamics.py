@@ -7,6 +7,7 @@ term j has S_j.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy
 import torch
@@ -18,6 +19,7 @@ from torch_stgp.learning.bands import Bands
 from torch_stgp.learning.whittle import Power, fisher_scoring, smoothness_prior
 from torch_stgp.support.splines import hermite_basis
 
+LEVEL = 6  # the position of the lasting level among the terms
 _LEAST_NOISE = 1e-8  # next to a variance of one
 _FORGOTTEN = 40.0  # lengthscales, after which a correlation is below round-off
 _LENGTHSCALE_DEVIATION, _WEIGHT_DEVIATION = 1.0, 5.0  # of the priors on logarithms
@@ -84,8 +86,8 @@ class Dynamics:
         pairs = zip(self.shapes, self.log_lengthscales.exp().tolist(), strict=True)
         return [term(*shape, memory) for shape, memory in pairs]
 
-    def kernel(self, variance: float, floor: float = 1.0) -> kernels.TemporalKernel:
-        """For values of that `variance`. `floor` multiplies the weights below all knots."""
+    def kernel(self, variance: float, floor: Any = 1.0) -> kernels.TemporalKernel:
+        """For values of that `variance`. `floor`, () or (J,), multiplies the weights below all knots."""
         weights, knots = (
             variance * self.log_weights.exp(),
             torch.cat([self.knots[:1] / 2, self.knots]),

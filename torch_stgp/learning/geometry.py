@@ -9,8 +9,10 @@ import torch
 from torch import Tensor
 
 from torch_stgp.learning.calibration import Errors
+from torch_stgp.learning.idle import Idle, idle_slots
 from torch_stgp.learning.impute import Imputer
 from torch_stgp.learning.marginals import Marginals, Question
+from torch_stgp.means.timetable import Clock
 from torch_stgp.model import SpatialTemporalGP
 
 Array = numpy.ndarray
@@ -26,6 +28,10 @@ class Choices(TypedDict, total=False):
     patterns: bool  # whether a free covariance between images won
     contrast: float  # a further factor on deviations that follow the contrast of images
     slant: int  # the cells by which each row of a grid is shifted against the last
+    anomaly_variance: float  # about the stations' own means, as a multiple of the spatial kernel's
+    widths_by_slot: list[float]  # further factors on deviations, by the time of day
+    unread_slots: list[int]  # the times of day that never had a reading
+    idle_value: float  # what every reading is where such a factor is 0
     usual_error: float  # the known variance of a usual reading
     rows: int  # that were learnt from, if they were not all
 
@@ -47,14 +53,19 @@ class Task:
     device: torch.device  # for the solves, and for the result
     seed: int
     progress: bool
+    clock: Clock | None = None  # for daily profiles
+    idle: Idle | None = None  # the times of day that a `sample` leaves out
 
     def sample(self) -> tuple["Task", Array]:
-        """The part to learn from, and its rows. Only the pattern of gaps decides it."""
-        part = self.geometry.sample(self.times, self.values.numpy())
-        values = torch.from_numpy(part.values)
-        return replace(
-            self, geometry=part.geometry, times=self.times[part.rows], values=values
-        ), part.rows
+        """The part to learn from, and its rows. No transform of the values changes it."""
+        values, idle = self.values, None
+        if self.clock and self.geometry.has_profiles:
+            idle = idle_slots(self.clock, self.times, values)
+        if self.clock and idle:
+            values = values.masked_fill(idle.slots[self.clock.read(self.times)[1], None], torch.nan)
+        part = self.geometry.sample(self.times, values.numpy())
+        times, values = self.times[part.rows], torch.from_numpy(part.values)
+        return replace(self, geometry=part.geometry, times=times, values=values, idle=idle), part.rows
 
 
 class Sample(NamedTuple):
@@ -71,6 +82,7 @@ class Neighbours(NamedTuple):
 
     cells: Array  # positions in the flattened panel
     estimate: Callable[[Tensor], tuple[Array, Array]]  # their means and variances, from a panel
+    own_units: bool = False  # whether each column's errors count in its own scale
 
 
 class Trial(NamedTuple):
@@ -85,7 +97,7 @@ class Learner(Protocol):
     """The steps of `em.run`. What a model is, and what imputing gives, is its own affair."""
 
     values: Tensor  # standardised, with the hidden cells
-    spread: float  # by which they were divided
+    spread: Any  # by which the hidden cells were divided: one number, or one for each
     rounds: int
     least_gain: float  # of a rival, as a share of the squared error
     imputer: Imputer  # of the values without the hidden cells
@@ -119,6 +131,7 @@ class Geometry(Protocol):
     """Where the M columns of a panel lie."""
 
     affords_kriging: bool  # whether the baselines may take a matrix of all places
+    has_profiles: bool  # whether each column may get a daily profile
 
     @property
     def size(self) -> int:

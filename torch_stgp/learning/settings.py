@@ -12,6 +12,14 @@ MOST_STEPS = 200_000  # of the shortest length, from the first time to the last:
 LEAST_NEIGHBOURS = 4  # stations at one time, to krige one from the others
 LEAST_TO_CHOOSE = 200  # cells: with fewer, a choice is mostly chance
 LEAST_TO_STRETCH = 15  # stations: with fewer, a direction only fits the quirks of a few pairs
+LEAST_FOR_LEVEL = 10  # values of a station, to tell its level from chance
+
+# What is usual at a station.
+LIKE_SCALES = 5.0  # times the median, either way. The stations' own covariance can bridge so much
+DOMINANT_LEVELS = 3.0  # times the anomalies: from here on, even the simple model sets levels apart
+MOVED_LEVEL = 10.0  # deviations from the learnt level, which no weather explains
+IDLE_DAYS = 7  # on which a time of day must have had nothing but the least value, to count as idle
+BUSY_SHARE = 0.9  # of the days, on which other times must have had more, so that it is no chance
 
 # Hiding. More cells would cost the fit more than they tell about it.
 HIDDEN_SHARE, MOST_HIDDEN = 0.08, 40_000  # of stations' values
@@ -23,6 +31,8 @@ LEAST_GAIN = 0.005
 # Under clouds the solves of learning stop early, and a later candidate goes on from an earlier
 # one's solution. That alone is worth some 6% of the squared error.
 LEAST_GAIN_ON_IMAGES = 0.1
+# A profile is a table, where harmonics can follow the seasons. A slight gain is not worth that.
+LEAST_GAIN_OF_PROFILES = 0.02
 BATCHES = 20  # of neighbouring cells, whose scatter gives that standard error
 
 # Calibrating.

@@ -9,7 +9,10 @@ from torch import Tensor
 
 from torch_stgp import kernels, means
 from torch_stgp.kernels.anisotropic import Anisotropic
+from torch_stgp.kernels.spatial import Shared
 from torch_stgp.learning.geometry import Choices
+from torch_stgp.means.stations import StationMeans
+from torch_stgp.means.timetable import Timetable
 from torch_stgp.model import SpatialTemporalGP
 from torch_stgp.support.figures import figure
 
@@ -20,6 +23,7 @@ _SMOOTHNESS = {
 }
 _NOTICEABLE = 0.02  # of the variance at some scale, for a term to be named
 _TRANSFORMS = {"sqrt": "square root", "log": "logarithm"}
+_WEEKDAYS = "Mondays Tuesdays Wednesdays Thursdays Fridays Saturdays Sundays".split()
 _CALENDAR_CYCLES = [  # the unit of time, the shortest and the longest period in it, and the name
     ("month", 12, 12, "a yearly cycle"),
     ("day", 360, 366, "a yearly cycle"),
@@ -35,6 +39,9 @@ def in_brief(gp: SpatialTemporalGP, transform: str, unit: str, choices: Choices)
     if transform in _TRANSFORMS:
         values = f"the {_TRANSFORMS[transform]} of the values"
     cycles = " and ".join(_cycle(period, unit) for period in _periods(gp)) or "no cycle"
+    if timetable := getattr(gp.mean, "timetable", None):
+        profile = _profile(timetable, unit)
+        cycles = f"{cycles}, and {profile}" if _periods(gp) else profile
     reason = f" It is simple because {choices['separable']}." if "separable" in choices else ""
     return f"{kind} of {values}, with {cycles}.{reason}"
 
@@ -60,9 +67,15 @@ def _plural(unit: str) -> str:
 
 
 def stations_in_brief(spatial_kernel: Any, choices: Choices) -> str:
-    elevated = any(isinstance(k, Anisotropic) and k.elevated for k in spatial_kernel.modules())
-    history = ", and by how they have varied together" if choices.get("weight") else ""
-    return f"It relates places by their distance{' and elevation' * elevated}{history}."
+    ways = []
+    for kernel in spatial_kernel.modules():
+        if isinstance(kernel, kernels.Graph):
+            ways.append("by the graph")
+        elif isinstance(kernel, Anisotropic) or getattr(kernel, "has_lengthscale", False):
+            ways.append(f"by their distance{' and elevation' * getattr(kernel, 'elevated', False)}")
+    if choices.get("weight") or not ways:
+        ways.append("by how they have varied together")
+    return f"It relates places {', and '.join(ways)}."
 
 
 def describe_stations(spatial_kernel: Any, geographic: bool) -> Iterator[str]:
@@ -74,6 +87,11 @@ def describe_stations(spatial_kernel: Any, geographic: bool) -> Iterator[str]:
             if kernel.elevated:
                 rise = figure(kernel.height)
                 yield f"space: a rise of {rise} in elevation counts as one lengthscale"
+        elif isinstance(kernel, kernels.Graph):
+            edges = figure(kernel.lengthscale.item() / kernel.extent()[0])
+            yield f"space: on the graph, {_SMOOTHNESS[kernel.nu]}, lengthscale {edges} usual edges"
+        elif isinstance(kernel, Shared):
+            yield f"space: all places share a variance of {kernel.variance:.3g}"
         elif getattr(kernel, "has_lengthscale", False):
             yield f"space: lengthscale {figure(kernel.lengthscale.mean())} {unit}"
         elif isinstance(kernel, kernels.Nugget):
@@ -116,13 +134,30 @@ def _term(term: kernels.TemporalKernel, duration: str, size: str) -> str:
     return f"time, {role}: {', '.join(words)}"
 
 
-def describe_level(gp: SpatialTemporalGP) -> str:
-    line = f"noise: sd {figure(gp.noise.mean().sqrt().item())}"
-    if isinstance(gp.mean, means.Constant):
-        line += f", mean {figure(gp.mean.value.item(), 5)}"
-    if isinstance(gp.mean, means.Linear) and gp.mean.columns == [-1]:
-        line += f", changing by {1000 * gp.mean.coefficients[0]:+.3g} for each 1,000 of elevation"
-    return line
+def describe_level(gp: SpatialTemporalGP, unit: str) -> Iterator[str]:
+    own = gp.mean if isinstance(gp.mean, StationMeans) else None
+    line, trend = f"noise: sd {figure(gp.noise.median().sqrt().item())}", own.trend if own else gp.mean
+    if isinstance(trend, means.Constant):
+        line += f", mean {figure(trend.value.item(), 5)}"
+    if isinstance(trend, means.Linear) and trend.columns in ([-1], [-2]):
+        line += f", changing by {1000 * trend.coefficients[0]:+.3g} for each 1,000 of elevation"
+    yield line
+    if own:
+        scale = ", and a scale" * gp.raw_noise.ndim
+        yield f"stations: each has a level of its own{scale}"
+    if own and own.timetable:
+        yield f"chosen on hidden days: each station has {_profile(own.timetable, unit)}"
+
+
+def _profile(timetable: Timetable, unit: str) -> str:
+    day, off = timetable.day.item(), timetable.off.nonzero()[:, 0].tolist()
+    if (unit, day) not in [("hour", 24), ("day", 1)]:
+        return f"a profile over {figure(day)} {_plural(unit)}"
+    what = "a daily profile" if timetable.slots > 1 else "a level"
+    if timetable.kinds > 2:
+        return f"{what} for each weekday"
+    days_off = " and ".join(_WEEKDAYS[each] for each in off)
+    return what + f" for workdays and one for {days_off}" * bool(off)
 
 
 def describe_transform(name: str, origin: float, chosen: bool) -> str:

@@ -10,23 +10,30 @@ from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
 import numpy
+import torch
 
 from torch_stgp.data.calendar import Calendar
+from torch_stgp.data.clocks import local_offsets
 from torch_stgp.data.panel import Panel
 from torch_stgp.learning.geometry import Geometry
+from torch_stgp.means.timetable import Clock, cycle_clock, slots_in
 from torch_stgp.pipeline import known_errors
 from torch_stgp.pipeline.bounds import Bounds
 from torch_stgp.pipeline.geometries import PlaceEncoding
 from torch_stgp.pipeline.transforms import TRANSFORMS, Transform
 
 _UNITS = ("year", "month", "day", "hour", "step")
-_AXES = (["longitude", "latitude"], ["x"], ["x", "y"], ["x", "y", "z"])
+_AXES: tuple[list[str], ...] = ([], ["longitude", "latitude"], ["x"], ["x", "y"], ["x", "y", "z"])
 # How many of the second unit make one of the first. Months have no fixed number of days.
 _CONVERSIONS = {("day", "hour"): 24.0, ("year", "month"): 12.0}
 _CONVERSIONS |= {(small, large): 1 / count for (large, small), count in _CONVERSIONS.items()}
 _LIKE_STEPS = 1.5  # the ratio within which two steps show the same dynamics
 
 Array = numpy.ndarray
+
+
+def _named(axes: list[str]) -> str:
+    return f"the coordinates {axes}" if axes else "no coordinates"
 
 
 def _require_numbers(name: str, given: Any, count: int, finite: bool = True) -> None:
@@ -97,6 +104,16 @@ class TimeEncoding:
         if calendar.regular and len(calendar.times) > 1 and abs(offset - round(offset)) < 1e-4:
             start = round(offset) * (numbers[-1] - numbers[-2])  # so that steps stay exactly even
         return numbers[:-1] - numbers[0] + start
+
+    def clock(self, calendar: Calendar, period: float | None) -> Clock | None:
+        """The local clock of the data that are learnt from, or a `period` in place of the day."""
+        if period is not None:
+            return cycle_clock([period], calendar.step)
+        day = {"hour": 24.0, "day": 1.0}.get(calendar.unit, 0.0)
+        if not (slots := slots_in(day, calendar.step)):
+            return None
+        changes, offsets = (torch.from_numpy(day * each) for each in local_offsets(calendar))
+        return Clock(day, slots, changes, offsets)
 
     def notes(self, calendar: Calendar) -> list[str]:
         if self.time_step is None or not calendar.regular or len(calendar.times) < 2:
@@ -210,7 +227,7 @@ class Encoding:
     def geometry(self, panel: Panel) -> Geometry:
         if panel.axes != self.axes:
             raise ValueError(
-                f"The model has the coordinates {self.axes}, but these are {panel.axes}."
+                f"The model has {_named(self.axes)}, but these data have {_named(panel.axes)}."
             )
         return self.places.geometry(panel)
 

@@ -10,20 +10,23 @@ from typing import Any, TypedDict, Unpack
 import numpy
 import torch
 
+from torch_stgp.data.graphs import Links, read_graph
 from torch_stgp.data.maps import regular_grid
 from torch_stgp.data.options import ReadOptions
 from torch_stgp.data.panel import Panel
-from torch_stgp.data.places import Places
+from torch_stgp.data.places import Places, fields_of, unplaced
 from torch_stgp.data.tables.station_lists import read_places
 from torch_stgp.learning.geometry import Geometry
 from torch_stgp.pipeline.bounds import Bounds
 from torch_stgp.pipeline.estimates import Estimates
-from torch_stgp.pipeline.geometries import encoding_for_panel
+from torch_stgp.pipeline.geometries import PlaceEncoding, encoding_for_panel
+from torch_stgp.pipeline.geometries.graphs import has_graph
 from torch_stgp.pipeline.geometries.stations import same_stations
 from torch_stgp.pipeline.inputs import as_panel, is_xarray
 from torch_stgp.pipeline.panel_model import PanelModel, checked_device
 from torch_stgp.pipeline.plan import plan_for
 from torch_stgp.pipeline.validation import Validation, ValidationWarning
+from torch_stgp.support.figures import counted, some_of
 from torch_stgp.support.progress import job
 
 Model = PanelModel | str | os.PathLike[str] | None
@@ -40,6 +43,7 @@ class Learning(TypedDict, total=False):
     device: str
     seed: int
     progress: bool
+    graph: Any
 
 
 def fit(data: Any, *, stations: Any = None, **learning: Unpack[Learning]) -> PanelModel:
@@ -158,7 +162,7 @@ def planned(
     """Refuse at the start a job that cannot fit, and warn of one that takes hours."""
     device = checked_device(learning.get("device", "cpu"))
     if model is None:
-        geometry = encoding_for_panel(panel, learning.get("basis", "auto"))().geometry(panel)
+        geometry = _unlearnt(panel, learning).geometry(panel)
     else:
         fitted = model_for(panel, model, learning)
         geometry, device = fitted.encoding.geometry(panel), fitted.gp.raw_noise.device
@@ -166,6 +170,35 @@ def planned(
     if device.type == "cpu":
         plan.warn_if_long(0 if model else learning.get("learn_last") or len(panel.times))
     return geometry
+
+
+def _unlearnt(panel: Panel, learning: Learning) -> PlaceEncoding:
+    """As much of the encoding as planning needs, which takes no time."""
+    links = _links(panel, learning)
+    kind = encoding_for_panel(panel, learning.get("basis", "auto"), links is not None)
+    return kind.learnt_from(panel, links) if links or not panel.axes else kind()
+
+
+def _links(panel: Panel, learning: Learning) -> Links | None:
+    graph = learning.get("graph")
+    return None if graph is None else read_graph(graph, panel.stations)
+
+
+def _with_other_nodes(panel: Panel, links: Links) -> Panel:
+    """Without coordinates, a graph's other nodes become stations, unless they outnumber those."""
+    others = len(links.nodes) - len(panel.stations)
+    if panel.axes or not 0 < others <= len(panel.stations):
+        return panel
+
+    def wider(table: Any) -> Any:
+        return None if table is None else numpy.pad(table, [(0, 0), (0, others)], constant_values=numpy.nan)
+
+    note = (
+        f"`graph` has {counted(others, 'node')} that the data do not name, which "
+        f"{'is' if others == 1 else 'are'} estimated too: {some_of(links.nodes[-others:])}."
+    )
+    places = fields_of(unplaced(links.nodes))
+    return replace(panel, values=wider(panel.values), errors=wider(panel.errors), notes=(note,), **places)
 
 
 def model_for(panel: Panel, model: Model, learning: Learning) -> PanelModel:
@@ -182,15 +215,23 @@ def model_for(panel: Panel, model: Model, learning: Learning) -> PanelModel:
             raise ValueError(f"The model was fitted with `{name}={own!r}`. Leave the option out.")
     if learning.get("period") is not None or learning.get("learn_last") is not None:
         raise ValueError("`period` and `learn_last` are for learning, but a model was given.")
+    if (links := _links(panel, learning)) and not has_graph(model.encoding.places, links):
+        raise ValueError("The model was not learnt with this `graph`. Leave the option out.")
     bounds = learning.get("bounds")
     return model if bounds is None else replace(model, bounds=list(Bounds.checked(bounds)))
 
 
 def _estimate(panel: Panel, steps: int, model: Model, at: Any, learning: Learning) -> Estimates:
     notes: list[str] = []
-    places: Places = panel if at is None else read_places(at, ReadOptions(), notes)
+    if links := _links(panel, learning):
+        learning, given = {**learning, "graph": links}, panel  # a file is read once
+        panel = _with_other_nodes(panel, links) if at is None else panel
+        notes += panel.notes if panel is not given else ()
+    places: Places = panel if at is None else read_places(at, ReadOptions(), notes, not panel.axes)
     if places.axes != panel.axes:
         raise ValueError(f"`at` has the coordinates {places.axes}, but the data have {panel.axes}.")
+    if model is None:  # before the time is spent
+        _unlearnt(panel, learning).require_known(panel, places)
     model = model and model_for(panel, model, learning)  # a file is read once
     others = 0 if at is None else len(places.stations)
     planned(

@@ -9,6 +9,7 @@ import numpy
 import torch
 from torch import Tensor
 
+from torch_stgp.data.graphs import read_graph
 from torch_stgp.data.panel import Panel
 from torch_stgp.data.places import Places
 from torch_stgp.learning import em
@@ -21,6 +22,7 @@ from torch_stgp.pipeline.bounds import Bounds
 from torch_stgp.pipeline.encoding import Encoding, TimeEncoding, ValueEncoding
 from torch_stgp.pipeline.geometries import encoding_for_model, encoding_for_panel
 from torch_stgp.pipeline.inputs import as_panel
+from torch_stgp.pipeline.mean_notes import notes_on_means
 from torch_stgp.pipeline.plan import plan_for
 from torch_stgp.pipeline.transform_choice import candidates, choose_transform
 from torch_stgp.pipeline.transforms import Transform
@@ -88,7 +90,7 @@ class PanelModel:
     def __post_init__(self) -> None:
         record = self.encoding.record() if self.encoding else dict(self.choices or {})
         record |= {name: getattr(self, name) for name in _OF_ENCODING}
-        encoding = Encoding.from_record(record, encoding_for_model(self.gp))
+        encoding = Encoding.from_record(record, encoding_for_model(self.gp, record))
         object.__setattr__(self, "encoding", encoding)
         factors = [*self.widths, (self.choices or {}).get("contrast", 1.0)]
         if len(factors) != 3 or not all(0 < factor < numpy.inf for factor in factors):
@@ -116,6 +118,7 @@ class PanelModel:
         device: str = "cpu",
         seed: int = 0,
         progress: bool = True,
+        graph: Any = None,
     ) -> "PanelModel":
         """Learn the default model from a `Panel`. Every job of `pipeline` takes these options.
 
@@ -132,6 +135,9 @@ class PanelModel:
             device: "cpu", "cuda", "cuda:N", or "auto" for a GPU if there is one.
             seed: The seed for hiding readings and for simulation.
             progress: Whether to show progress on standard error.
+            graph: Which stations are linked, as by roads or rivers. It is a table with the columns
+                `from`, `to`, and `weight` or `distance`; or a matrix of weights with the ids as
+                its labels; or the file of either. A plain matrix has the order of the stations.
 
         Returns:
             The learnt model.
@@ -149,10 +155,11 @@ class PanelModel:
         if numpy.isnan(rows.values).all():
             raise ValueError("The times to learn from have no value: every one is missing.")
         given = None if bounds is None else Bounds.checked(bounds)
-        options = candidates(panel.values, transform, given)  # all rows are transformed later
+        options = candidates(panel.values, transform, given, not panel.axes)  # of all rows
 
         time = TimeEncoding.learnt_from(panel.calendar, last)
-        places = encoding_for_panel(panel, basis).learnt_from(rows)
+        links = None if graph is None else read_graph(graph, panel.stations)
+        places = encoding_for_panel(panel, basis, links is not None).learnt_from(rows, links)
         task = Task(
             geometry=places.geometry(rows),
             times=torch.tensor(time.numbers(panel.calendar)[last]),
@@ -161,6 +168,7 @@ class PanelModel:
             device=checked_device(device),
             seed=seed,
             progress=progress,
+            clock=time.clock(panel.calendar, period),
         )
         plan_for(rows, task.geometry).require_memory(task.device)
         with job(progress):
@@ -220,6 +228,7 @@ class PanelModel:
             *self.encoding.values.notes(panel.values),
             *self.encoding.time.notes(panel.calendar),
             *self.encoding.places.notes(panel, places, self.gp),
+            *notes_on_means(self.gp, self.choices or {}, self.encoding, panel),
         ]
 
     def predict(
@@ -248,6 +257,8 @@ class PanelModel:
         Raises:
             ValueError: If the panel's coordinates, times or values do not suit the model.
         """
+        self.encoding.geometry(panel)  # other coordinates are refused
+        self.encoding.places.require_known(panel, places or panel)
         numbers = self.encoding.time.numbers(panel.calendar, steps)
         times, later = numpy.split(numbers, [len(panel.times)])
         values, query = (
@@ -322,9 +333,9 @@ class PanelModel:
             description.describe_transform(
                 self.transform, self.origin, choices.get("transform", False)
             ),
-            *self.encoding.places.describe(self.gp, self.axes[0] == "longitude"),
+            *self.encoding.places.describe(self.gp, "longitude" in self.axes),
             *description.describe_time(self.gp, self.time_unit, choices),
-            description.describe_level(self.gp),
+            *description.describe_level(self.gp, self.time_unit),
             *description.describe_choices(choices, self.widths),
         ]
 
@@ -368,7 +379,7 @@ class PanelModel:
             )
         gp = files.unpack(record)
         try:
-            encoding = Encoding.from_record(context, encoding_for_model(gp))
+            encoding = Encoding.from_record(context, encoding_for_model(gp, context))
             if lacking := set(encoding.record()) - set(context):
                 raise KeyError(*sorted(lacking))
             scores = context["validation"] and Validation(**context["validation"])

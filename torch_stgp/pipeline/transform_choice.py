@@ -8,26 +8,42 @@ from scipy.special import ndtri
 
 from torch_stgp.learning.calibration import is_clear_gain
 from torch_stgp.learning.geometry import Task
+from torch_stgp.learning.settings import LEAST_ROWS
 from torch_stgp.pipeline.bounds import Bounds
 from torch_stgp.pipeline.transforms import Transform, usual_amount
 from torch_stgp.support import progress
 
 # Ever stronger, with offsets in usual amounts. The first acts much as the power 2/3 would.
 _LADDER = (("sqrt", 0.5), ("sqrt", 0.0), ("log", 0.1))
+_NEAR = 5.0  # deviations
 _LEVELS = (numpy.arange(16) + 0.5) / 16
 
 
-def candidates(values: numpy.ndarray, name: str, bounds: Bounds | None) -> list[Transform]:
-    """Those that `name` allows. One can matter only to values that come near their lower bound."""
+def candidates(
+    values: numpy.ndarray, name: str, bounds: Bounds | None, own_units: bool = False
+) -> list[Transform]:
+    """Those that `name` allows. One can matter only to values that come near their lower bound.
+
+    If each column has its `own_units`, no offset would suit them all.
+    """
     if name != "auto":
         return [Transform.of(values, name, bounds)]
     plain = Transform.of(values, "none", bounds)
     low = plain.bounds.low
-    if not numpy.nanmean(values) - low < 5 * numpy.nanstd(values):
+    if not _come_near(values, low):
         return [plain]
     amount = usual_amount(values, plain.bounds)
-    others = [Transform.of(values, kind, bounds, low - share * amount) for kind, share in _LADDER]
+    ladder = [("sqrt", 0.0), *[("log", 0.0)] * bool(numpy.nanmin(values) > low)] if own_units else _LADDER
+    others = [Transform.of(values, kind, bounds, low - share * amount) for kind, share in ladder]
     return [plain, *others]
+
+
+def _come_near(values: numpy.ndarray, low: float) -> bool:
+    """Levels that lie far apart bring no station nearer, so one must also do so by itself."""
+    if not numpy.nanmean(values) - low < _NEAR * numpy.nanstd(values):
+        return False
+    long = values[:, (~numpy.isnan(values)).sum(0) >= LEAST_ROWS]
+    return not long.size or bool((numpy.nanmean(long, 0) - low < _NEAR * numpy.nanstd(long, 0)).any())
 
 
 @progress.stage("Choosing the transform")
@@ -51,6 +67,10 @@ def choose_transform(options: list[Transform], sample: Task) -> Transform | None
         _losses(option, truth, *neighbours.estimate(transformed(option)))
         for option in progress.each(options)
     ]
+    if neighbours.own_units:
+        units = numpy.nanstd(values, 0)[neighbours.cells % values.shape[1]]
+        units = numpy.where(units > 0, units, numpy.inf)
+        losses = [each / [units**2, units] for each in losses]
     best = int(numpy.nanargmin([each[0].mean() ** 0.5 * each[1].mean() for each in losses]))
     # To first order, this is each cell's part in the logarithm of that product.
     weights = [0.5, 1.0] / losses[0].mean(1).clip(1e-300)

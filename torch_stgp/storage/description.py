@@ -17,8 +17,12 @@ from torch import Tensor, nn
 
 from torch_stgp import kernels, means
 from torch_stgp.kernels.anisotropic import Anisotropic
+from torch_stgp.kernels.graph import GraphAndDistance
 from torch_stgp.kernels.parameters import attach_prior
+from torch_stgp.kernels.spatial import Shared
 from torch_stgp.kernels.stations import Anchored
+from torch_stgp.means.stations import StationMeans
+from torch_stgp.means.timetable import Clock, Timetable
 from torch_stgp.model import SpatialTemporalGP
 from torch_stgp.solvers.gaps.settings import GapSettings
 
@@ -44,6 +48,11 @@ _CLASSES: dict[str, Any] = {
     "space/Empirical": kernels.Empirical,
     "space/Anchored": Anchored,
     "space/Anisotropic": Anisotropic,
+    "space/Graph": kernels.Graph,
+    "space/GraphAndDistance": GraphAndDistance,
+    "space/Shared": Shared,
+    "mean/StationMeans": StationMeans,
+    "mean/Timetable": Timetable,
     **{f"mean/{name}": getattr(means, name) for name in means.__all__},
     **{f"mean/gpytorch/{name}": getattr(gpytorch.means, f"{name}Mean") for name in _MEANS.split()},
 }
@@ -62,6 +71,9 @@ _SETTINGS = (
     "period",
     "anchored",
     "spacing",
+    "series",
+    "slots",
+    "unit_variance",
 )
 _PRIORS = {
     "Normal": ("loc", "scale"),
@@ -277,12 +289,18 @@ _ARGUMENTS: dict[str, Callable[[dict[str, Tensor], Description], Description]] =
         "input_size": own["weights"].numel(),
         "bias": settings["bias"],
     },
+    "space/Graph": lambda own, settings: {"adjacency": own["adjacency"], **settings},
     "mean/Covariates": _covariates,
+    "mean/StationMeans": lambda own, settings: {name: own[name] for name in ("locations", "table")},
+    "mean/Timetable": lambda own, settings: {
+        "clock": Clock(own["day"].item(), settings["slots"], own["changes"], own["offsets"]),
+        **{name: own[name] for name in ("week", "off", "span", "exceptions")},
+    },
 }
 # Settings that are set afterwards, each a number from 0 up.
 _ATTRIBUTES = {
-    "space/Anchored": ("anchored", "spacing"),
-    "space/Empirical": ("anchored", "spacing"),
+    "space/Anchored": ("anchored", "spacing", "series"),
+    "space/Empirical": ("anchored", "spacing", "series"),
     "space/Lattice": ("period",),
 }
 _MOST_UNSAVED = 1000  # some kernels take `ard_num_dims` without a number for each dimension

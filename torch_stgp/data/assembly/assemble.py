@@ -13,7 +13,7 @@ from torch_stgp.data.assembly.stepping import Stamps, may_move, on_step
 from torch_stgp.data.calendar import distinct_times
 from torch_stgp.data.ids import held_by
 from torch_stgp.data.options import ReadOptions
-from torch_stgp.data.places import changed, fields_of
+from torch_stgp.data.places import NO_COORDINATES, changed, fields_of
 from torch_stgp.data.readings import Quantity, Readings
 
 Array = numpy.ndarray
@@ -30,6 +30,8 @@ def assemble(part: Part, options: ReadOptions, notes: list[str]) -> Readings:
             f"`elevation={options.elevation!r}` names no elevations of these stations, in the data "
             "or in `stations`."
         )
+    if not readings.axes:
+        notes.append(NO_COORDINATES)
     limits.require_no_stray_time(readings.calendar)
     if composites := readings.calendar.composites:
         notes.append(

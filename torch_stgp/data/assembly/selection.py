@@ -9,6 +9,7 @@ import pandas
 
 from torch_stgp.data.calendar import distinct_times, is_calendar, label
 from torch_stgp.data.options import ReadOptions
+from torch_stgp.data.places import TO_GIVE_COORDINATES
 
 
 def within_span(times: pandas.Index, options: ReadOptions, required: bool = True) -> numpy.ndarray:
@@ -40,6 +41,8 @@ def within_region(
 ) -> numpy.ndarray:
     if options.region is None:
         return numpy.ones(len(coordinates), bool)
+    if coordinates.shape[1] < 2:
+        raise ValueError(f"`region` needs two coordinates. {TO_GIVE_COORDINATES}")
     x, y = coordinates.T[:2]
     keep = numpy.logical_and(*region_by_axis(x, y, geographic, options))
     require_some(keep.any(), x, y)

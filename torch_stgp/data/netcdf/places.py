@@ -1,5 +1,6 @@
 """The places of a data set: stations with their ids, or the cells of a grid within a region."""
 
+import math
 import re
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -48,9 +49,10 @@ def planar_units(data: Dataset, roles: Roles) -> str:
 
 
 def points_of(data: Dataset, roles: Roles, dims: Dims) -> numpy.ndarray:
-    """(M, 2), which are NaN if there are no coordinates."""
-    axes = [coordinate(data, name) for name in roles.axes] or [Variable((), numpy.nan)] * 2
-    return numpy.stack([flat(data, axis, dims) for axis in axes], 1)
+    """(M, 2), or (M, 0) if there are no coordinates."""
+    axes = [flat(data, coordinate(data, name), dims) for name in roles.axes]
+    count = math.prod(data.sizes[dim] for dim in dims)
+    return numpy.stack(axes, 1) if axes else numpy.zeros((count, 0))
 
 
 def ids_of(variable: Variable, options: ReadOptions, notes: list[str]) -> Variable:

@@ -35,10 +35,12 @@ def from_dataset(
         data = data.to_dataset(name=name)
     data = _ungathered(unpacked(data))
     roles = variables.roles_in(data, options, listed is not None)
-    if not roles.axes and not (listed and roles.ids):
+    if not (roles.axes or roles.ids):
+        data, roles = _with_numbered_series(data, roles)
+    if not roles.axes and not roles.ids:
         raise ValueError(
             f"There are no coordinates of {roles.value} among {list(data.variables)}. Name them "
-            "with `longitude` and `latitude`, or `x` and `y`, or list the stations in `stations`."
+            "with `longitude` and `latitude`, or `x` and `y`. If they are series, name their ids with `station`."
         )
     if listed and not roles.ids:
         raise ValueError(
@@ -58,6 +60,15 @@ def from_dataset(
         data.isel(dict.fromkeys(spare, 0)), roles, listed, options, notes, times_from
     )
     return block_of(contents) if contents.is_orthogonal() else records_of(contents)
+
+
+def _with_numbered_series(data: Dataset, roles: Roles) -> tuple[Dataset, Roles]:
+    """A quantity over time and one other dimension has a series for each of that one's labels."""
+    over_time = data[roles.time].dims if roles.time else ()
+    others = [dim for dim in data[roles.value].dims if dim not in over_time]
+    if not over_time or len(others) != 1:
+        return data, roles
+    return data.assign_coords({others[0]: data[others[0]]}), roles._replace(ids=str(others[0]))
 
 
 def _ungathered(data: Dataset) -> Dataset:

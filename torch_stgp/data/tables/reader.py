@@ -13,6 +13,7 @@ from torch_stgp.data.assembly.records import FILE_NAMES, Records, in_two_files
 from torch_stgp.data.assembly.selection import dates_by_station
 from torch_stgp.data.assembly.zones import localise
 from torch_stgp.data.options import ReadOptions
+from torch_stgp.data.places import unplaced
 from torch_stgp.data.readings import Origin, Quantity
 from torch_stgp.data.tables import times
 from torch_stgp.data.tables.cells import Column, Table, variety
@@ -48,17 +49,18 @@ def from_table(
     time = times.joined(roles.time)
     spelling = replace(options, date_format=None) if time.name == FILE_NAMES else options
     stamps, rows = parse_times(table, time, spelling, notes), time.codes
-    roles = with_values(table, roles, stamps, rows, options, notes)
+    roles = with_values(table, roles, stamps, rows, options, notes, listed is not None)
     if times.zone_of(time) == "local" and (
         utc := [c for c in table.named(names.DATE) if times.zone_of(c) == "utc"]
     ):
         notes.append(f"Times are local. Across time zones, pass `time={utc[0].name!r}`.")
 
-    if listed and not roles.owners:
+    if not roles.owners:
         parsed = [parse_numbers(table, c, options, roles.values)[c.codes] for c in roles.values]
         values, ids = numpy.concatenate(parsed), numpy.array([c.name for c in roles.values], object)
         rows, columns = numpy.tile(rows, len(ids)), numpy.arange(len(ids)).repeat(len(rows))
-        places = listed.locate(ids, notes, dates_by_station(stamps, rows, columns, values, options))
+        dates = dates_by_station(stamps, rows, columns, values, options)
+        places = listed.locate(ids, notes, dates) if listed else unplaced(ids)
         name, units, origin = options.value or "value", "", Origin()
     else:
         (value,), station = roles.values, roles.station
@@ -71,6 +73,9 @@ def from_table(
             if (places := listed.locate(ids, notes, dates)).elevations is None:
                 heights = elevations_in(table, columns, options, [value], notes)
                 places = replace(places, elevations=heights)
+        elif station and not roles.axes:
+            ids, columns = station_ids(table, station)
+            places = unplaced(ids)
         else:
             places, columns = places_in(table.without([value]), station, options, [value], notes)
         name, units = value.name or "value", units or units_in(table, values)

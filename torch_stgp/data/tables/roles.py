@@ -11,8 +11,10 @@ from torch_stgp.data import names
 from torch_stgp.data.files.sources import stem_of
 from torch_stgp.data.names import key
 from torch_stgp.data.options import ReadOptions
+from torch_stgp.data.places import TO_GIVE_COORDINATES
 from torch_stgp.data.tables import times
 from torch_stgp.data.tables.cells import Column, Table, variety
+from torch_stgp.data.tables.flags import is_surely_flag
 from torch_stgp.data.tables.numbers import share_numeric
 from torch_stgp.data.tables.publishers import Publisher
 from torch_stgp.data.tables.reshaping import dates_from_files, file_names
@@ -72,11 +74,9 @@ def roles_in(
         axes = coordinate_columns(free, options)[0]
         station = station_column(free, axes, options)
         if not axes:
-            raise ValueError(
-                f"{table.source} has no coordinates among {table.names()}. Give those of its "
-                "stations with `stations=FILE`, whether rows, columns or files are named after "
-                "them. Or name the columns with `longitude` and `latitude`, or `x` and `y`."
-            )
+            station, parts = _series_in(table, free, station, options)
+            if parts:
+                return Roles(parts, chosen or _series_columns(free.without(parts.values())), [])
     roles = Roles({}, [], [], station, tuple(axes), publisher_of(table, station))
     parts = times.time_parts(free.without([station, *axes]), roles.owners, options)
     if not parts and (from_names := dates_from_files(table, dates)):
@@ -86,6 +86,44 @@ def roles_in(
     if not station and not (options.x or options.y) and key(axes[0].name) in names.X:
         _require_fixed_places(table, roles)
     return roles
+
+
+def _series_in(
+    table: Table, free: Table, named: Column | None, options: ReadOptions
+) -> tuple[Column | None, times.Parts]:
+    """In a table without coordinates: the column of ids if it is long, or its times if it is wide.
+
+    `named` is a column whose name says that it holds ids. Files of one series each have theirs.
+    """
+    rows = len(table.lines)
+    if named and (options.station or variety([named]) <= rows / 2):
+        return named, {}
+    parts = times.time_parts(free, [], options)
+    moments = list(parts.values())
+    if not parts and named:
+        return named, {}
+    if variety(list(_required(parts, table).values())) > 0.8 * rows:  # a few repeats are faults
+        return None, parts
+    if named:
+        return named, {}
+    if table.files and variety([table.files, *moments]) > 0.8 * rows:
+        stems = pandas.Series([stem_of(name) for name in table.files.text()])
+        return Column.of_text("file", stems, table.files.codes), {}
+    raise ValueError(
+        f"The times of {table.source} repeat, but it has no coordinates and no ids among "
+        f"{table.names()}. Name the column of ids with `station`. {TO_GIVE_COORDINATES}"
+    )
+
+
+def _series_columns(table: Table) -> list[Column]:
+    """Those with numbers, or with nothing yet, that are no flags and do not count the rows."""
+    return [
+        column
+        for column in table.without(id_columns(table)).columns
+        if (share_numeric(column) > 0.5 or column.absent().all())
+        and not is_surely_flag(column)
+        and (key(column.name) not in ("", *names.COUNTER) or may_hold_readings(column, []))
+    ]
 
 
 def _required(parts: times.Parts, table: Table) -> times.Parts:

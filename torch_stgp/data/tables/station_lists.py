@@ -13,12 +13,13 @@ import pandas
 from torch_stgp.data import names
 from torch_stgp.data.files.content import as_utf8, encoding_of, head_of
 from torch_stgp.data.options import ReadOptions
-from torch_stgp.data.places import Places
+from torch_stgp.data.places import TO_GIVE_COORDINATES, Places, unplaced
 from torch_stgp.data.tables.cells import Column, Table, stacked
 from torch_stgp.data.tables.dates import parse_times
 from torch_stgp.data.tables.publishers import FIXED_LISTS
 from torch_stgp.data.tables.sheets import open_table, without_blanks
-from torch_stgp.data.tables.stations import coordinate_columns, id_columns, places_in
+from torch_stgp.data.tables.stations import coordinate_columns, id_columns, places_in, station_ids
+from torch_stgp.support.figures import some_of
 
 Dates = Callable[[int], pandas.Index]  # of the readings of the station at that position
 
@@ -75,22 +76,33 @@ def _without_remarks(table: Table, options: ReadOptions) -> Table:
 
 
 def read_places(
-    source: Any, options: ReadOptions | None = None, notes: list[str] | None = None
+    source: Any, options: ReadOptions | None = None, notes: list[str] | None = None, by_id: bool = False
 ) -> Places:
-    """All places of a table or a `DataFrame`. One that has moved is where it was last."""
+    """All places of a table or a `DataFrame`. One that has moved is where it was last.
+
+    With `by_id`, only their ids are read.
+    """
     if isinstance(source, Places):
         return source
     options, notes = options or ReadOptions(), [] if notes is None else notes
     table = _table_of(source, options)
     options = _meant_for(table, options)
     column = table.find([], options.station, "station") or next(iter(id_columns(table)), None)
+    if by_id:
+        column = column or (table.columns[0] if len(table.columns) == 1 else None)
+        if column is None:
+            raise ValueError(
+                f"The data have no coordinates, so `at` must list ids, in a column called station. "
+                f"{TO_GIVE_COORDINATES}"
+            )
+        return unplaced(station_ids(table, column)[0])
     if column:
         keep = _one_row_each(table, column, options, notes, None)
         table, column = table.rows(keep), column.rows(keep)
     return places_in(table, column, options, [], notes)[0]
 
 
-def _plain(name: str) -> str:
+def plain_id(name: str) -> str:
     """An id without what spreadsheets and publishers add or drop."""
     return name.casefold().removeprefix("ghcnd:").removesuffix(".0").lstrip("0") or name[:1]
 
@@ -115,7 +127,7 @@ class StationList:
         if column not in self._lookups:
             loose: dict[str, str | None] = {}
             for name in (ids := set(column.text()) - {""}):
-                form = _plain(name)
+                form = plain_id(name)
                 loose[form] = None if form in loose else name
             self._lookups[column] = loose | {name: name for name in ids}
         return self._lookups[column]
@@ -124,7 +136,7 @@ class StationList:
         best: tuple[Column | None, list[Any]] = None, [None] * len(ids)
         for k, column in enumerate(self._columns):
             lookup = self._lookup(column)
-            found = [lookup.get(name) or lookup.get(_plain(name)) for name in ids]
+            found = [lookup.get(name) or lookup.get(plain_id(name)) for name in ids]
             # Numbers in an unusual column match by chance, unless all of them do.
             if (
                 k >= self._usual
@@ -145,8 +157,7 @@ class StationList:
         if column is None or None in matches:
             unknown = [name for name, match in zip(ids, matches, strict=True) if match is None]
             raise ValueError(
-                f"`stations` has no entry for {', '.join(map(repr, unknown[:5]))}"
-                f"{f' and {len(unknown) - 5} more' * (len(unknown) > 5)}. Add them to it."
+                f"`stations` has no entry for {some_of(list(map(repr, unknown)))}. Add them to it."
             )
         if (listed := self._given) is None:
             position = {match: k for k, match in enumerate(matches)}

@@ -33,21 +33,26 @@ def with_values(
     rows: numpy.ndarray,
     options: ReadOptions,
     notes: list[str],
+    listed: bool,
 ) -> Roles:
-    """`times[rows]` are those of the table's rows."""
+    """`times[rows]` are those of the table's rows. `listed` says if there is a list of stations."""
     ids = roles.station.name.split("+") if roles.station else []
     spare = table.without([*roles.values, *roles.axes, *roles.time.values()]).columns
     spare = [c for c in spare if c.name not in ids and not repeats_time(c, times, rows)]
     if roles.publisher:
         spare = [c for c in spare if not re.fullmatch(roles.publisher.others, key(c.name))]
-    if roles.owners:
+    if roles.owners or (options.value and not listed):
         values = [_value_column(table, roles, spare, options)]
-    elif not (values := roles.values + list(filter(_is_unknown, spare))):
+    elif listed:  # a column that the list lacks is refused later, by name
+        values = roles.values + list(filter(_is_unknown, spare))
+    else:
+        values = [column for column in roles.values if not repeats_time(column, times, rows)]
+    if not values:
         raise ValueError(f"{table.source} has no column of values beside its times.")
     spare = [c for c in spare if c not in (*values, flags_of(table, values[0], roles.publisher))]
 
     unread = [c for c in spare if not is_flag(c) and may_hold_readings(c, roles.owners)]
-    if not roles.owners and unread:
+    if listed and not roles.owners and unread:
         notes.append(
             f"These columns are not in `stations`, and are not read: {table.names(unread)}."
         )

@@ -14,8 +14,11 @@ __all__ = ["Space", "space_of"]
 
 
 def space_of(kernel: Part, by_scale: bool, noise: Tensor) -> Space:
-    """Only `ByScale` needs a kernel's own stations, and only one `noise` for all can serve them."""
+    """Only `ByScale` needs a kernel's own stations, and the `noise` must be one that all have."""
     if isinstance(kernel.module, Lattice):
         return LatticeSpace(kernel)
-    anchored = isinstance(kernel.module, Anchored) and kernel.module.anchored
-    return AnchoredSpace(kernel) if anchored and by_scale and not noise.ndim else DenseSpace(kernel)
+    module = kernel.module
+    anchored = isinstance(module, Anchored) and module.anchored and by_scale
+    if anchored and noise.shape in [(), module.get_buffer("locations").shape[:1]]:
+        return AnchoredSpace(kernel)
+    return DenseSpace(kernel)

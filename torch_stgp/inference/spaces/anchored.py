@@ -25,6 +25,15 @@ class AnchoredSpace(DenseSpace):
             return variances[:count].sum()
         return count * variances.mean()
 
+    def noise_at(self, noise: Tensor, locations: Tensor, known: Tensor | None = None) -> Tensor:
+        if noise.ndim == 0 or torch.equal(locations, self._stations):
+            return noise
+        found = station_of(locations, self._stations)
+        return noise[found].where(found >= 0, noise.median())
+
+    def check_noise(self, noise: Tensor, locations: Tensor) -> None:
+        pass
+
     def nodes(self, locations: Tensor) -> Nodes | None:
         stations = self._stations
         if torch.equal(locations[: len(stations)], stations):

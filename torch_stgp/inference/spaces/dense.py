@@ -69,6 +69,7 @@ class DenseSpace(Space):
         places = len(locations := self.columns(locations))
         what = f"a panel of {rows:,} times by {places:,} locations"
         require_room(noise.device, 8 * places * (2 * rows + 3 * places), what)  # at the least
+        noise = self.noise_at(noise, locations)
         refuse_tangents(spatial := self.matrix(locations), noise)
         return DenseBasis(self, locations, spatial, noise, *decompose(spatial, noise))
 

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torch_stgp.inference.parts import Part
 from torch_stgp.inference.spaces.nodes import Nodes
-from torch_stgp.kernels.spatial import matrix_of
+from torch_stgp.kernels.spatial import equal_rows, matrix_of
 from torch_stgp.solvers.bases import Basis
 from torch_stgp.solvers.spectral import Spectrum
 from torch_stgp.solvers.stream_errors import StreamErrors
@@ -34,6 +34,19 @@ class Space(ABC):
     def identified(self, locations: Tensor, known: Tensor | None = None) -> Tensor:
         """`locations`, with any rounding undone for those that are stations, or `known` ones."""
         return locations
+
+    def noise_at(self, noise: Tensor, locations: Tensor, known: Tensor | None = None) -> Tensor:
+        """The model's `noise` at `locations`. One (M,) is that of the data's, which are `known`."""
+        if noise.ndim == 0 or known is None or torch.equal(locations, known):
+            return noise
+        matches = equal_rows(locations, known)
+        if (unmatched := matches.sum(1) != 1).any():
+            raise ValueError(
+                f"noisy=True needs the noise of each location, but "
+                f"locations[{int(unmatched.nonzero()[0])}] does not single out a training "
+                "location. Add a noise of your own to the variance."
+            )
+        return matches.to(noise) @ noise
 
     @abstractmethod
     def variances(self, locations: Tensor) -> Tensor:

@@ -26,7 +26,7 @@ class Grid:
     """A `Geometry` whose columns are the cells of a `layout`."""
 
     layout: Layout
-    affords_kriging = False
+    affords_kriging = has_profiles = False
 
     @property
     def size(self) -> int:

@@ -37,12 +37,12 @@ class Blocks:
 
     @classmethod
     def draw(
-        cls, locations: Tensor, seen: numpy.ndarray, random: numpy.random.Generator
+        cls, locations: Tensor, seen: numpy.ndarray, random: numpy.random.Generator, most: int = 200
     ) -> "Blocks":
         """Around cells drawn from those `seen` (N, M)."""
         counts, points, by_station = seen.sum(1), locations.numpy(), seen.T.copy()
         size = min(_STATIONS, int(counts.max()))
-        blocks = min(_ENTRIES // size**2, 200, -(-3 * int(counts.sum()) // size))
+        blocks = min(_ENTRIES // size**2, most, -(-3 * int(counts.sum()) // size))
         stations, rows = numpy.full((blocks, size), -1), numpy.full((blocks, _ROWS), -1)
         for k, row in enumerate(random.choice(len(seen), blocks, p=counts / counts.sum())):
             present = numpy.flatnonzero(seen[row])

@@ -1,20 +1,28 @@
 """Stations at any positions, with a dense basis."""
 
+import copy
 from dataclasses import dataclass, replace
 
 import numpy
+import torch
 from torch import Tensor
 
+from torch_stgp.inference.mean import Mean
+from torch_stgp.inference.parts import Part
 from torch_stgp.learning import climate, settings
-from torch_stgp.learning.baselines import nearest_value
+from torch_stgp.learning.baselines import mean_of_neighbours, nearest_value
 from torch_stgp.learning.geometry import Choices, Learnt, Neighbours, Sample, Task
 from torch_stgp.learning.hiding import hide_runs
 from torch_stgp.learning.marginals import Marginals, Question, marginals
+from torch_stgp.learning.stations.adapting import Adapted, adapt
 from torch_stgp.learning.stations.blocks import split_blocks
 from torch_stgp.learning.stations.learner import StationLearner
-from torch_stgp.learning.stations.simple import fit_simple_model
-from torch_stgp.learning.stations.spatial_kernel import Network, Shape, choose_kernel, learn_kernel
+from torch_stgp.learning.stations.network import Network
+from torch_stgp.learning.stations.simple import simple_model
+from torch_stgp.learning.stations.spatial_kernel import learn_kernel
 from torch_stgp.model import SpatialTemporalGP, prior_of
+from torch_stgp.inference.prior import Prior
+from torch_stgp.means.stations import StationMeans
 from torch_stgp.training.starts import spread_of
 
 Array = numpy.ndarray
@@ -25,14 +33,15 @@ class Stations(Network):
     """A `Geometry`. `absent` counts a learnt model's stations that the panel lacks."""
 
     absent: int = 0
-    affords_kriging = True
+    affords_kriging = has_profiles = True
 
     @property
     def size(self) -> int:
         return len(self.locations) + self.absent
 
     def memory(self, rows: int, gaps: int, queries: int, places: int) -> tuple[float, float]:
-        return 112 * self.size**2, 128 * ((rows + places) * self.size + queries) + 1200 * gaps
+        nodes = len(self.graph.adjacency) if self.graph else 0
+        return 112 * max(self.size, nodes) ** 2, 128 * ((rows + places) * self.size + queries) + 1200 * gaps
 
     def seconds(self, rows: int, gaps: int, learnt_rows: int) -> tuple[float, float]:
         modes, passes = self.size, rows * (200 if gaps else 10) + 100 * min(rows, learnt_rows)
@@ -53,50 +62,82 @@ class Stations(Network):
 
     def interpolate(self, anomalies: Array, wanted: Array) -> Array:
         nothing = numpy.zeros_like(anomalies)
-        return nearest_value(self.points.numpy(), anomalies, wanted, nothing)[wanted]
+        if self.placed:
+            return nearest_value(self.points.numpy(), anomalies, wanted, nothing)[wanted]
+        if self.graph is None:
+            return nothing[wanted]
+        return mean_of_neighbours(self.adjacency.numpy(), anomalies, nothing)[wanted]
 
     def neighbours(self, task: Task) -> Neighbours | None:
         """Krige each station's anomalies from the others, with a kernel learnt from the task."""
-        if (blocks := split_blocks(self.points, task.values, task.seed)) is None:
+        if (blocks := split_blocks(self.layout, task.values, task.seed)) is None:
             return None
         (learning, hidden), times = blocks, task.times
-        kernel = learn_kernel(self, Shape(), learning, task.values - task.values.nanmean())
         design = climate.regressors(times, climate.cycles_in(times, task.periods))
         cells = hidden.cells(len(self.locations))
 
-        def estimate(values: Tensor) -> tuple[Array, Array]:
-            anomalies = values - design @ climate.coefficients(design, values)
-            # Each station gets a scale of its own, as it would in a learnt covariance.
+        def standardised(values: Tensor) -> tuple[Tensor, Tensor]:
+            """Each station gets a scale of its own, as it would in a learnt covariance."""
+            centred = values - values.nanmean(0)
+            sizes = centred.square().nanmean(0).sqrt().clamp(min=1e-150)
+            units = torch.ones_like(sizes) if self.placed else sizes
+            anomalies = centred / units - design @ climate.coefficients(design, centred / units)
             power = anomalies.square().nanmean(0)
             scales = (power + 0.1 * power.mean()).sqrt().clamp(min=1e-150)
-            errors, variances, _ = hidden.kriged(kernel, self.locations, anomalies / scales)
+            return anomalies / scales, scales * units
+
+        kernel = learn_kernel(self, self.plainest, learning, standardised(task.values)[0])
+
+        def estimate(values: Tensor) -> tuple[Array, Array]:
+            anomalies, scales = standardised(values)
+            errors, variances, _ = hidden.kriged(kernel, self.locations, anomalies)
             variances, own = variances * (errors**2 / variances).mean(), scales[cells % len(scales)]
             return (values.take(cells) - errors * own).numpy(), (variances * own**2).numpy()
 
-        return Neighbours(cells.numpy(), estimate)
+        return Neighbours(cells.numpy(), estimate, own_units=not self.placed)
 
     def simple_model(self, task: Task) -> Learnt | None:
-        blocks = split_blocks(self.points, task.values, task.seed)
-        if not (obstacle := _obstacle(task.times, task.values) if blocks else "the panel is small"):
+        blocks = split_blocks(self.layout, task.values, task.seed)
+        small = blocks is None and self.related  # since it takes blocks to learn a formula
+        if not (obstacle := "the panel is small" if small else _obstacle(task.times, task.values)):
             return None
-        kernel = self.kernel(Shape()) if self.elevated else None
-        if blocks:
-            kernel = choose_kernel(self, *blocks, task.values)
-        return Learnt(fit_simple_model(self, task, kernel), [1.0, 1.0], {"separable": obstacle})
+        gp, widths, choices = simple_model(self, task, blocks)
+        return Learnt(gp, widths, {**choices, "separable": obstacle})
 
     def learner(self, whole: Task, sample: Task, hidden: Array) -> StationLearner:
         network = sample.geometry
         assert isinstance(network, Stations)
-        blocks = split_blocks(network.points, sample.values, sample.seed)
-        assert blocks is not None  # or the model would be the simple one
+        blocks = split_blocks(network.layout, sample.values, sample.seed)
         return StationLearner(network, sample, hidden, blocks)
+
+    @torch.no_grad()
+    def adapted(
+        self, gp: SpatialTemporalGP, choices: Choices, times: Array, values: Array
+    ) -> Adapted | None:
+        """The model's means for these readings. None if its stations have none of their own."""
+        if not isinstance(gp.mean, StationMeans) or "anomaly_variance" not in choices:
+            return None
+        variances = prior_of(gp).space.variances(self.locations.to(gp.raw_noise.device)).cpu()
+        deviations = (choices["anomaly_variance"] * variances).sqrt()
+        data = self.locations, torch.tensor(times), torch.tensor(values)
+        mean = copy.deepcopy(gp.mean).to("cpu", torch.float64)
+        return adapt(mean, *data, deviations, own_scales=bool(gp.raw_noise.ndim))
 
     def estimate(self, gp: SpatialTemporalGP, choices: Choices, question: Question) -> Marginals:
         usual = settings.estimating_settings((len(question.times), self.size), question.seed)
         prior = prior_of(gp, gp.gaps or question.settings or usual)
+        if (adapted := self.adapted(gp, choices, question.times, question.values)) is None:
+            return self._marginals(prior, question)
+        mean = copy.deepcopy(adapted.mean).to(gp.raw_noise.device)
+        prior = replace(prior, mean=Mean(Part(mean)))
+        found = self._marginals(prior, adapted.rescaled(self.locations, question, choices))
+        return adapted.restored(self.locations, question, choices, found)
+
+    def _marginals(self, prior: Prior, question: Question) -> Marginals:
         stations, kept = self.locations.numpy(), numpy.arange(len(self.locations))
         empty = numpy.isnan(question.values).all(0)
-        if prior.by_scale and not prior.raw_noise.ndim and empty.any():
+        own_noise = prior.raw_noise.ndim and not getattr(prior.space.part.module, "anchored", False)
+        if prior.by_scale and not own_noise and empty.any():
             # A station without values is a new place, which costs less than a column of gaps.
             kept = kept[~empty]
             question = question._replace(

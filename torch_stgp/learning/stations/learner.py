@@ -11,17 +11,20 @@ import torch
 from torch import Tensor
 
 from torch_stgp import kernels
-from torch_stgp.kernels.stations import Anchored
 from torch_stgp.learning import climate, settings
 from torch_stgp.learning.bands import Bands
 from torch_stgp.learning.calibration import Errors
-from torch_stgp.learning.dynamics import Dynamics, knots_for
+from torch_stgp.learning.dynamics import LEVEL, Dynamics, knots_for
 from torch_stgp.learning.geometry import Learnt, Task, Trial
 from torch_stgp.learning.impute import Imputer
 from torch_stgp.learning.stations.blocks import Blocks
 from torch_stgp.learning.stations.covariance import SampleCovariance
-from torch_stgp.learning.stations.spatial_kernel import Network, choose_kernel
+from torch_stgp.learning.stations.network import Network
+from torch_stgp.learning.stations.new_places import in_own_units, level_variance, mean_module, needed_variance
+from torch_stgp.learning.stations.spatial_kernel import choose_kernel
+from torch_stgp.learning.stations.usual import Usual
 from torch_stgp.learning.whittle import Power
+from torch_stgp.means.stations import StationMeans
 from torch_stgp.model import SpatialTemporalGP, prior_of
 from torch_stgp.training.starts import spread_of
 
@@ -45,14 +48,20 @@ class StationLearner:
     least_gain = settings.LEAST_GAIN
 
     def __init__(
-        self, network: Network, task: Task, hidden: numpy.ndarray, blocks: tuple[Blocks, Blocks]
+        self, network: Network, task: Task, hidden: numpy.ndarray, blocks: tuple[Blocks, Blocks] | None
     ) -> None:
-        self._task, self._locations, self._scoring_blocks = task, network.locations, blocks[1]
-        self._formula = choose_kernel(network, *blocks, task.values)
-        self._mean = network.mean(task.values, self._formula)
-        centred = task.values - self._mean(network.locations, task.times)
-        self.spread = spread_of(centred)
-        self.values, self._hidden = centred / self.spread, torch.from_numpy(hidden)
+        self._network, self._task, self._blocks = network, task, blocks
+        self._locations, self._hidden = network.locations, torch.from_numpy(hidden)
+        shown = task.values.masked_fill(self._hidden, torch.nan)
+        self._usual = Usual.of(task, shown, own_units=not network.placed)
+        anomalies = self._usual.anomalies(task.times, task.values)
+        self._unit = spread_of(anomalies)
+        self.values = anomalies / self._unit
+        self._units = self._unit * self._usual.scales_or_ones()
+        self.spread = self._units.expand_as(shown)[self._hidden].numpy()
+        self._shape, self._formula = network.plainest, network.kernel(network.plainest)
+        if blocks:
+            self._shape, self._formula, _ = choose_kernel(network, *blocks, self.values)
 
         visible = self.values.masked_fill(self._hidden, torch.nan)
         self.imputer = Imputer(
@@ -83,7 +92,7 @@ class StationLearner:
         variance = self._basis.spatial.diagonal().mean()[None]
         sizes = len(self._locations) * bands.sizes[:, None]
         power = Power(variance, torch.full_like(variance, 0.25), sums, sizes)
-        dynamics = Dynamics.start(times, self._cycles).fitted(bands, power)
+        dynamics = Dynamics.start(times, self._cycles).fitted(bands, _with_levels(power, len(self.values)))
         return Candidate(self._formula, dynamics.separable())
 
     def impute(self, model: Candidate, imputer: Imputer) -> Tensor:
@@ -98,7 +107,7 @@ class StationLearner:
     def _fitted(self, start: Dynamics, parts: list[Power]) -> Dynamics:
         shares = torch.stack([part.shares for part in parts]).mean(0)
         power = Power(*(torch.cat(each, -1) for each in zip(*parts, strict=True)))
-        return start.on(knots_for(shares, len(self.values))).fitted(self._bands, power)
+        return start.on(knots_for(shares, len(self.values))).fitted(self._bands, _with_levels(power, len(self.values)))
 
     def _covariance(self, imputed: Tensor) -> SampleCovariance:
         basis = self._basis
@@ -109,8 +118,8 @@ class StationLearner:
         return Candidate(spatial, self._fitted(start, own.powers(weight)), weight)
 
     def attempt(self, model: Candidate) -> Trial:
-        errors = self.values - self.imputer.mean(self._model(model))
-        return Trial(model, None, errors[self._hidden].numpy())
+        completed = self.imputer.mean(self._model(model))
+        return Trial(model, completed, (self.values - completed)[self._hidden].numpy())
 
     def rival(self, plain: Trial, imputed: Tensor) -> Trial:
         """With the weight of the stations' own covariance that does best."""
@@ -127,36 +136,62 @@ class StationLearner:
     def calibrate(self, best: Trial) -> Errors:
         draws = 16 if self.values.numel() < 50_000 else 4
         variances = self.imputer.variances(self._model(best.model), draws)
-        scored = self._hidden[self.imputer.values.isnan()]
-        return Errors(best.errors, variances[scored].numpy(), draws)
+        variances, task = variances[self._hidden[self.imputer.values.isnan()]], self._task
+        if (timetable := self._usual.timetable) is not None:
+            slots = timetable(task.times)[1][self._hidden.nonzero()[:, 0]]
+            variances = variances * self._usual.widths_by_slot(task.times, task.values)[slots] ** 2
+        return Errors(best.errors, variances.numpy(), draws)
 
     def resume(self, plain: Trial, best: Trial) -> Candidate:
+        """With means from the completed panel, which no longer depend on where the gaps lie."""
+        times, values = self._task.times, self._task.values
+        estimates = self._usual.at(times) + self._units * best.imputed
+        self._usual = self._usual.refitted(times, values.where(~values.isnan(), estimates))
+        self.values = self._usual.anomalies(times, values) / self._unit
         return best.model
 
     def finish(self, model: Candidate, errors: Errors) -> Learnt:
-        width, variance, dynamics = errors.width(), self.spread**2, model.dynamics
-        spatial = model.spatial
-        if not isinstance(spatial, Anchored):
-            spatial = Anchored(spatial, self._locations)
-        spatial.anchored = True
-        temporal = dynamics.kernel(variance, self._floor(dynamics, width))
-        gp = SpatialTemporalGP(spatial, temporal, variance * dynamics.log_noise.exp(), self._mean)
+        width, dynamics, usual = errors.width(), model.dynamics, self._usual
+        mean = mean_module(self._network, self._shape, usual, self._task.seed)
+        spatial = in_own_units(model.spatial, self._network, usual)
+        temporal = dynamics.kernel(self._unit**2, self._floor(dynamics, mean, width))
+        noise = self._unit**2 * dynamics.log_noise.exp()
+        gp = SpatialTemporalGP(spatial, temporal, usual.noise(noise), mean)
         # A forecast rests on the leading mode, whose errors are smallest where it was fitted. So
         # it gets Akaike's factor, for the weights that this one series had to settle.
         rows, terms = len(self.values), len(dynamics.shapes)
         ahead = max(width, 1.0) * ((rows + terms) / (rows - terms)) ** 0.5
-        return Learnt(gp.to(self._task.device), [width, ahead], {"weight": model.weight})
+        variance = self._unit**2 / self._basis.spatial.diagonal().mean().item()
+        choices = usual.choices(self._task.times, self._task.values, variance)
+        choices["weight"] = model.weight
+        return Learnt(gp.to(self._task.device), [width, ahead], choices)
 
-    def _floor(self, dynamics: Dynamics, width: float) -> float:
-        """The factor on the weights below all modes at which new places get honest intervals.
+    def _floor(self, dynamics: Dynamics, mean: StationMeans, width: float) -> Tensor:
+        """(J,): the factors on the weights below all modes at which new places get honest intervals.
 
         Those weights scale the error of kriging, and nothing at the stations.
         """
-        kriged = self._scoring_blocks.kriged(self._formula, self._locations, self.values / width)
-        needed = Errors(kriged.errors.numpy(), kriged.variances.numpy()).needed_width() ** 2
+        weights = dynamics.log_weights[0].exp()
+        if self._blocks is None or not self._network.related:
+            return torch.ones_like(weights)
+        blocks, anomalies = self._blocks[1], self.values * self._usual.scales_or_ones() / width
+        kriged = blocks.kriged(self._formula, self._locations, anomalies)
+        needed = needed_variance(kriged)
         noise = float(dynamics.log_noise.exp() * (kriged.gains / kriged.variances).median())
         left = max(needed - noise, 0.05 * needed, 1e-12)
-        return left / dynamics.log_weights[0].exp().sum().item()
+        others = torch.arange(len(weights)) != LEVEL
+        level = level_variance(mean, self._task.times, blocks, kriged, self._unit * width)
+        return torch.where(others, left / weights[others].sum(), level / weights[LEVEL])
+
+
+def _with_levels(power: Power, rows: int) -> Power:
+    """As if the levels, which the mean has taken out, were as large as the anomalies.
+
+    The model then still finds the level of a short record, or one that has changed.
+    """
+    sums = power.sums.clone()
+    sums[0] = power.sizes[0] * power.sums[1:].sum(0) * rows / power.sizes[1:].sum(0)
+    return power._replace(sums=sums)
 
 
 def _descend(loss: Callable[[int], float], index: int) -> int:

@@ -1,8 +1,10 @@
 """A separable model that suits station data without tuning."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
+import numpy
 import torch
 from gpytorch.constraints import GreaterThan
 from gpytorch.kernels import MaternKernel
@@ -11,9 +13,16 @@ from torch import Tensor
 from torch_stgp import kernels, means
 from torch_stgp.inference.inputs import check_data
 from torch_stgp.kernels.parameters import positive
-from torch_stgp.learning.geometry import Task
+from torch_stgp.kernels.spatial import matrix_of
+from torch_stgp.learning import settings
+from torch_stgp.learning.geometry import Learnt, Task
+from torch_stgp.learning.stations.blocks import Blocks
+from torch_stgp.learning.stations.new_places import fix, in_own_units, level_variance, mean_module
+from torch_stgp.learning.stations.spatial_kernel import choose_kernel
+from torch_stgp.learning.stations.usual import Usual
+from torch_stgp.means.stations import StationMeans
 from torch_stgp.learning.settings import learning_settings
-from torch_stgp.learning.stations.spatial_kernel import Network
+from torch_stgp.learning.stations.network import Network
 from torch_stgp.model import SpatialTemporalGP, prior_of
 from torch_stgp.solvers.gaps.settings import GapSettings
 from torch_stgp.support.spacing import distance_range
@@ -85,14 +94,67 @@ def default_model(
     return gp
 
 
-def fit_simple_model(network: Network, task: Task, kernel: Any) -> SpatialTemporalGP:
-    """By the exact likelihood, starting from any spatial `kernel` that was chosen already."""
+def simple_model(network: Network, task: Task, blocks: tuple[Blocks, Blocks] | None) -> Learnt:
+    """Its own term for the levels serves, unless a profile wins, or the stations differ widely."""
+    usual = Usual.of(task, task.values, own_units=not network.placed)
+    anomalies = usual.anomalies(task.times, task.values)
+    enough = (~anomalies.isnan()).sum(0).median() >= settings.LEAST_FOR_LEVEL
+    dominant = usual.table.std(correction=0) > settings.DOMINANT_LEVELS * spread_of(anomalies)
+    own_levels = usual.scales is not None or usual.timetable is not None or bool(enough and dominant)
+    if not own_levels:
+        anomalies = task.values - network.mean(task.values)(network.locations, task.times).detach()
+
+    shape, kernel = network.plainest, None
+    if blocks:
+        shape, kernel, _ = choose_kernel(network, *blocks, anomalies)
+    elif network.elevated or network.numbered:
+        kernel = network.kernel(shape)
+    if not own_levels:
+        trend = None if kernel is None else network.mean(task.values)
+        return Learnt(_fitted(network, task, kernel, trend), [1.0, 1.0], {})
+
+    if not network.related and anomalies.nan_to_num(0.0).any():
+        rows = (~anomalies.isnan()).sum().item() / len(network.locations)
+        weight = rows / (rows + len(network.locations) + settings.LEAST_ROWS)
+        fix(kernel)
+        kernel = kernels.Empirical.from_history(
+            kernel, network.locations, anomalies.nan_to_num(0.0), weight
+        )
+    gp = _fitted(network, replace(task, values=anomalies), kernel, None).cpu()
+    variance = spread_of(anomalies) ** 2 / matrix_of(gp.spatial_kernel, network.locations).diagonal().mean().item()
+    usual = replace(usual, table=usual.table + gp.mean.value * usual.scales_or_ones())
+    mean = mean_module(network, shape, usual, task.seed)
+    level = kernels.ByScale(
+        kernels.Constant(variance=variance, fixed=("variance",)),
+        knots=[1e-13, 1e-12, 1e-11],
+        weights=[_level_weight(network, task, gp, mean, usual, variance), 1.0, 1.0],
+    )
+    spatial = in_own_units(gp.spatial_kernel, network, usual)
+    gp = SpatialTemporalGP(spatial, gp.temporal_kernel + level, usual.noise(gp.noise), mean)
+    return Learnt(gp.to(task.device), [1.0, 1.0], usual.choices(task.times, task.values, variance))
+
+
+def _level_weight(
+    network: Network, task: Task, gp: SpatialTemporalGP, mean: StationMeans, usual: Usual, variance: float
+) -> float:
+    """Of the level at a new place, next to anomalies of that `variance`."""
+    if not network.related or len(network.locations) < 2:
+        return 1.0
+    everyone = numpy.ones((1, len(network.locations)), bool)
+    blocks = Blocks.draw(network.layout, everyone, numpy.random.default_rng(task.seed))
+    kriged = blocks.kriged(gp.spatial_kernel, network.locations, torch.zeros(everyone.shape).double())
+    return level_variance(mean, task.times[:1], blocks, kriged, variance**0.5)
+
+
+def _fitted(network: Network, task: Task, kernel: Any, mean: Any) -> SpatialTemporalGP:
+    """By the exact likelihood, starting from any spatial `kernel` and `mean` that are given."""
     data = [each.to(task.device) for each in (network.locations, task.times, task.values)]
     gaps = learning_settings(task.values.shape, task.seed)
     gp = default_model(*data, periods=task.periods, gaps=gaps)
     if kernel is not None:
         gp.spatial_kernel = kernel.to(task.device)
-        gp.mean = network.mean(task.values).to(task.device)
+    if mean is not None:
+        gp.mean = mean.to(task.device)
     checked = prior_of(gp).admit(*data)
     with torch.enable_grad(), learning(gp, checked):  # as `fit`, without its costly final loss
         search = Search(gp, checked, grid={}, progress=task.progress)

@@ -5,6 +5,7 @@ from typing import Any, ClassVar, Protocol, Self
 import numpy
 from torch import Tensor
 
+from torch_stgp.data.graphs import Links
 from torch_stgp.data.layout import large_layout_of
 from torch_stgp.data.panel import Panel
 from torch_stgp.data.places import Places
@@ -13,6 +14,8 @@ from torch_stgp.learning.geometry import Choices, Geometry
 from torch_stgp.learning.plan import require_basis
 from torch_stgp.model import SpatialTemporalGP
 from torch_stgp.pipeline.geometries.grids import GridEncoding
+from torch_stgp.pipeline.geometries.linked_stations import LinkedStationEncoding
+from torch_stgp.pipeline.geometries.series import SeriesEncoding
 from torch_stgp.pipeline.geometries.stations import StationEncoding
 
 
@@ -23,7 +26,7 @@ class PlaceEncoding(Protocol):
     basis: ClassVar[str]
 
     @classmethod
-    def learnt_from(cls, panel: Panel) -> Self: ...
+    def learnt_from(cls, panel: Panel, links: Links | None) -> Self: ...
 
     def check(self, gp: SpatialTemporalGP, axes: list[str]) -> None:
         """Raise `ValueError` unless it can belong to this model, with these coordinates."""
@@ -37,7 +40,10 @@ class PlaceEncoding(Protocol):
     def locate(self, panel: Places, places: Places) -> numpy.ndarray:
         """Other `places`, in the coordinates of the panel's geometry."""
 
-    def notes(self, panel: Places, places: Places | None, gp: SpatialTemporalGP) -> list[str]:
+    def require_known(self, panel: Panel, places: Places) -> None:
+        """Raise `ValueError` if nothing relates one of the `places` to the panel's readings."""
+
+    def notes(self, panel: Panel, places: Places | None, gp: SpatialTemporalGP) -> list[str]:
         """What applying the model to the panel, and at any other `places`, assumes."""
 
     def describe(self, gp: SpatialTemporalGP, geographic: bool) -> list[str]:
@@ -47,11 +53,24 @@ class PlaceEncoding(Protocol):
         """The same in one sentence, without figures."""
 
 
-def encoding_for_panel(panel: Places, basis: str) -> type[PlaceEncoding]:
+def encoding_for_panel(panel: Places, basis: str, linked: bool = False) -> type[PlaceEncoding]:
+    """`linked` says whether a graph is given."""
     require_basis(basis)
+    if basis == "lattice" and (linked or not panel.axes):
+        lacking = "takes no `graph`" if linked else "needs coordinates"
+        raise ValueError(f"A lattice {lacking}. Leave out `basis`.")
+    if not panel.axes:
+        return SeriesEncoding
+    if linked:
+        return LinkedStationEncoding
     lattice = large_layout_of(panel) is not None if basis == "auto" else basis == "lattice"
     return GridEncoding if lattice else StationEncoding
 
 
-def encoding_for_model(gp: SpatialTemporalGP) -> type[PlaceEncoding]:
-    return GridEncoding if isinstance(gp.spatial_kernel, Lattice) else StationEncoding
+def encoding_for_model(gp: SpatialTemporalGP, record: dict[str, Any]) -> type[PlaceEncoding]:
+    """`record` holds the fields of its `Encoding`."""
+    if isinstance(gp.spatial_kernel, Lattice):
+        return GridEncoding
+    if not record["axes"]:
+        return SeriesEncoding
+    return LinkedStationEncoding if "edges" in record else StationEncoding

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_stgp import kernels
+from torch_stgp.data.graphs import Links
 from torch_stgp.data.layout import layout_of, locate
 from torch_stgp.data.panel import Panel
 from torch_stgp.data.places import Places
@@ -35,7 +36,7 @@ class GridEncoding:
             raise ValueError(f"slant must be -1, 0 or 1, got {self.slant!r}.")
 
     @classmethod
-    def learnt_from(cls, panel: Panel) -> Self:
+    def learnt_from(cls, panel: Panel, links: Links | None = None) -> Self:
         return cls(slant_of(Stack.of(_layout(panel), panel.calendar.numbers(), panel.values)))
 
     def check(self, gp: SpatialTemporalGP, axes: list[str]) -> None:
@@ -75,7 +76,10 @@ class GridEncoding:
             )
         return shifted(points, layout, self.slant)
 
-    def notes(self, panel: Places, places: Places | None, gp: SpatialTemporalGP) -> list[str]:
+    def require_known(self, panel: Panel, places: Places) -> None:
+        pass
+
+    def notes(self, panel: Panel, places: Places | None, gp: SpatialTemporalGP) -> list[str]:
         return ["Elevations are not used on a lattice."] * (panel.elevations is not None)
 
     def describe(self, gp: SpatialTemporalGP, geographic: bool) -> list[str]:

@@ -9,6 +9,7 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
+from torch_stgp.data.graphs import Links
 from torch_stgp.data.panel import Panel
 from torch_stgp.data.places import Places
 from torch_stgp.kernels.by_scale import varies_by_scale
@@ -59,7 +60,7 @@ class StationEncoding:
             raise ValueError(f"spacing must be a number from 0 up, got {self.spacing!r}.")
 
     @classmethod
-    def learnt_from(cls, panel: Panel) -> Self:
+    def learnt_from(cls, panel: Panel, links: Links | None = None) -> Self:
         heights = _elevations(panel)[~numpy.isnan(panel.values).all(0)]
         known = heights[~numpy.isnan(heights)]
         instructive = len(known) >= max(_LEAST_KNOWN, len(heights) / 2) and numpy.ptp(known) > 0
@@ -76,8 +77,12 @@ class StationEncoding:
         ):
             raise ValueError(f"The stations' points do not have the coordinates {axes}.")
         kernel, points = gp.spatial_kernel, moved_apart(self.points, self.spacing)
-        if isinstance(kernel, Anchored) and (station_of(kernel.locations, points) < 0).any():
+        if isinstance(kernel, Anchored) and (station_of(self._placed(kernel.locations), points) < 0).any():
             raise ValueError("The stations' points are not those of the spatial kernel.")
+
+    def _placed(self, locations: Tensor) -> Tensor:
+        """The columns of the model's `locations` that are points."""
+        return locations
 
     def find(self, places: Places) -> Array:
         """For each of `places`, its position among the model's stations, or -1 if it is new.
@@ -126,7 +131,7 @@ class StationEncoding:
         every = moved_apart(torch.cat([known, own[new]]), self.spacing)
         points = every[numpy.where(new, len(known) + new.cumsum() - 1, found)]
         absent = 0 if new.all() else len(every) - len(points)
-        return Stations(points, panel.geographic, self.terrain is not None, absent)
+        return Stations(points, panel.geographic, self.terrain is not None, absent=absent)
 
     def locations(self, panel: Places, gp: SpatialTemporalGP) -> Tensor:
         return self.geometry(panel).locations
@@ -136,10 +141,13 @@ class StationEncoding:
         if self.points is not None and (known := (found := self.find(places)) >= 0).any():
             points[known] = moved_apart(self.points, self.spacing)[found[known]]
         if (own := (column := same_stations(panel, places)) >= 0).any():
-            points[own] = self.geometry(panel).locations[column[own]]
+            points[own] = self._placed(self.geometry(panel).locations)[column[own]]
         return points
 
-    def notes(self, panel: Places, places: Places | None, gp: SpatialTemporalGP) -> list[str]:
+    def require_known(self, panel: Panel, places: Places) -> None:
+        pass
+
+    def notes(self, panel: Panel, places: Places | None, gp: SpatialTemporalGP) -> list[str]:
         notes = self._notes_on_ids(panel, gp)
         if self.terrain is not None:
             notes += self._notes_on_elevations(panel, "stations")

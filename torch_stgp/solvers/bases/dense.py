@@ -49,6 +49,7 @@ class DenseBasis:
 
     def renewed(self, stations: Tensor, noise: Tensor) -> Self:
         stations = self.kernel.columns(stations)
+        noise = self.kernel.noise_at(noise, stations)
         return replace(self, stations=stations, spatial=self.kernel.matrix(stations), noise=noise)
 
     def rotate(self, values: Tensor, out: Tensor | None = None) -> Tensor:

@@ -30,6 +30,9 @@ class SpatialKernel(Protocol):
     def columns(self, locations: Tensor) -> Tensor:
         """The stations of the basis for data at these locations."""
 
+    def noise_at(self, noise: Tensor, locations: Tensor) -> Tensor:
+        """The model's `noise` at those stations."""
+
     def total(self, stations: Tensor, matrix: Tensor, noise: Tensor) -> Tensor:
         """As `Basis.total`, given the `matrix` of the stations."""
 

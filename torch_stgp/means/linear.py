@@ -1,4 +1,4 @@
-"""Mean modules. Any module with `mean(locations, times)` broadcasting to (N, M) serves as well."""
+"""Means that are constant, or linear in some features."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,8 +11,6 @@ from torch_stgp.kernels.links import assign, linked, read
 from torch_stgp.kernels.parameters import Assignable
 from torch_stgp.kernels.spatial import equal_rows
 from torch_stgp.support.tensors import as_tensor
-
-__all__ = ["Constant", "Covariates", "Linear"]
 
 
 class Constant(Assignable, nn.Module):

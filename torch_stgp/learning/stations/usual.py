@@ -1,0 +1,121 @@
+"""What is usual at each station: its level, its daily profile, and the scale of its changes."""
+
+from dataclasses import dataclass, replace
+
+import numpy
+import pandas
+import torch
+from torch import Tensor
+
+from torch_stgp.learning import settings
+from torch_stgp.learning.geometry import Choices, Task
+from torch_stgp.learning.idle import Idle
+from torch_stgp.learning.stations.profile_choice import choose_timetable
+from torch_stgp.learning.stations.profiles import Days, fit_profiles, mean_of, unusual_days
+from torch_stgp.means.timetable import Timetable
+
+
+@dataclass(frozen=True, eq=False)
+class Usual:
+    """Anomalies are the values less the `table`, over the `scales`.
+
+    Attributes:
+        table: (K, S, M), for the kinds of day and the slots of the `timetable`, or (1, 1, M).
+        scales: (M,), with a median of 1. None if all stations share one.
+    """
+
+    table: Tensor
+    scales: Tensor | None
+    timetable: Timetable | None = None
+    idle: Idle | None = None
+
+    @classmethod
+    def of(cls, task: Task, values: Tensor, own_units: bool) -> "Usual":
+        """From those of the task's `values` that are shown.
+
+        With `own_units` each station has its own scale. If not, only one far from the rest does.
+        """
+        usual, times = cls(values.nanmean(0)[None, None], None, idle=task.idle), task.times
+        if task.clock is not None:
+            centred = values - usual.table[0]
+            standard = (centred / step_sizes(centred)).numpy()
+            timetable = choose_timetable(task.clock, times, standard, task.idle is not None)
+            usual = replace(usual, timetable=timetable).refitted(times, values)
+        scales = step_sizes(values - usual.at(times), 2 if own_units else settings.LEAST_ROWS)
+        scales /= scales.median()
+        own = (scales.log().abs() > numpy.log(settings.LIKE_SCALES)) | own_units
+        return replace(usual, scales=scales.where(own, 1.0) if own.any() else None)
+
+    def at(self, times: Tensor) -> Tensor:
+        """(N, M), or (M,) if it is the same at all times."""
+        return self.table[(0, 0) if self.timetable is None else self.timetable(times)]
+
+    def anomalies(self, times: Tensor, values: Tensor) -> Tensor:
+        return (values - self.at(times)) / self.scales_or_ones()
+
+    def scales_or_ones(self) -> Tensor:
+        return torch.ones_like(self.table[0, 0]) if self.scales is None else self.scales
+
+    def noise(self, of_anomalies: Tensor) -> Tensor:
+        return of_anomalies if self.scales is None else of_anomalies * self.scales**2
+
+    def refitted(self, times: Tensor, values: Tensor) -> "Usual":
+        """To other `values`, with the same scales and kinds of day."""
+        levels, timetable = values.nanmean(0), self.timetable
+        if timetable is None:
+            return replace(self, table=levels[None, None])
+        sizes = step_sizes(values - levels) if self.scales is None else self.scales
+        standard = ((values - levels) / sizes).numpy()
+        days = Days.of(*timetable.clock.read(times), standard).detrended()
+        profiles = fit_profiles(timetable, days)
+        if timetable.kinds > 1 and len(found := unusual_days(timetable, profiles, days)):
+            timetable = timetable.with_exceptions(found)
+            profiles = fit_profiles(timetable, days)
+        table = torch.from_numpy(profiles) * sizes
+        table += (values - table[timetable(times)]).nanmean(0)
+        if self.idle:
+            table[:, self.idle.slots] = self.idle.value
+        return replace(self, table=table, timetable=timetable)
+
+    def widths_by_slot(self, times: Tensor, values: Tensor) -> Tensor:
+        """(S,): how much the anomalies vary at each time of day, next to their overall size.
+
+        Where there is never a reading, the profile itself is unknown.
+        """
+        if self.timetable is None:
+            return values.new_ones(1)
+        slots, anomalies = self.timetable(times)[1], self.anomalies(times, values)
+        counts, squares = (
+            slots.bincount(each.sum(1), self.timetable.slots)
+            for each in ((~anomalies.isnan()).double(), anomalies.square().nan_to_num(0.0))
+        )
+        overall = (squares.sum() / counts.sum()).clamp(min=1e-300)
+        ratios = (squares / counts / overall).clamp(min=1e-6)
+        swing = (self.table / self.scales_or_ones()).var((0, 1)).mean()
+        trust = counts / (counts + settings.LEAST_ROWS)
+        widths = torch.where(counts > 0, ratios**trust, 1 + swing / overall).sqrt()
+        return widths.where(~self.idle.slots, 0.0) if self.idle else widths
+
+    def choices(self, times: Tensor, values: Tensor, variance: float) -> Choices:
+        """What estimating needs beside the model, whose anomalies have that `variance`."""
+        choices: Choices = {"anomaly_variance": variance}
+        if self.timetable is not None:
+            choices["widths_by_slot"] = self.widths_by_slot(times, values).tolist()
+            read = self.timetable(times)[1].bincount(minlength=self.timetable.slots) > 0
+            read |= self.idle.slots if self.idle else False
+            choices["unread_slots"] = (~read).nonzero()[:, 0].tolist()
+        if self.idle:
+            choices["idle_value"] = self.idle.value
+        return choices
+
+
+def step_sizes(anomalies: Tensor, least_values: int = 2) -> Tensor:
+    """(M,): the mean change from one reading to the next. It is the scale that noise has.
+
+    A station with fewer than `least_values`, or with no change, gets the median of the others.
+    """
+    before = pandas.DataFrame(anomalies.numpy()).ffill().shift().to_numpy()
+    sizes = torch.from_numpy(mean_of(abs(anomalies.numpy() - before), 0))
+    largest = anomalies.abs().nan_to_num(0.0).amax(0)
+    known = (sizes > 1e-9 * largest) & ((~anomalies.isnan()).sum(0) >= least_values)
+    return sizes.where(known, sizes[known].median() if known.any() else 1.0)
