@@ -245,7 +245,7 @@ def compare(gp: SpatialTemporalGP, locations: Any, times: Any, values: Any) -> C
         >>> adapter.compare(default_model(*data), *data).mean < 1e-8
         True
     """
-    data = check_data(locations, times, values, gp.raw_noise.device)
+    data = check_data(prior_of(gp).located(locations), times, values, gp.raw_noise.device)
     _require_memory(data.values[0].numel() + int((~data.values.isnan()).sum()), data.values.device)
     dense, parameters = to_gpytorch(gp, locations, times, values), list(gp.parameters())
 

@@ -103,7 +103,7 @@ class SpatialTemporalGP(Parametrised):
         Tensors, arrays, lists, and pandas and xarray objects are all accepted.
 
         Args:
-            locations: (M, D): the coordinates of M places.
+            locations: (M, D): the coordinates of M places. None if `learn` was given None.
             times: (N,), in any spacing and order. Repeats are allowed. With (..., N), each panel
                 of a batch has its own.
             values: (..., N, M), with NaN where a value is missing. Leading axes are independent
@@ -182,7 +182,10 @@ class SpatialTemporalGP(Parametrised):
                 finite.
         """
         prior, device = prior_of(self), self.raw_noise.device
-        locations, times = check_locations(prior.located(locations), device), check_times(times, device)
+        locations, times = (
+            check_locations(prior.located(locations), device),
+            check_times(times, device),
+        )
         locations = prior.space.identified(locations)
         draws = prior.sample(check_count(count), locations, times, generator)
         if noisy:

@@ -80,7 +80,10 @@ def _edges_of(source: Any, stations: Array) -> _Edges:
         if labels and source.ndim == 2:
             source = pandas.DataFrame(source.values, labels[0], labels[-1])
     if isinstance(source, pandas.DataFrame):
-        if not (table := Table.of(source, "`graph`")).named(_FROM) and source.shape[0] == source.shape[1]:
+        if (
+            not (table := Table.of(source, "`graph`")).named(_FROM)
+            and source.shape[0] == source.shape[1]
+        ):
             table = Table.of(source.rename_axis("node"), "`graph`")
         return _in_table(without_blanks(table))
     matrix = as_floats(source.toarray() if sparse.issparse(source) else source, "graph")
@@ -91,7 +94,8 @@ def _edges_of(source: Any, stations: Array) -> _Edges:
         )
     if not (valid := numpy.isfinite(matrix) & (matrix >= 0)).all():
         raise ValueError(f"`graph` must hold weights from 0 up, but has {matrix[~valid][0]:g}.")
-    return _Edges(stations, *matrix.nonzero(), matrix[matrix > 0])
+    starts, ends = matrix.nonzero()
+    return _Edges(stations, starts, ends, matrix[starts, ends])
 
 
 def _in_table(table: Table) -> _Edges:
@@ -104,7 +108,9 @@ def _in_table(table: Table) -> _Edges:
     if weight := table.named(_WEIGHT):
         weights = _numbers(table, weight[0], weight[:1], blanks=False)
     elif distance := table.named(_DISTANCE):
-        weights = _weights_for(_numbers(table, distance[0], distance[:1], blanks=False), starts, ends)
+        weights = _weights_for(
+            _numbers(table, distance[0], distance[:1], blanks=False), starts, ends
+        )
     elif unknown := [c for c in table.without(start + end).columns if c.name not in ("", "index")]:
         raise ValueError(
             f"{table.source} has the columns {table.names(unknown)}, but none called weight or "
@@ -119,7 +125,9 @@ def _in_matrix(table: Table) -> _Edges:
     labels, *columns = table.columns
     rows, codes = station_ids(table, labels)
     starts = _columns_of(rows, [column.name for column in columns])[codes]
-    if len({column.name for column in columns}) < len(columns) or sorted(starts) != list(range(len(columns))):
+    if len({column.name for column in columns}) < len(columns) or sorted(starts) != list(
+        range(len(columns))
+    ):
         raise ValueError(
             f"{table.source} is no graph. It needs the columns from, to, and weight or distance; "
             "or it must be a matrix with the same ids in its header and its first column. It has "

@@ -28,7 +28,9 @@ def regular_grid(places: Places, step: float, region: Sequence[float] | None = N
     if not isinstance(step, int | float | numpy.number) or not 0 < step < math.inf:
         raise ValueError(f"`grid` must be a step above zero, got {step!r}.")
     if not places.axes:
-        raise ValueError(f"`grid` draws a map, but the data have no coordinates. {TO_GIVE_COORDINATES}")
+        raise ValueError(
+            f"`grid` draws a map, but the data have no coordinates. {TO_GIVE_COORDINATES}"
+        )
     if places.coordinates.shape[1] != 2:
         raise ValueError(f"`grid` needs two coordinates, but the data have {places.axes}.")
     x, y = places.coordinates.T

@@ -25,7 +25,8 @@ def summary_of(readings: Readings) -> dict[str, str]:
         "Times": f"{times:,}, {label(readings.times[0])} to {label(readings.times[-1])}, "
         + readings.calendar.describe(),
         **places,
-        "Extent": ", ".join(f"{n} {numpy.nanmin(v):g} to {numpy.nanmax(v):g}" for n, v in spans) or "no coordinates",
+        "Extent": ", ".join(f"{n} {numpy.nanmin(v):g} to {numpy.nanmax(v):g}" for n, v in spans)
+        or "no coordinates",
         "Gaps": f"{missing.sum():,} of {missing.size:,} ({missing.mean():.1%}); with no value: "
         f"{missing.all(1).sum():,} times, {missing.all(0).sum():,} places",
         "Range": f"{low:g} to {high:g}, median {middle:g}",

@@ -14,7 +14,7 @@ from torch_stgp.evaluation import baselines, scores
 from torch_stgp.evaluation.forecasts import backtest
 from torch_stgp.evaluation.holdout import Holdout, grid_of
 from torch_stgp.evaluation.scores import Method
-from torch_stgp.learning.baselines import interpolated_anomalies, seasonal_mean
+from torch_stgp.learning.baselines import interpolated_anomalies, linear_in_time, seasonal_mean
 from torch_stgp.learning.geometry import Geometry
 from torch_stgp.pipeline.inputs import as_panel
 from torch_stgp.pipeline.jobs import Learning, Model, model_for, planned
@@ -23,6 +23,7 @@ from torch_stgp.pipeline.transforms import Summary, Transform
 from torch_stgp.pipeline.validation import seasons
 from torch_stgp.solvers.gaps.settings import Report
 from torch_stgp.support import progress
+from torch_stgp.support.arrays import mean_of
 from torch_stgp.support.atomic import replacing
 
 FILES = ("scores.csv", "leads.csv", "forecast.png", "series.png", "maps.png", "calibration.png")
@@ -114,7 +115,11 @@ def evaluate(
         ValueError: As `pipeline.fill` does, or if nothing is left to test on or to learn from.
     """
     panel, seed = as_panel(data, stations), learning.get("seed", 0)
-    masks = (holdout := holdout or Holdout()).masks(panel, seed)
+    holdout, notes = holdout or Holdout(), list[str]()
+    if holdout.stations and not panel.axes and not planned(panel, model, learning).related:
+        holdout = replace(holdout, stations=0.0)
+        notes.append("No station is hidden whole, since that takes coordinates or `graph`.")
+    masks = holdout.masks(panel, seed)
     training = replace(panel, values=numpy.where(masks["all"], numpy.nan, panel.values))
     geometry = planned(training, model, learning)
 
@@ -153,8 +158,10 @@ def evaluate(
     }
     tables = pandas.DataFrame(rows), pandas.DataFrame(calibration, scores.LEVELS)
     estimates = transform.summarise(mean, variance)
-    notes = tuple(fitted.notes(training))
-    return Evaluation(panel, fitted, *tables, masks, estimates, report, seconds, leads, notes)
+    notes += fitted.notes(training)
+    return Evaluation(
+        panel, fitted, *tables, masks, estimates, report, seconds, leads, tuple(notes)
+    )
 
 
 def _baselines(
@@ -162,6 +169,11 @@ def _baselines(
 ) -> dict[str, Method]:
     season, groups = seasons(training)
     usual = seasonal_mean(training.values, groups)
+    if not training.axes:
+        return {
+            season: Method(*usual),
+            **_baselines_of_series(training, mask, usual[0], test, geometry),
+        }
     nearest = baselines.nearest_station(training, mask, usual[0])
     methods = {season: Method(*usual), "nearest station": Method(nearest)}
     if test == "gaps" and not geometry.affords_kriging:
@@ -172,6 +184,19 @@ def _baselines(
         kriged = baselines.kriged_anomalies(training, transform.forward(training.values), groups)
         methods["kriged anomalies"] = Method(*kriged, transform)
     return methods
+
+
+def _baselines_of_series(
+    training: Panel, mask: numpy.ndarray, usual: numpy.ndarray, test: str, geometry: Geometry
+) -> dict[str, Method]:
+    """Those that need no coordinates."""
+    estimate, values = usual.copy(), training.values
+    if test == "gaps":
+        estimate[mask] = linear_in_time(training.calendar.numbers(), values, mask, usual)
+        return {"linear interpolation": Method(estimate)}
+    overall = mean_of(values, 1)[:, None].repeat(values.shape[1], 1)
+    estimate[mask] = interpolated_anomalies(geometry.interpolate, values, mask, overall)
+    return {"mean of neighbours": Method(estimate)}
 
 
 def _scored(

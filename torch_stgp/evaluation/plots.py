@@ -69,6 +69,15 @@ def _readings(
             axes.plot(x[shown], values[shown], ".", color=colour, markersize=5, label=name)
 
 
+def _by_station(axes: Any, field: numpy.ndarray, title: str, unit: str, ringed: Any) -> None:
+    """What takes the place of a map where there are no coordinates."""
+    x = numpy.arange(len(field))
+    axes.scatter(x, field, s=12, color=_MODEL)
+    if ringed is not None:
+        axes.scatter(x[ringed], field[ringed], s=60, facecolors="none", edgecolors=_HIDDEN)
+    axes.set(title=title, xlabel="station, in the order of the data", ylabel=unit)
+
+
 def _map(
     axes: Any,
     places: Places,
@@ -78,6 +87,9 @@ def _map(
     ringed: Any = None,
     colours: str = "viridis",
 ) -> None:
+    if not places.axes:
+        _by_station(axes, field, title, unit, ringed)
+        return
     x = places.coordinates[:, 0]
     y = places.coordinates[:, 1] if len(places.axes) > 1 else 0 * x
     x = together(x) if places.geographic else x

@@ -23,7 +23,6 @@ from torch_stgp.inference.prior import Prior
 from torch_stgp.inference.smoother import Smoother
 from torch_stgp.inference.snapshots import Modules, Record
 from torch_stgp.inference.terms import Summands, term_of
-from torch_stgp.kernels.spatial import equal_rows
 from torch_stgp.solvers.autograd import Gradients, gradients, needs_gradient, with_gradient
 from torch_stgp.solvers.gaps.settings import Report, worst
 from torch_stgp.solvers.temporal import normal

@@ -17,7 +17,11 @@ def _batches(count: int) -> Array:
 
 
 def is_clear_gain(
-    losses: Array, before: Array, cells: Array | None = None, least: float = settings.LEAST_GAIN, errors: float = 1.0
+    losses: Array,
+    before: Array,
+    cells: Array | None = None,
+    least: float = settings.LEAST_GAIN,
+    errors: float = 1.0,
 ) -> bool:
     """A paired test of two candidates' losses in the same cells, by batch means.
 

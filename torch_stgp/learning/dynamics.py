@@ -87,7 +87,10 @@ class Dynamics:
         return [term(*shape, memory) for shape, memory in pairs]
 
     def kernel(self, variance: float, floor: Any = 1.0) -> kernels.TemporalKernel:
-        """For values of that `variance`. `floor`, () or (J,), multiplies the weights below all knots."""
+        """For values of that `variance`.
+
+        `floor`, () or (J,), scales the weights below all knots.
+        """
         weights, knots = (
             variance * self.log_weights.exp(),
             torch.cat([self.knots[:1] / 2, self.knots]),

@@ -29,9 +29,9 @@ class Choices(TypedDict, total=False):
     contrast: float  # a further factor on deviations that follow the contrast of images
     slant: int  # the cells by which each row of a grid is shifted against the last
     anomaly_variance: float  # about the stations' own means, as a multiple of the spatial kernel's
-    widths_by_slot: list[float]  # further factors on deviations, by the time of day
+    widths_by_slot: list[float]  # the size of anomalies at each time of day
     unread_slots: list[int]  # the times of day that never had a reading
-    idle_value: float  # what every reading is where such a factor is 0
+    idle_value: float  # what every reading is where that size is 0
     usual_error: float  # the known variance of a usual reading
     rows: int  # that were learnt from, if they were not all
 
@@ -65,7 +65,9 @@ class Task:
             values = values.masked_fill(idle.slots[self.clock.read(self.times)[1], None], torch.nan)
         part = self.geometry.sample(self.times, values.numpy())
         times, values = self.times[part.rows], torch.from_numpy(part.values)
-        return replace(self, geometry=part.geometry, times=times, values=values, idle=idle), part.rows
+        return replace(
+            self, geometry=part.geometry, times=times, values=values, idle=idle
+        ), part.rows
 
 
 class Sample(NamedTuple):
@@ -132,6 +134,10 @@ class Geometry(Protocol):
 
     affords_kriging: bool  # whether the baselines may take a matrix of all places
     has_profiles: bool  # whether each column may get a daily profile
+
+    @property
+    def related(self) -> bool:
+        """Whether a place without values can be estimated."""
 
     @property
     def size(self) -> int:

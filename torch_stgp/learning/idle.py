@@ -25,10 +25,9 @@ def idle_slots(clock: Clock, times: Tensor, values: Tensor) -> Idle | None:
     """
     least, slots = float(numpy.nanmin(values.numpy())), clock.read(times)[1]
     rows, busy = (
-        slots[each.any(1)].bincount(minlength=clock.slots) for each in (~values.isnan(), values > least)
+        slots[each.any(1)].bincount(minlength=clock.slots)
+        for each in (~values.isnan(), values > least)
     )
     idle = (busy == 0) & (rows >= settings.IDLE_DAYS)
     regular = (busy >= settings.BUSY_SHARE * rows) & (rows >= settings.IDLE_DAYS)
     return Idle(idle, least) if idle.any() and regular.sum() > 1 else None
-
-

@@ -18,6 +18,9 @@ LEAST_FOR_LEVEL = 10  # values of a station, to tell its level from chance
 LIKE_SCALES = 5.0  # times the median, either way. The stations' own covariance can bridge so much
 DOMINANT_LEVELS = 3.0  # times the anomalies: from here on, even the simple model sets levels apart
 MOVED_LEVEL = 10.0  # deviations from the learnt level, which no weather explains
+NARROWEST_SLOT = (
+    0.25  # of the anomalies' size. Scaling a quieter time of day up would amplify noise
+)
 IDLE_DAYS = 7  # on which a time of day must have had nothing but the least value, to count as idle
 BUSY_SHARE = 0.9  # of the days, on which other times must have had more, so that it is no chance
 

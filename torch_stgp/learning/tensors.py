@@ -18,10 +18,12 @@ from torch_stgp.learning.grids.geometry import Grid
 from torch_stgp.learning.plan import Plan, require_basis
 from torch_stgp.learning.stations.geometry import Stations
 from torch_stgp.learning.stations.spatial_kernel import spacing_for
+from torch_stgp.means.timetable import Timetable, cycle_clock
 from torch_stgp.model import SpatialTemporalGP
 from torch_stgp.support import layout as layouts
 from torch_stgp.support.entry import entry_point
 from torch_stgp.support.progress import job
+from torch_stgp.support.tensors import as_tensor
 
 
 @entry_point
@@ -35,6 +37,7 @@ def learn(
     basis: str = "auto",
     seed: int = 0,
     progress: bool = True,
+    graph: Any = None,
 ) -> SpatialTemporalGP:
     """Choose and learn a model of one panel, with no tuning.
 
@@ -44,23 +47,28 @@ def learn(
     panel gets `default_model`, fitted by its exact likelihood.
 
     Args:
-        locations: (M, D): planar coordinates in one unit, or `earth_centred` points.
+        locations: (M, D): planar coordinates in one unit, or `earth_centred` points. Pass None
+            for series without coordinates, each in its own units. The model then takes None too.
         times: (N,), in any order.
         values: (N, M), with NaN where missing.
-        periods: The lengths of any cycles, in the units of `times`.
+        periods: The lengths of any cycles, in the units of `times`. The shortest that is a whole
+            number of steps may get a profile of any shape, as the day does in `stgp`.
         elevation: Whether the last column of `locations` is an elevation, in any unit. A fourth
             column beside earth-centred points always is.
         basis: "dense" to treat the locations as stations, "lattice" to treat them as a grid, or
             "auto" for a lattice if they form a large grid.
         seed: The seed for hiding cells and for simulation.
         progress: Whether to show progress on standard error.
+        graph: (M, M): for series without coordinates, the weights of the edges between them, as in
+            `kernels.Graph`. A series without values is then estimated from its neighbours.
 
     Returns:
         A model in float64, on the device of `values`.
 
     Raises:
         ValueError: If `values` is a batch or has no observed cell, if a lattice was asked for and
-            the locations form none, or if the job would not fit in memory.
+            the locations form none, if a series has neither a value nor a place, or if the
+            job would not fit in memory.
 
     Examples:
         >>> import torch, torch_stgp
@@ -72,6 +80,9 @@ def learn(
         torch.Size([2, 40])
     """
     device = values.device if isinstance(values, Tensor) else torch.device("cpu")
+    placed = locations is not None
+    if not placed:
+        locations = torch.arange(as_tensor(values, "values").shape[-1:].numel())
     data = check_data(locations, times, values, device)
     if data.batch_shape:
         raise ValueError(f"values must be one panel (N, M), got {tuple(data.batch_shape)} of them.")
@@ -83,18 +94,47 @@ def learn(
     times, order = data.times.cpu().sort(stable=True)
     values, points = data.values[0].detach().cpu()[order], data.locations.detach().cpu()
     spacing = spacing_for(points) if repeats(points).any() else 0.0
-    geometry = _geometry(points, spacing, elevation, basis, can_be_images=bool(times.diff().all()))
+    if placed and graph is None:
+        geometry = _geometry(points, spacing, elevation, basis, bool(times.diff().all()))
+    elif placed or elevation or basis not in ("auto", "dense"):
+        raise ValueError(
+            "A graph needs locations=None, and that takes no elevation and no lattice. "
+            "pipeline.fit takes a graph together with coordinates."
+        )
+    else:
+        geometry = _series(points, values, graph)
     Plan(geometry, values.numpy()).require_memory(device)
 
+    steps = times.unique().diff().double()
+    clock = cycle_clock(periods, steps.median().item(), times[0].item()) if len(steps) else None
     with job(progress):
-        task = Task(geometry, (times - times[0]).double(), values, periods, device, seed, progress)
+        elapsed = (times - times[0]).double()
+        task = Task(geometry, elapsed, values, periods, device, seed, progress, clock)
         gp, widths, _ = em.run(task)[0]
+    for timetable in (each for each in gp.modules() if isinstance(each, Timetable)):
+        timetable.offsets -= times[0].item()  # since it was learnt on times that start at 0
+    if not placed:
+        gp.spatial_kernel.series = len(points)
     _scale_variances(gp, widths[0] ** 2)
     if spacing:
         if not isinstance(gp.spatial_kernel, Anchored):
             gp.spatial_kernel = Anchored(gp.spatial_kernel, moved_apart(points, spacing)).to(device)
         gp.spatial_kernel.spacing = spacing
     return gp
+
+
+def _series(numbers: Tensor, values: Tensor, adjacency: Any) -> Stations:
+    graph = None if adjacency is None else kernels.Graph(adjacency, unit_variance=True).cpu()
+    if graph is not None and len(graph.adjacency) != len(numbers):
+        raise ValueError(
+            f"graph has {len(graph.adjacency)} nodes, but values has {len(numbers)} columns."
+        )
+    if graph is None and (empty := values.isnan().all(0)).any():
+        raise ValueError(
+            f"Column {int(empty.nonzero()[0])} of values has no value, and without locations "
+            "nothing relates it to the others. Leave it out, or pass locations or a graph."
+        )
+    return Stations(numbers, False, False, placed=False, graph=graph)
 
 
 def _geometry(

@@ -43,11 +43,16 @@ def slots_in(day: float, step: float) -> int:
     return min(_MOST_SLOTS, int(day / step + 1e-6))
 
 
-def cycle_clock(periods: Sequence[float], step: float) -> Clock | None:
-    """With the shortest of the `periods` that is a whole number of steps as its day, if any is."""
-    whole = [each for each in periods if math.isclose(each / step, round(each / step), rel_tol=1e-6)]
-    start = torch.zeros(1, dtype=torch.float64)
-    return Clock(min(whole), slots_in(min(whole), step), start[:0], start) if whole else None
+def cycle_clock(periods: Sequence[float], step: float, start: float = 0.0) -> Clock | None:
+    """With the shortest of the `periods` that is a whole number of steps as its day, if any is.
+
+    Its times count from `start`, and its days from 0.
+    """
+    whole = [
+        each for each in periods if math.isclose(each / step, round(each / step), rel_tol=1e-6)
+    ]
+    offsets = torch.tensor([start], dtype=torch.float64)
+    return Clock(min(whole), slots_in(min(whole), step), offsets[:0], offsets) if whole else None
 
 
 class Timetable(KeepsDigits, nn.Module):
@@ -73,7 +78,11 @@ class Timetable(KeepsDigits, nn.Module):
     ) -> None:
         super().__init__()
         self.slots = clock.slots
-        tables = {"day": clock.offsets.new_tensor(clock.day), "changes": clock.changes, "offsets": clock.offsets}
+        tables = {
+            "day": clock.offsets.new_tensor(clock.day),
+            "changes": clock.changes,
+            "offsets": clock.offsets,
+        }
         tables |= {"week": week, "off": off, "span": span, "exceptions": exceptions}
         for name, table in tables.items():
             self.register_buffer(name, table.clone())

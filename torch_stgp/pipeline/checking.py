@@ -82,11 +82,20 @@ def _bulk(values: Array) -> tuple[float, float]:
 
 
 def _wild(values: Array) -> Array:
-    """In a small panel the bulk may hold the wild value itself, so the quartiles also count."""
+    """Far from the bulk of all values, or of its own if most of a station's are far."""
     (low, high), (first, third) = _bulk(values), numpy.nanquantile(values, [0.25, 0.75])
-    if (~numpy.isnan(values)).sum() < 100 and first < third:
+    if (~numpy.isnan(values)).sum() < 100 and first < third:  # the bulk may hold the wild one
         low, high = 2 * first - third, 2 * third - first
-    return (high > low) & (numpy.maximum(low - values, values - high) > _WILD * (high - low))
+
+    def beyond(values: Array, low: float, high: float) -> Array:
+        return numpy.maximum(low - values, values - high) > _WILD * (high - low)
+
+    wild = beyond(values, low, high) & (high > low)
+    for column in numpy.flatnonzero(wild.sum(0) >= _TRUSTED // 4):
+        own = values[:, column]
+        if wild[:, column].sum() > (~numpy.isnan(own)).sum() / 2:  # it has a level of its own
+            wild[:, column] &= beyond(own, *_bulk(own))
+    return wild
 
 
 def _impossible(panel: Panel, model: Any, learning: Learning) -> Array:
@@ -102,8 +111,7 @@ def _settled(
     panel: Panel, model: PanelModel, suspects: Array, learning: Learning
 ) -> tuple[Array, dict[str, Array]]:
     """Each round sets aside the worst of each neighbourhood, and clears those that now fit."""
-    points, always = locations_of(panel).numpy(), _impossible(panel, model, learning)
-    near = KDTree(points).query(points, range(1, min(_NEIGHBOURS + 1, len(points)) + 1))[1]
+    near, always = _neighbours(panel), _impossible(panel, model, learning)
     suspects = suspects | always
     for _ in range(_ROUNDS):
         fields = _judged(panel, model, suspects, learning)
@@ -113,6 +121,16 @@ def _settled(
         if changed <= 0.05 * found.sum():
             break
     return suspects, fields
+
+
+def _neighbours(panel: Panel) -> Array:
+    """(M, K): the nearest stations to each, or without coordinates those that change most alike."""
+    count = min(_NEIGHBOURS + 1, len(panel.coordinates))
+    if panel.axes:
+        points = locations_of(panel).numpy()
+        return KDTree(points).query(points, range(1, count + 1))[1]
+    signs = numpy.nan_to_num(numpy.sign(numpy.diff(panel.values, axis=0)))
+    return (-abs(signs.T @ signs)).argsort(1, kind="stable")[:, :count]
 
 
 def _peaks(sizes: Array, near: Array) -> Array:

@@ -136,7 +136,10 @@ def _term(term: kernels.TemporalKernel, duration: str, size: str) -> str:
 
 def describe_level(gp: SpatialTemporalGP, unit: str) -> Iterator[str]:
     own = gp.mean if isinstance(gp.mean, StationMeans) else None
-    line, trend = f"noise: sd {figure(gp.noise.median().sqrt().item())}", own.trend if own else gp.mean
+    line, trend = (
+        f"noise: sd {figure(gp.noise.median().sqrt().item())}",
+        own.trend if own else gp.mean,
+    )
     if isinstance(trend, means.Constant):
         line += f", mean {figure(trend.value.item(), 5)}"
     if isinstance(trend, means.Linear) and trend.columns in ([-1], [-2]):

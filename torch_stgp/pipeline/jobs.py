@@ -191,14 +191,20 @@ def _with_other_nodes(panel: Panel, links: Links) -> Panel:
         return panel
 
     def wider(table: Any) -> Any:
-        return None if table is None else numpy.pad(table, [(0, 0), (0, others)], constant_values=numpy.nan)
+        return (
+            None
+            if table is None
+            else numpy.pad(table, [(0, 0), (0, others)], constant_values=numpy.nan)
+        )
 
     note = (
         f"`graph` has {counted(others, 'node')} that the data do not name, which "
         f"{'is' if others == 1 else 'are'} estimated too: {some_of(links.nodes[-others:])}."
     )
     places = fields_of(unplaced(links.nodes))
-    return replace(panel, values=wider(panel.values), errors=wider(panel.errors), notes=(note,), **places)
+    return replace(
+        panel, values=wider(panel.values), errors=wider(panel.errors), notes=(note,), **places
+    )
 
 
 def model_for(panel: Panel, model: Model, learning: Learning) -> PanelModel:

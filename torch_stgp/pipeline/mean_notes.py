@@ -42,6 +42,6 @@ def notes_on_means(
     if len(firsts := numpy.flatnonzero(unusual & (numpy.diff(days, prepend=numpy.nan) != 0))):
         dates = [label(each).split()[0] for each in panel.times[firsts]]
         notes.append(
-            f"By their readings, these workdays count as days off, or the reverse: {some_of(dates)}."
+            f"By their readings, these workdays are days off, or the reverse: {some_of(dates)}."
         )
     return notes

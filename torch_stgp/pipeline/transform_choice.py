@@ -33,7 +33,11 @@ def candidates(
     if not _come_near(values, low):
         return [plain]
     amount = usual_amount(values, plain.bounds)
-    ladder = [("sqrt", 0.0), *[("log", 0.0)] * bool(numpy.nanmin(values) > low)] if own_units else _LADDER
+    ladder = (
+        [("sqrt", 0.0), *[("log", 0.0)] * bool(numpy.nanmin(values) > low)]
+        if own_units
+        else _LADDER
+    )
     others = [Transform.of(values, kind, bounds, low - share * amount) for kind, share in ladder]
     return [plain, *others]
 
@@ -43,7 +47,9 @@ def _come_near(values: numpy.ndarray, low: float) -> bool:
     if not numpy.nanmean(values) - low < _NEAR * numpy.nanstd(values):
         return False
     long = values[:, (~numpy.isnan(values)).sum(0) >= LEAST_ROWS]
-    return not long.size or bool((numpy.nanmean(long, 0) - low < _NEAR * numpy.nanstd(long, 0)).any())
+    return not long.size or bool(
+        (numpy.nanmean(long, 0) - low < _NEAR * numpy.nanstd(long, 0)).any()
+    )
 
 
 @progress.stage("Choosing the transform")

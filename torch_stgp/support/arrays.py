@@ -58,3 +58,8 @@ def with_quiet_nans(array: numpy.ndarray) -> numpy.ndarray:
 
 def _is_missing(cell: Any) -> bool:
     return cell is None or cell is numpy.ma.masked or type(cell).__name__ == "NAType"
+
+
+def mean_of(table: numpy.ndarray, axis: int | tuple[int, ...]) -> numpy.ndarray:
+    """Of what is not NaN, or 0 if all is."""
+    return numpy.nansum(table, axis) / (~numpy.isnan(table)).sum(axis).clip(1)

@@ -1,8 +1,6 @@
 """Numbers as people write them."""
 
-from typing import Any
-
-from typing import SupportsFloat
+from typing import Any, SupportsFloat
 
 
 def figure(number: SupportsFloat, digits: int = 4) -> str:

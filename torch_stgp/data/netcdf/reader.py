@@ -40,7 +40,8 @@ def from_dataset(
     if not roles.axes and not roles.ids:
         raise ValueError(
             f"There are no coordinates of {roles.value} among {list(data.variables)}. Name them "
-            "with `longitude` and `latitude`, or `x` and `y`. If they are series, name their ids with `station`."
+            "with `longitude` and `latitude`, or `x` and `y`. If they are series, name their "
+            "ids with `station`."
         )
     if listed and not roles.ids:
         raise ValueError(

@@ -76,7 +76,10 @@ def _without_remarks(table: Table, options: ReadOptions) -> Table:
 
 
 def read_places(
-    source: Any, options: ReadOptions | None = None, notes: list[str] | None = None, by_id: bool = False
+    source: Any,
+    options: ReadOptions | None = None,
+    notes: list[str] | None = None,
+    by_id: bool = False,
 ) -> Places:
     """All places of a table or a `DataFrame`. One that has moved is where it was last.
 

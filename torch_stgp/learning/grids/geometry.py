@@ -27,6 +27,7 @@ class Grid:
 
     layout: Layout
     affords_kriging = has_profiles = False
+    related = True
 
     @property
     def size(self) -> int:

@@ -24,29 +24,32 @@ class Adapted(NamedTuple):
 
     def rescaled(self, stations: Tensor, question: Question, choices: Choices) -> Question:
         """Without idle times, and with all anomalies on the scale that the model expects."""
-        idle = self._widths(question, choices, question.times) == 0
-        if idle.any() and not numpy.isnan(question.values[~idle]).all():
-            question = question._replace(values=numpy.where(idle[:, None], numpy.nan, question.values))
-        if (self.factors == 1).all():
+        widths, values = self._widths(question, choices, question.times)[:, None], question.values
+        if (widths == 1).all() and (self.factors == 1).all():
             return question
-        usual, factors = self._mean_at(stations, question.times), self.factors.numpy()
+        idle = widths == 0
+        if not (numpy.isnan(values) | idle).all():
+            values = numpy.where(idle, numpy.nan, values)
+        usual, factors = (
+            self._mean_at(stations, question.times),
+            self.factors.numpy() / (widths + idle),
+        )
         excess = None if question.excess is None else question.excess * factors**2
-        return question._replace(values=usual + (question.values - usual) * factors, excess=excess)
+        return question._replace(values=usual + (values - usual) * factors, excess=excess)
 
     def restored(
         self, stations: Tensor, question: Question, choices: Choices, found: Marginals
     ) -> Marginals:
-        """What was `found` for the `rescaled` question, with the widths of each time of day."""
-        mean, variance, report = found
-        if (self.factors != 1).any():
-            places = stations if question.locations is None else torch.tensor(question.locations)
-            column, usual = station_of(places, stations), self._mean_at(places, question.query)
-            factors = self.factors[column].where(column >= 0, 1.0).numpy()
-            mean, variance = usual + (mean - usual) / factors, variance / factors**2
-        widths = self._widths(question, choices, question.query)
+        """What was `found` for the `rescaled` question, on the scale of this one."""
+        (mean, variance, report), widths = found, self._widths(question, choices, question.query)
+        if (widths == 1).all() and (self.factors == 1).all():
+            return found
+        places = stations if question.locations is None else torch.tensor(question.locations)
+        column, usual = station_of(places, stations), self._mean_at(places, question.query)
+        sizes = widths[:, None].clip(_NIL) / self.factors[column].where(column >= 0, 1.0).numpy()
+        mean = usual + (mean - usual) * sizes
         mean[widths == 0] = choices.get("idle_value", numpy.nan)
-        variance *= widths[:, None].clip(_NIL) ** 2
-        return mean, variance, report
+        return mean, variance * sizes**2, report
 
     def _widths(self, question: Question, choices: Choices, times: numpy.ndarray) -> numpy.ndarray:
         """At each of the `times`. An idle time of day stays so only if these readings agree."""
@@ -54,7 +57,9 @@ class Adapted(NamedTuple):
             return numpy.ones(len(times))
         widths = numpy.array(choices["widths_by_slot"])
         if "idle_value" in choices:
-            busy = self._slots(question.times)[(abs(question.values - choices["idle_value"]) > 0).any(1)]
+            busy = self._slots(question.times)[
+                (abs(question.values - choices["idle_value"]) > 0).any(1)
+            ]
             widths[busy] += widths[busy] == 0
         return widths[self._slots(times)]
 
@@ -114,4 +119,6 @@ def adapt(
             timetable = timetable.with_exceptions(unusual[torch.isin(unusual, days[unseen])])
     stations = torch.cat([mean.locations, locations[added]])
     table = torch.cat([kept, table[..., added]], 2)
-    return Adapted(StationMeans(mean.trend, stations, table, mean.kernel, timetable), moved, factors)
+    return Adapted(
+        StationMeans(mean.trend, stations, table, mean.kernel, timetable), moved, factors
+    )

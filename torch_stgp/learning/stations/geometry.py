@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_stgp.inference.mean import Mean
 from torch_stgp.inference.parts import Part
+from torch_stgp.inference.prior import Prior
 from torch_stgp.learning import climate, settings
 from torch_stgp.learning.baselines import mean_of_neighbours, nearest_value
 from torch_stgp.learning.geometry import Choices, Learnt, Neighbours, Sample, Task
@@ -20,9 +21,8 @@ from torch_stgp.learning.stations.learner import StationLearner
 from torch_stgp.learning.stations.network import Network
 from torch_stgp.learning.stations.simple import simple_model
 from torch_stgp.learning.stations.spatial_kernel import learn_kernel
-from torch_stgp.model import SpatialTemporalGP, prior_of
-from torch_stgp.inference.prior import Prior
 from torch_stgp.means.stations import StationMeans
+from torch_stgp.model import SpatialTemporalGP, prior_of
 from torch_stgp.training.starts import spread_of
 
 Array = numpy.ndarray
@@ -41,7 +41,9 @@ class Stations(Network):
 
     def memory(self, rows: int, gaps: int, queries: int, places: int) -> tuple[float, float]:
         nodes = len(self.graph.adjacency) if self.graph else 0
-        return 112 * max(self.size, nodes) ** 2, 128 * ((rows + places) * self.size + queries) + 1200 * gaps
+        return 112 * max(self.size, nodes) ** 2, 128 * (
+            (rows + places) * self.size + queries
+        ) + 1200 * gaps
 
     def seconds(self, rows: int, gaps: int, learnt_rows: int) -> tuple[float, float]:
         modes, passes = self.size, rows * (200 if gaps else 10) + 100 * min(rows, learnt_rows)

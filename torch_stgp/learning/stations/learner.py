@@ -20,7 +20,12 @@ from torch_stgp.learning.impute import Imputer
 from torch_stgp.learning.stations.blocks import Blocks
 from torch_stgp.learning.stations.covariance import SampleCovariance
 from torch_stgp.learning.stations.network import Network
-from torch_stgp.learning.stations.new_places import in_own_units, level_variance, mean_module, needed_variance
+from torch_stgp.learning.stations.new_places import (
+    in_own_units,
+    level_variance,
+    mean_module,
+    needed_variance,
+)
 from torch_stgp.learning.stations.spatial_kernel import choose_kernel
 from torch_stgp.learning.stations.usual import Usual
 from torch_stgp.learning.whittle import Power
@@ -48,7 +53,11 @@ class StationLearner:
     least_gain = settings.LEAST_GAIN
 
     def __init__(
-        self, network: Network, task: Task, hidden: numpy.ndarray, blocks: tuple[Blocks, Blocks] | None
+        self,
+        network: Network,
+        task: Task,
+        hidden: numpy.ndarray,
+        blocks: tuple[Blocks, Blocks] | None,
     ) -> None:
         self._network, self._task, self._blocks = network, task, blocks
         self._locations, self._hidden = network.locations, torch.from_numpy(hidden)
@@ -57,7 +66,7 @@ class StationLearner:
         anomalies = self._usual.anomalies(task.times, task.values)
         self._unit = spread_of(anomalies)
         self.values = anomalies / self._unit
-        self._units = self._unit * self._usual.scales_or_ones()
+        self._units = self._unit * self._usual.units(task.times)
         self.spread = self._units.expand_as(shown)[self._hidden].numpy()
         self._shape, self._formula = network.plainest, network.kernel(network.plainest)
         if blocks:
@@ -92,7 +101,9 @@ class StationLearner:
         variance = self._basis.spatial.diagonal().mean()[None]
         sizes = len(self._locations) * bands.sizes[:, None]
         power = Power(variance, torch.full_like(variance, 0.25), sums, sizes)
-        dynamics = Dynamics.start(times, self._cycles).fitted(bands, _with_levels(power, len(self.values)))
+        dynamics = Dynamics.start(times, self._cycles).fitted(
+            bands, _with_levels(power, len(self.values))
+        )
         return Candidate(self._formula, dynamics.separable())
 
     def impute(self, model: Candidate, imputer: Imputer) -> Tensor:
@@ -107,7 +118,9 @@ class StationLearner:
     def _fitted(self, start: Dynamics, parts: list[Power]) -> Dynamics:
         shares = torch.stack([part.shares for part in parts]).mean(0)
         power = Power(*(torch.cat(each, -1) for each in zip(*parts, strict=True)))
-        return start.on(knots_for(shares, len(self.values))).fitted(self._bands, _with_levels(power, len(self.values)))
+        return start.on(knots_for(shares, len(self.values))).fitted(
+            self._bands, _with_levels(power, len(self.values))
+        )
 
     def _covariance(self, imputed: Tensor) -> SampleCovariance:
         basis = self._basis
@@ -136,11 +149,8 @@ class StationLearner:
     def calibrate(self, best: Trial) -> Errors:
         draws = 16 if self.values.numel() < 50_000 else 4
         variances = self.imputer.variances(self._model(best.model), draws)
-        variances, task = variances[self._hidden[self.imputer.values.isnan()]], self._task
-        if (timetable := self._usual.timetable) is not None:
-            slots = timetable(task.times)[1][self._hidden.nonzero()[:, 0]]
-            variances = variances * self._usual.widths_by_slot(task.times, task.values)[slots] ** 2
-        return Errors(best.errors, variances.numpy(), draws)
+        scored = self._hidden[self.imputer.values.isnan()]
+        return Errors(best.errors, variances[scored].numpy(), draws)
 
     def resume(self, plain: Trial, best: Trial) -> Candidate:
         """With means from the completed panel, which no longer depend on where the gaps lie."""
@@ -162,12 +172,12 @@ class StationLearner:
         rows, terms = len(self.values), len(dynamics.shapes)
         ahead = max(width, 1.0) * ((rows + terms) / (rows - terms)) ** 0.5
         variance = self._unit**2 / self._basis.spatial.diagonal().mean().item()
-        choices = usual.choices(self._task.times, self._task.values, variance)
+        choices = usual.choices(self._task.times, variance)
         choices["weight"] = model.weight
         return Learnt(gp.to(self._task.device), [width, ahead], choices)
 
     def _floor(self, dynamics: Dynamics, mean: StationMeans, width: float) -> Tensor:
-        """(J,): the factors on the weights below all modes at which new places get honest intervals.
+        """(J,): factors on the weights below all modes, with which new places get honest intervals.
 
         Those weights scale the error of kriging, and nothing at the stations.
         """

@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 import numpy
-import torch
 from torch import Tensor
 
 from torch_stgp import kernels

@@ -8,8 +8,9 @@ from torch import Tensor
 
 from torch_stgp.learning import climate, settings
 from torch_stgp.learning.calibration import is_clear_gain
-from torch_stgp.learning.stations.profiles import Days, fit_profiles, mean_of, unusual_days
+from torch_stgp.learning.stations.profiles import Days, fit_profiles, unusual_days
 from torch_stgp.means.timetable import DAY_OFF, Clock, Timetable
+from torch_stgp.support.arrays import mean_of
 
 _FOLDS = 4  # of days, each of which is hidden once
 _HARMONIC_SLOTS = 5  # up to so many, two harmonics can draw any profile
@@ -59,7 +60,7 @@ def _wins(losses: Array, before: Array) -> bool:
 
 
 def _days_off(days: Days) -> Tensor:
-    """(7,): the weekday, or the two in a row, that differ most from the rest. Each needs two days."""
+    """(7,): the weekday, or the two in a row, that differ most from the rest."""
     weekdays, single = days.numbers % 7, numpy.eye(7, dtype=bool)
     seen, best, most = ~numpy.isnan(days.values), numpy.zeros(7, bool), 0.0
     sums, counts = (

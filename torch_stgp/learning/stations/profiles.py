@@ -12,16 +12,12 @@ import torch
 from torch import Tensor
 
 from torch_stgp.means.timetable import DAY_OFF, WORKDAY, Timetable
+from torch_stgp.support.arrays import mean_of
 
 _BLOCKS = 11  # of cosines, and of modes, within which parts share a gain
 _CLEARLY = 25.0  # variances of a reading, by which the other kind must suit an unusual day better
 
 Array = numpy.ndarray
-
-
-def mean_of(table: Array, axis: int | tuple[int, ...]) -> Array:
-    """Of what is not NaN, or 0 if all is."""
-    return numpy.nansum(table, axis) / (~numpy.isnan(table)).sum(axis).clip(1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +46,7 @@ class Days:
         return replace(self, numbers=self.numbers[days], values=self.values[days])
 
     def detrended(self, usual: Array | None = None) -> "Days":
-        """Less each station's mean departure, from `usual` or its slots' means, in a moving week."""
+        """Less a moving week's mean departure from what is `usual`, or from the slots' means."""
         departures = self.values - (mean_of(self.values, 0) if usual is None else usual)
         first, after = (self.numbers.searchsorted(self.numbers + shift) for shift in (-3, 4))
         sums, counts = (

@@ -16,13 +16,13 @@ from torch_stgp.kernels.parameters import positive
 from torch_stgp.kernels.spatial import matrix_of
 from torch_stgp.learning import settings
 from torch_stgp.learning.geometry import Learnt, Task
+from torch_stgp.learning.settings import learning_settings
 from torch_stgp.learning.stations.blocks import Blocks
+from torch_stgp.learning.stations.network import Network
 from torch_stgp.learning.stations.new_places import fix, in_own_units, level_variance, mean_module
 from torch_stgp.learning.stations.spatial_kernel import choose_kernel
 from torch_stgp.learning.stations.usual import Usual
 from torch_stgp.means.stations import StationMeans
-from torch_stgp.learning.settings import learning_settings
-from torch_stgp.learning.stations.network import Network
 from torch_stgp.model import SpatialTemporalGP, prior_of
 from torch_stgp.solvers.gaps.settings import GapSettings
 from torch_stgp.support.spacing import distance_range
@@ -100,7 +100,9 @@ def simple_model(network: Network, task: Task, blocks: tuple[Blocks, Blocks] | N
     anomalies = usual.anomalies(task.times, task.values)
     enough = (~anomalies.isnan()).sum(0).median() >= settings.LEAST_FOR_LEVEL
     dominant = usual.table.std(correction=0) > settings.DOMINANT_LEVELS * spread_of(anomalies)
-    own_levels = usual.scales is not None or usual.timetable is not None or bool(enough and dominant)
+    own_levels = (
+        usual.scales is not None or usual.timetable is not None or bool(enough and dominant)
+    )
     if not own_levels:
         anomalies = task.values - network.mean(task.values)(network.locations, task.times).detach()
 
@@ -121,7 +123,10 @@ def simple_model(network: Network, task: Task, blocks: tuple[Blocks, Blocks] | N
             kernel, network.locations, anomalies.nan_to_num(0.0), weight
         )
     gp = _fitted(network, replace(task, values=anomalies), kernel, None).cpu()
-    variance = spread_of(anomalies) ** 2 / matrix_of(gp.spatial_kernel, network.locations).diagonal().mean().item()
+    variance = (
+        spread_of(anomalies) ** 2
+        / matrix_of(gp.spatial_kernel, network.locations).diagonal().mean().item()
+    )
     usual = replace(usual, table=usual.table + gp.mean.value * usual.scales_or_ones())
     mean = mean_module(network, shape, usual, task.seed)
     level = kernels.ByScale(
@@ -131,18 +136,25 @@ def simple_model(network: Network, task: Task, blocks: tuple[Blocks, Blocks] | N
     )
     spatial = in_own_units(gp.spatial_kernel, network, usual)
     gp = SpatialTemporalGP(spatial, gp.temporal_kernel + level, usual.noise(gp.noise), mean)
-    return Learnt(gp.to(task.device), [1.0, 1.0], usual.choices(task.times, task.values, variance))
+    return Learnt(gp.to(task.device), [1.0, 1.0], usual.choices(task.times, variance))
 
 
 def _level_weight(
-    network: Network, task: Task, gp: SpatialTemporalGP, mean: StationMeans, usual: Usual, variance: float
+    network: Network,
+    task: Task,
+    gp: SpatialTemporalGP,
+    mean: StationMeans,
+    usual: Usual,
+    variance: float,
 ) -> float:
     """Of the level at a new place, next to anomalies of that `variance`."""
     if not network.related or len(network.locations) < 2:
         return 1.0
     everyone = numpy.ones((1, len(network.locations)), bool)
     blocks = Blocks.draw(network.layout, everyone, numpy.random.default_rng(task.seed))
-    kriged = blocks.kriged(gp.spatial_kernel, network.locations, torch.zeros(everyone.shape).double())
+    kriged = blocks.kriged(
+        gp.spatial_kernel, network.locations, torch.zeros(everyone.shape).double()
+    )
     return level_variance(mean, task.times[:1], blocks, kriged, variance**0.5)
 
 

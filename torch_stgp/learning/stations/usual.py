@@ -11,22 +11,25 @@ from torch_stgp.learning import settings
 from torch_stgp.learning.geometry import Choices, Task
 from torch_stgp.learning.idle import Idle
 from torch_stgp.learning.stations.profile_choice import choose_timetable
-from torch_stgp.learning.stations.profiles import Days, fit_profiles, mean_of, unusual_days
+from torch_stgp.learning.stations.profiles import Days, fit_profiles, unusual_days
 from torch_stgp.means.timetable import Timetable
+from torch_stgp.support.arrays import mean_of
 
 
 @dataclass(frozen=True, eq=False)
 class Usual:
-    """Anomalies are the values less the `table`, over the `scales`.
+    """Anomalies are the values less the `table`, over the `scales` and the `widths`.
 
     Attributes:
         table: (K, S, M), for the kinds of day and the slots of the `timetable`, or (1, 1, M).
         scales: (M,), with a median of 1. None if all stations share one.
+        widths: (S,): the size of anomalies at each time of day, next to their overall size.
     """
 
     table: Tensor
-    scales: Tensor | None
+    scales: Tensor | None = None
     timetable: Timetable | None = None
+    widths: Tensor | None = None
     idle: Idle | None = None
 
     @classmethod
@@ -35,7 +38,7 @@ class Usual:
 
         With `own_units` each station has its own scale. If not, only one far from the rest does.
         """
-        usual, times = cls(values.nanmean(0)[None, None], None, idle=task.idle), task.times
+        usual, times = cls(values.nanmean(0)[None, None], idle=task.idle), task.times
         if task.clock is not None:
             centred = values - usual.table[0]
             standard = (centred / step_sizes(centred)).numpy()
@@ -44,17 +47,24 @@ class Usual:
         scales = step_sizes(values - usual.at(times), 2 if own_units else settings.LEAST_ROWS)
         scales /= scales.median()
         own = (scales.log().abs() > numpy.log(settings.LIKE_SCALES)) | own_units
-        return replace(usual, scales=scales.where(own, 1.0) if own.any() else None)
+        usual = replace(usual, scales=scales.where(own, 1.0) if own.any() else None)
+        return replace(usual, widths=usual._widths_of(times, values))
 
     def at(self, times: Tensor) -> Tensor:
         """(N, M), or (M,) if it is the same at all times."""
         return self.table[(0, 0) if self.timetable is None else self.timetable(times)]
 
-    def anomalies(self, times: Tensor, values: Tensor) -> Tensor:
-        return (values - self.at(times)) / self.scales_or_ones()
-
     def scales_or_ones(self) -> Tensor:
         return torch.ones_like(self.table[0, 0]) if self.scales is None else self.scales
+
+    def units(self, times: Tensor) -> Tensor:
+        """Of the anomalies. They broadcast to (N, M)."""
+        if self.timetable is None or self.widths is None:
+            return self.scales_or_ones()
+        return self.widths[self.timetable(times)[1], None] * self.scales_or_ones()
+
+    def anomalies(self, times: Tensor, values: Tensor) -> Tensor:
+        return (values - self.at(times)) / self.units(times)
 
     def noise(self, of_anomalies: Tensor) -> Tensor:
         return of_anomalies if self.scales is None else of_anomalies * self.scales**2
@@ -77,33 +87,29 @@ class Usual:
             table[:, self.idle.slots] = self.idle.value
         return replace(self, table=table, timetable=timetable)
 
-    def widths_by_slot(self, times: Tensor, values: Tensor) -> Tensor:
-        """(S,): how much the anomalies vary at each time of day, next to their overall size.
-
-        Where there is never a reading, the profile itself is unknown.
-        """
+    def _widths_of(self, times: Tensor, values: Tensor) -> Tensor | None:
+        """Where there is never a reading, the profile itself is unknown. An idle slot has none."""
         if self.timetable is None:
-            return values.new_ones(1)
+            return None
         slots, anomalies = self.timetable(times)[1], self.anomalies(times, values)
         counts, squares = (
             slots.bincount(each.sum(1), self.timetable.slots)
             for each in ((~anomalies.isnan()).double(), anomalies.square().nan_to_num(0.0))
         )
         overall = (squares.sum() / counts.sum()).clamp(min=1e-300)
-        ratios = (squares / counts / overall).clamp(min=1e-6)
+        ratios = (squares / counts / overall).clamp(min=settings.NARROWEST_SLOT**2)
         swing = (self.table / self.scales_or_ones()).var((0, 1)).mean()
         trust = counts / (counts + settings.LEAST_ROWS)
         widths = torch.where(counts > 0, ratios**trust, 1 + swing / overall).sqrt()
         return widths.where(~self.idle.slots, 0.0) if self.idle else widths
 
-    def choices(self, times: Tensor, values: Tensor, variance: float) -> Choices:
+    def choices(self, times: Tensor, variance: float) -> Choices:
         """What estimating needs beside the model, whose anomalies have that `variance`."""
         choices: Choices = {"anomaly_variance": variance}
-        if self.timetable is not None:
-            choices["widths_by_slot"] = self.widths_by_slot(times, values).tolist()
-            read = self.timetable(times)[1].bincount(minlength=self.timetable.slots) > 0
-            read |= self.idle.slots if self.idle else False
-            choices["unread_slots"] = (~read).nonzero()[:, 0].tolist()
+        if self.timetable is not None and self.widths is not None:
+            unread = self.timetable(times)[1].bincount(minlength=self.timetable.slots) == 0
+            choices["widths_by_slot"] = self.widths.tolist()
+            choices["unread_slots"] = (unread & (self.widths > 0)).nonzero()[:, 0].tolist()
         if self.idle:
             choices["idle_value"] = self.idle.value
         return choices

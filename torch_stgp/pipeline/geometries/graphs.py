@@ -32,7 +32,10 @@ class Nodes:
         if len(set(self.nodes)) < count:
             raise ValueError("nodes must be distinct ids.")
         if edges is not None and not (
-            edges.shape[1:] == (3,) and edges.isfinite().all() and 0 <= edges.min() and edges[:, :2].max() < count
+            edges.shape[1:] == (3,)
+            and edges.isfinite().all()
+            and edges.min() >= 0
+            and edges[:, :2].max() < count
         ):
             raise ValueError(f"edges must be a table of two of the {count} nodes and a weight.")
 
@@ -40,7 +43,9 @@ class Nodes:
         assert self.edges is not None
         count, (starts, ends, weights) = len(self.nodes), self.edges.mT
         table = weights.new_zeros(count**2)
-        return table.scatter_reduce_(0, (starts * count + ends).long(), weights, "amax").view(count, -1)
+        return table.scatter_reduce_(0, (starts * count + ends).long(), weights, "amax").view(
+            count, -1
+        )
 
     @cached_property
     def graph(self) -> kernels.Graph | None:
@@ -49,14 +54,16 @@ class Nodes:
     def numbers(self, places: Places) -> Tensor:
         """(M, 1). Each place that is no node gets a negative number of its own."""
         found = pandas.Index(self.nodes).get_indexer(pandas.Index(places.stations))
-        return torch.from_numpy(numpy.where(found < 0, -(found < 0).cumsum(), found))[:, None].double()
+        return torch.from_numpy(numpy.where(found < 0, -(found < 0).cumsum(), found))[
+            :, None
+        ].double()
 
     def graph_notes(self, panel: Places, seen: numpy.ndarray, places: Places | None) -> list[str]:
         """`seen` marks the stations of the `panel` that have a value."""
         if self.graph is None:
             return []
         adjacency, notes = self.graph.adjacency.numpy(), []
-        linked, parts = adjacency.any(1), connected_components(adjacency, directed=False)[1]
+        linked, parts = adjacency.sum(1) > 0, connected_components(adjacency, directed=False)[1]
         directed, stations = self._directed().numpy() > 0, self.numbers(panel)[:, 0].long().numpy()
         if (one_way := (directed & ~directed.T).sum()) and (directed & directed.T).any():
             notes.append(f"`graph` has {counted(one_way, 'one-way edge')}. Each counts both ways.")
@@ -73,7 +80,9 @@ class Nodes:
             )
         asked = places or panel
         wanted = self.numbers(asked)[:, 0].long().numpy()
-        reached = (wanted >= 0) & numpy.isin(parts[wanted.clip(0)], parts[stations[seen & (stations >= 0)]])
+        reached = (wanted >= 0) & numpy.isin(
+            parts[wanted.clip(0)], parts[stations[seen & (stations >= 0)]]
+        )
         if (cut_off := ~reached & ~numpy.isin(asked.stations, panel.stations[seen])).any():
             notes.append(
                 f"No path in `graph` leads from a reading to {counted(cut_off.sum(), 'place')}: "

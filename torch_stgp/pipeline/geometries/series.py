@@ -57,7 +57,7 @@ class SeriesEncoding(Nodes):
             return
         if self.edges is not None:
             raise ValueError(
-                f"These places in `at` are neither stations nor nodes of `graph`: {some_of(unknown)}."
+                f"`at` lists what is neither a station nor a node of `graph`: {some_of(unknown)}."
             )
         raise ValueError(
             f"There is no value at {some_of(unknown)}, and without coordinates nothing relates "

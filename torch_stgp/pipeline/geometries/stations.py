@@ -77,7 +77,10 @@ class StationEncoding:
         ):
             raise ValueError(f"The stations' points do not have the coordinates {axes}.")
         kernel, points = gp.spatial_kernel, moved_apart(self.points, self.spacing)
-        if isinstance(kernel, Anchored) and (station_of(self._placed(kernel.locations), points) < 0).any():
+        if (
+            isinstance(kernel, Anchored)
+            and (station_of(self._placed(kernel.locations), points) < 0).any()
+        ):
             raise ValueError("The stations' points are not those of the spatial kernel.")
 
     def _placed(self, locations: Tensor) -> Tensor:
