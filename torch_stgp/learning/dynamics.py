@@ -104,6 +104,15 @@ class Dynamics:
         spline = hermite_basis(self.knots.log(), knots.log())
         return replace(self, knots=knots, log_weights=spline @ self.log_weights)
 
+    def with_level(self, factor: float) -> "Dynamics":
+        """With `factor` times the variance in the lasting level, which drifts as fast as before."""
+        shift = math.log(factor) * (torch.arange(len(self.shapes)) == LEVEL).double()
+        return replace(
+            self,
+            log_weights=self.log_weights + shift,
+            log_lengthscales=self.log_lengthscales + shift,
+        )
+
     def separable(self) -> "Dynamics":
         """The first knot's weights at all scales, with little noise."""
         weights = self.log_weights[:1].expand_as(self.log_weights)

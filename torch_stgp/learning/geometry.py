@@ -54,12 +54,13 @@ class Task:
     seed: int
     progress: bool
     clock: Clock | None = None  # for daily profiles
+    bare: bool = False  # whether the model must serve by itself, without what `estimate` adds
     idle: Idle | None = None  # the times of day that a `sample` leaves out
 
     def sample(self) -> tuple["Task", Array]:
         """The part to learn from, and its rows. No transform of the values changes it."""
         values, idle = self.values, None
-        if self.clock and self.geometry.has_profiles:
+        if self.clock and self.geometry.has_profiles and not self.bare:
             idle = idle_slots(self.clock, self.times, values)
         if self.clock and idle:
             values = values.masked_fill(idle.slots[self.clock.read(self.times)[1], None], torch.nan)
@@ -84,7 +85,7 @@ class Neighbours(NamedTuple):
 
     cells: Array  # positions in the flattened panel
     estimate: Callable[[Tensor], tuple[Array, Array]]  # their means and variances, from a panel
-    own_units: bool = False  # whether each column's errors count in its own scale
+    units: Callable[[Tensor], Tensor] | None = None  # (M,): in which its columns' errors count
 
 
 class Trial(NamedTuple):

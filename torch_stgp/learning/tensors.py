@@ -109,7 +109,7 @@ def learn(
     clock = cycle_clock(periods, steps.median().item(), times[0].item()) if len(steps) else None
     with job(progress):
         elapsed = (times - times[0]).double()
-        task = Task(geometry, elapsed, values, periods, device, seed, progress, clock)
+        task = Task(geometry, elapsed, values, periods, device, seed, progress, clock, bare=True)
         gp, widths, _ = em.run(task)[0]
     for timetable in (each for each in gp.modules() if isinstance(each, Timetable)):
         timetable.offsets -= times[0].item()  # since it was learnt on times that start at 0

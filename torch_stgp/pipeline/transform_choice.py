@@ -73,9 +73,8 @@ def choose_transform(options: list[Transform], sample: Task) -> Transform | None
         _losses(option, truth, *neighbours.estimate(transformed(option)))
         for option in progress.each(options)
     ]
-    if neighbours.own_units:
-        units = numpy.nanstd(values, 0)[neighbours.cells % values.shape[1]]
-        units = numpy.where(units > 0, units, numpy.inf)
+    if neighbours.units:
+        units = neighbours.units(sample.values).numpy()[neighbours.cells % values.shape[1]]
         losses = [each / [units**2, units] for each in losses]
     best = int(numpy.nanargmin([each[0].mean() ** 0.5 * each[1].mean() for each in losses]))
     # To first order, this is each cell's part in the logarithm of that product.

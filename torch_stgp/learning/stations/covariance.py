@@ -13,7 +13,7 @@ _WHITENING = 0.3
 
 
 class SampleCovariance:
-    """`rotated` are the `coefficients` in the basis of the `formula` (M, M)."""
+    """`rotated` are the `coefficients` in any basis that suits them. The `formula` is (M, M)."""
 
     def __init__(
         self, bands: Bands, formula: Tensor, coefficients: Tensor, rotated: Tensor

@@ -21,6 +21,7 @@ from torch_stgp.learning.stations.learner import StationLearner
 from torch_stgp.learning.stations.network import Network
 from torch_stgp.learning.stations.simple import simple_model
 from torch_stgp.learning.stations.spatial_kernel import learn_kernel
+from torch_stgp.learning.stations.usual import own_scales
 from torch_stgp.means.stations import StationMeans
 from torch_stgp.model import SpatialTemporalGP, prior_of
 from torch_stgp.training.starts import spread_of
@@ -78,11 +79,15 @@ class Stations(Network):
         design = climate.regressors(times, climate.cycles_in(times, task.periods))
         cells = hidden.cells(len(self.locations))
 
+        def units_of(values: Tensor) -> Tensor:
+            sizes = (values - values.nanmean(0)).square().nanmean(0).sqrt()
+            return own_scales(sizes, own_units=not self.placed).clamp(
+                min=1.0 if self.placed else 0.0
+            )
+
         def standardised(values: Tensor) -> tuple[Tensor, Tensor]:
             """Each station gets a scale of its own, as it would in a learnt covariance."""
-            centred = values - values.nanmean(0)
-            sizes = centred.square().nanmean(0).sqrt().clamp(min=1e-150)
-            units = torch.ones_like(sizes) if self.placed else sizes
+            centred, units = values - values.nanmean(0), units_of(values)
             anomalies = centred / units - design @ climate.coefficients(design, centred / units)
             power = anomalies.square().nanmean(0)
             scales = (power + 0.1 * power.mean()).sqrt().clamp(min=1e-150)
@@ -96,7 +101,7 @@ class Stations(Network):
             variances, own = variances * (errors**2 / variances).mean(), scales[cells % len(scales)]
             return (values.take(cells) - errors * own).numpy(), (variances * own**2).numpy()
 
-        return Neighbours(cells.numpy(), estimate, own_units=not self.placed)
+        return Neighbours(cells.numpy(), estimate, units_of)
 
     def simple_model(self, task: Task) -> Learnt | None:
         blocks = split_blocks(self.layout, task.values, task.seed)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_stgp import kernels
+from torch_stgp.kernels.spatial import matrix_of
 from torch_stgp.learning import climate, settings
 from torch_stgp.learning.bands import Bands
 from torch_stgp.learning.calibration import Errors
@@ -23,6 +24,7 @@ from torch_stgp.learning.stations.network import Network
 from torch_stgp.learning.stations.new_places import (
     in_own_units,
     level_variance,
+    level_widening,
     mean_module,
     needed_variance,
 )
@@ -35,6 +37,7 @@ from torch_stgp.training.starts import spread_of
 
 _TOLERANCE = 2e-2  # of a solve, next to the size of a draw
 _WEIGHTS = (0.0, 0.2, 0.5, 0.8, 0.95, 1.0)  # of the stations' own covariance
+_FIRST_WEIGHT = 0.5  # where nothing else relates the stations
 _EVIDENCE = (0.5, 3, 15, 75)  # values for each of its entries, at which to start a weight higher
 
 
@@ -79,7 +82,12 @@ class StationLearner:
         self.rounds = 2 + round(5 * visible.isnan().double().mean().item())
         self._cycles = climate.cycles_in(task.times, task.periods)
         self._bands = Bands(task.times, self._cycles)
-        self._gp = SpatialTemporalGP(self._formula, kernels.White())
+        self._formula_matrix = matrix_of(self._formula, network.locations)
+        self._first = self._formula
+        if not network.related and visible.nan_to_num(0.0).any():
+            history = network.locations, visible.nan_to_num(0.0), _FIRST_WEIGHT
+            self._first = kernels.Empirical.from_history(self._formula, *history)
+        self._gp = SpatialTemporalGP(self._first, kernels.White())
         self._basis: Any = prior_of(self._gp).basis(
             network.locations, task.times, torch.ones(()).double()
         )
@@ -104,7 +112,8 @@ class StationLearner:
         dynamics = Dynamics.start(times, self._cycles).fitted(
             bands, _with_levels(power, len(self.values))
         )
-        return Candidate(self._formula, dynamics.separable())
+        weight = None if self._first is self._formula else _FIRST_WEIGHT
+        return Candidate(self._first, dynamics.separable(), weight)
 
     def impute(self, model: Candidate, imputer: Imputer) -> Tensor:
         return self._bands.coefficients(imputer.draw(self._model(model)))
@@ -123,8 +132,8 @@ class StationLearner:
         )
 
     def _covariance(self, imputed: Tensor) -> SampleCovariance:
-        basis = self._basis
-        return SampleCovariance(self._bands, basis.spatial, imputed, basis.rotate(imputed))
+        rotated = self._basis.rotate(imputed)
+        return SampleCovariance(self._bands, self._formula_matrix, imputed, rotated)
 
     def _blended(self, start: Dynamics, own: SampleCovariance, weight: float) -> Candidate:
         spatial = kernels.Empirical(self._formula, self._locations, own.covariance(weight))
@@ -164,7 +173,10 @@ class StationLearner:
         width, dynamics, usual = errors.width(), model.dynamics, self._usual
         mean = mean_module(self._network, self._shape, usual, self._task.seed)
         spatial = in_own_units(model.spatial, self._network, usual)
-        temporal = dynamics.kernel(self._unit**2, self._floor(dynamics, mean, width))
+        floor = self._floor(dynamics, mean, width)
+        widening = level_widening(self._task, floor[LEVEL].item())
+        floor[LEVEL] /= widening
+        temporal = dynamics.with_level(widening).kernel(self._unit**2, floor)
         noise = self._unit**2 * dynamics.log_noise.exp()
         gp = SpatialTemporalGP(spatial, temporal, usual.noise(noise), mean)
         # A forecast rests on the leading mode, whose errors are smallest where it was fitted. So

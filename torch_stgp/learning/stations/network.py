@@ -58,7 +58,7 @@ class Network:
 
     @property
     def plainest(self) -> Shape:
-        return Shape() if self.placed else Shape(None, False, self.graph and 0.5)
+        return Shape(0.5 if self.placed else None, False, self.graph and 0.5)
 
     @cached_property
     def distances(self) -> tuple[float, float]:

@@ -12,6 +12,7 @@ from torch_stgp.kernels.spatial import matrix_of
 from torch_stgp.kernels.stations import Anchored
 from torch_stgp.learning import settings
 from torch_stgp.learning.calibration import Errors
+from torch_stgp.learning.geometry import Task
 from torch_stgp.learning.stations.blocks import Blocks, Kriged
 from torch_stgp.learning.stations.network import Network, Shape
 from torch_stgp.learning.stations.spatial_kernel import learn_kernel
@@ -21,6 +22,7 @@ from torch_stgp.means.stations import StationMeans, shared_profile
 # Of a level's variance at a new place, next to that of anomalies. Beyond it, round-off in the sum
 # of the two would reach the variances at the stations.
 _MOST_LEVEL_VARIANCE = 1e10
+_MOST_WIDENING = 1e4  # since the filters lose as many digits
 
 
 def mean_module(network: Network, shape: Shape, usual: Usual, seed: int) -> StationMeans:
@@ -81,3 +83,12 @@ def level_variance(
     errors = blocks.kriged(mean.kernel, mean.locations, by_time).errors
     added = needed_variance(kriged, errors) - (anomalies := needed_variance(kriged))
     return min(max(added, 0.01 * anomalies, math.ulp(1.0)), _MOST_LEVEL_VARIANCE)
+
+
+def level_widening(task: Task, at_new_places: float) -> float:
+    """The factor on the variance of the level in all modes, given that `at_new_places`.
+
+    New stations in the data join the modes. Estimating measures their levels first, but a bare
+    model has to find them by itself.
+    """
+    return min(max(at_new_places, 1.0), _MOST_WIDENING) if task.bare else 1.0

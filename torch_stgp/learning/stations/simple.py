@@ -19,7 +19,13 @@ from torch_stgp.learning.geometry import Learnt, Task
 from torch_stgp.learning.settings import learning_settings
 from torch_stgp.learning.stations.blocks import Blocks
 from torch_stgp.learning.stations.network import Network
-from torch_stgp.learning.stations.new_places import fix, in_own_units, level_variance, mean_module
+from torch_stgp.learning.stations.new_places import (
+    fix,
+    in_own_units,
+    level_variance,
+    level_widening,
+    mean_module,
+)
 from torch_stgp.learning.stations.spatial_kernel import choose_kernel
 from torch_stgp.learning.stations.usual import Usual
 from torch_stgp.means.stations import StationMeans
@@ -129,10 +135,11 @@ def simple_model(network: Network, task: Task, blocks: tuple[Blocks, Blocks] | N
     )
     usual = replace(usual, table=usual.table + gp.mean.value * usual.scales_or_ones())
     mean = mean_module(network, shape, usual, task.seed)
+    elsewhere = _level_weight(network, task, gp, mean, variance)
     level = kernels.ByScale(
         kernels.Constant(variance=variance, fixed=("variance",)),
-        knots=[1e-13, 1e-12, 1e-11],
-        weights=[_level_weight(network, task, gp, mean, usual, variance), 1.0, 1.0],
+        knots=[1e-13, 1e-12, 1e-11],  # below all modes, so the first counts at new places alone
+        weights=[elsewhere, *[level_widening(task, elsewhere)] * 2],
     )
     spatial = in_own_units(gp.spatial_kernel, network, usual)
     gp = SpatialTemporalGP(spatial, gp.temporal_kernel + level, usual.noise(gp.noise), mean)
@@ -144,7 +151,6 @@ def _level_weight(
     task: Task,
     gp: SpatialTemporalGP,
     mean: StationMeans,
-    usual: Usual,
     variance: float,
 ) -> float:
     """Of the level at a new place, next to anomalies of that `variance`."""

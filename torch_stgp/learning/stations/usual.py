@@ -34,21 +34,17 @@ class Usual:
 
     @classmethod
     def of(cls, task: Task, values: Tensor, own_units: bool) -> "Usual":
-        """From those of the task's `values` that are shown.
-
-        With `own_units` each station has its own scale. If not, only one far from the rest does.
-        """
+        """From those of the task's `values` that are shown."""
         usual, times = cls(values.nanmean(0)[None, None], idle=task.idle), task.times
         if task.clock is not None:
             centred = values - usual.table[0]
             standard = (centred / step_sizes(centred)).numpy()
             timetable = choose_timetable(task.clock, times, standard, task.idle is not None)
             usual = replace(usual, timetable=timetable).refitted(times, values)
-        scales = step_sizes(values - usual.at(times), 2 if own_units else settings.LEAST_ROWS)
-        scales /= scales.median()
-        own = (scales.log().abs() > numpy.log(settings.LIKE_SCALES)) | own_units
-        usual = replace(usual, scales=scales.where(own, 1.0) if own.any() else None)
-        return replace(usual, widths=usual._widths_of(times, values))
+        steps = step_sizes(values - usual.at(times), 2 if own_units else settings.LEAST_ROWS)
+        scales = own_scales(steps, own_units)
+        usual = replace(usual, scales=scales if own_units or (scales != 1).any() else None)
+        return usual if task.bare else replace(usual, widths=usual._widths_of(times, values))
 
     def at(self, times: Tensor) -> Tensor:
         """(N, M), or (M,) if it is the same at all times."""
@@ -113,6 +109,15 @@ class Usual:
         if self.idle:
             choices["idle_value"] = self.idle.value
         return choices
+
+
+def own_scales(sizes: Tensor, own_units: bool) -> Tensor:
+    """(M,): the stations' `sizes` next to their median.
+
+    Stations that share their units get 1, unless they are far from the rest.
+    """
+    scales = (sizes / sizes.median()).where((sizes > 0) & (sizes.median() > 0), 1.0)
+    return scales.where((scales.log().abs() > numpy.log(settings.LIKE_SCALES)) | own_units, 1.0)
 
 
 def step_sizes(anomalies: Tensor, least_values: int = 2) -> Tensor:

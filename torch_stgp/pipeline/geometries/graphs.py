@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torch_stgp import kernels
 from torch_stgp.data.graphs import Links
+from torch_stgp.data.panel import Panel
 from torch_stgp.data.places import Places
 from torch_stgp.support.figures import counted, some_of
 
@@ -58,16 +59,20 @@ class Nodes:
             :, None
         ].double()
 
-    def graph_notes(self, panel: Places, seen: numpy.ndarray, places: Places | None) -> list[str]:
-        """`seen` marks the stations of the `panel` that have a value."""
+    def graph_notes(self, panel: Panel, places: Places | None, by_distance: bool) -> list[str]:
+        """`by_distance` says whether the model also relates places by their coordinates."""
+        seen, asked = ~numpy.isnan(panel.values).all(0), places or panel
         if self.graph is None:
             return []
         adjacency, notes = self.graph.adjacency.numpy(), []
         linked, parts = adjacency.sum(1) > 0, connected_components(adjacency, directed=False)[1]
-        directed, stations = self._directed().numpy() > 0, self.numbers(panel)[:, 0].long().numpy()
-        if (one_way := (directed & ~directed.T).sum()) and (directed & directed.T).any():
+        stations, wanted = (self.numbers(each)[:, 0].long().numpy() for each in (panel, asked))
+        directed = self._directed().numpy() > 0
+        if (one_way := (directed & ~directed.T).sum()) and (
+            directed & directed.T
+        ).any():  # or each is listed once
             notes.append(f"`graph` has {counted(one_way, 'one-way edge')}. Each counts both ways.")
-        if len(others := numpy.setdiff1d(numpy.arange(len(parts)), stations)):
+        if len(others := numpy.setdiff1d(numpy.arange(len(parts)), [*stations, *wanted])):
             notes.append(
                 f"`graph` has {counted(len(others), 'node')} that the data do not name, which "
                 f"only link the others: {some_of([self.nodes[k] for k in others])}. To estimate "
@@ -78,8 +83,6 @@ class Nodes:
                 f"`graph` links {counted(alone.sum(), 'station')} to no other: "
                 f"{some_of(panel.stations[alone])}."
             )
-        asked = places or panel
-        wanted = self.numbers(asked)[:, 0].long().numpy()
         reached = (wanted >= 0) & numpy.isin(
             parts[wanted.clip(0)], parts[stations[seen & (stations >= 0)]]
         )
@@ -87,7 +90,7 @@ class Nodes:
             notes.append(
                 f"No path in `graph` leads from a reading to {counted(cut_off.sum(), 'place')}: "
                 f"{some_of(asked.stations[cut_off])}. There the estimates rest on "
-                f"{'distance' if panel.axes else 'the network as a whole'}."
+                f"{'distance' if by_distance else 'the network as a whole'}."
             )
         return notes
 

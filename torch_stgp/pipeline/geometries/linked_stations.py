@@ -11,6 +11,7 @@ from torch_stgp.data.graphs import Links
 from torch_stgp.data.panel import Panel
 from torch_stgp.data.places import Places
 from torch_stgp.kernels import Graph
+from torch_stgp.kernels.anisotropic import Anisotropic
 from torch_stgp.learning.stations.geometry import Stations
 from torch_stgp.model import SpatialTemporalGP
 from torch_stgp.pipeline.geometries.graphs import Nodes
@@ -48,7 +49,7 @@ class LinkedStationEncoding(StationEncoding, Nodes):
         return numpy.hstack([super().locate(panel, places), self._nodes_of(places).numpy()])
 
     def notes(self, panel: Panel, places: Places | None, gp: SpatialTemporalGP) -> list[str]:
-        notes = super().notes(panel, places, gp)
-        if not any(isinstance(each, Graph) for each in gp.spatial_kernel.modules()):
+        notes, parts = super().notes(panel, places, gp), set(map(type, gp.spatial_kernel.modules()))
+        if Graph not in parts:
             return [*notes, "`graph` is not used: on hidden cells it did no better than distance."]
-        return notes + self.graph_notes(panel, ~numpy.isnan(panel.values).all(0), places)
+        return notes + self.graph_notes(panel, places, by_distance=Anisotropic in parts)

@@ -67,9 +67,9 @@ class SeriesEncoding(Nodes):
         )
 
     def notes(self, panel: Panel, places: Places | None, gp: SpatialTemporalGP) -> list[str]:
-        seen = ~numpy.isnan(panel.values).all(0)
         if self.edges is not None:
-            return self.graph_notes(panel, seen, places)
+            return self.graph_notes(panel, places, by_distance=False)
+        seen = ~numpy.isnan(panel.values).all(0)
         new = panel.stations[(self.numbers(panel)[:, 0] < 0).numpy() & seen]
         unlearnt = (
             f"The model has not learnt from {counted(len(new), 'station')}: {some_of(new)}. It "
