@@ -17,6 +17,7 @@ import torch_stgp
 from torch_stgp import data, evaluation, pipeline
 from torch_stgp.data.panel import Panel
 from torch_stgp.data.places import Places
+from torch_stgp.learning import baselines
 
 Row = dict[str, str]
 Fields = dict[str, numpy.ndarray]
@@ -29,6 +30,7 @@ AQI_PUBLISHED = {  # MAE, as later papers quote it
     "PriSTI": 9.03,
     "CoFILL": 8.70,
 }
+HANGZHOU_PUBLISHED = {"": 24.9, "_blackouts": 29.3, "_days": 47.6}  # RMSE of LRTC-TNN, by mask
 GSTAT = 6.05  # RMSE of the best model of Gräler, Pebesma and Heuvelink (2016)
 
 
@@ -69,6 +71,59 @@ def aqi(options: argparse.Namespace) -> Iterator[Row]:
         AQI_PUBLISHED,
         covered(panel.values, fields)[test].mean(),
     )
+
+
+def with_mask(folder: Path, name: str, mask: str) -> tuple[Panel, numpy.ndarray]:
+    """A panel without the cells of its mask `hidden`, and the values under `test`: NaN elsewhere."""
+    with xarray.open_dataset(folder / f"{name}.nc") as file:
+        hidden, test = (file[each + mask] > 0 for each in ("hidden", "test"))
+        visible, truth = (Panel.from_xarray(file.value.where(each)) for each in (~hidden, test))
+    return visible, truth.values
+
+
+def simple_fill(panel: Panel, truth: numpy.ndarray, by_profile: bool) -> Fields:
+    """Linear interpolation, of the values or of their departures from a daily profile."""
+    times, usual = pandas.DatetimeIndex(panel.times), numpy.zeros_like(truth)
+    if by_profile:
+        groups = (times.dayofweek >= 5) * 1440 + times.hour * 60 + times.minute
+        usual = baselines.seasonal_mean(panel.values, numpy.asarray(groups))[0]
+    wanted, mean = ~numpy.isnan(truth), usual.copy()
+    departures = panel.values - usual
+    mean[wanted] += baselines.linear_in_time(
+        panel.calendar.numbers(), departures, wanted, 0 * usual
+    )
+    return {"mean": mean}
+
+
+def networks(options: argparse.Namespace) -> Iterator[Row]:
+    """Each file brings its masks. Those of `hangzhou` are the published ones."""
+    for name, mask, test in [
+        ("hangzhou", "", "Points"),
+        ("hangzhou", "_blackouts", "Blackouts"),
+        ("hangzhou", "_days", "Whole days"),
+        ("swiss_wells", "", "Single days"),
+        ("swiss_wells", "_runs", "Runs of 14 days"),
+    ]:
+        panel, truth = with_mask(options.folder, name, mask)
+        ours, metro = pipeline.fill(panel, progress=False).fields, name == "hangzhou"
+        simple = "profile and interpolation" if metro else "linear interpolation"
+        published = {"LRTC-TNN": HANGZHOU_PUBLISHED[mask]} if metro else {}
+        other = simple_fill(panel, truth, metro)
+        yield compared(f"{test}, `{name}`", truth, ours, simple, other, published)
+
+
+def graph(options: argparse.Namespace) -> Iterator[Row]:
+    """A fifth of the districts have no value at all."""
+    panel = read(options.folder, "flu")
+    with xarray.open_dataset(options.folder / "flu.nc") as file:
+        borders = file.adjacency.load()
+    away = numpy.random.default_rng(options.seed).random(len(panel.stations)) < 0.2
+    visible, truth = (numpy.where(each, panel.values, numpy.nan) for each in (~away, away))
+    panel = replace(panel, values=visible)
+    by_distance = pipeline.fill(panel, progress=False).fields
+    for test, given in [("A graph alone", replace(panel, coordinates=None)), ("Both", panel)]:
+        ours = pipeline.fill(given, graph=borders, progress=False).fields
+        yield compared(f"{test}, `flu`", truth, ours, "coordinates alone", by_distance)
 
 
 def gaps(name: str, panel: Panel, holdout: evaluation.Holdout, seed: int, **learning: int) -> Row:
@@ -162,11 +217,17 @@ def with_runs_hidden(options: argparse.Namespace, name: str) -> tuple[Panel, num
     return replace(panel, values=visible), truth
 
 
-def compared(test: str, truth: numpy.ndarray, ours: Fields, name: str, other: Fields) -> Row:
+def compared(
+    test: str,
+    truth: numpy.ndarray,
+    ours: Fields,
+    name: str,
+    other: Fields,
+    published: dict[str, float] | None = None,
+) -> Row:
     first, second = (numpy.nanmean((each["mean"] - truth) ** 2) ** 0.5 for each in (ours, other))
-    return row(
-        test, "RMSE", first, {name: second}, covered(truth, ours)[~numpy.isnan(truth)].mean()
-    )
+    coverage = covered(truth, ours)[~numpy.isnan(truth)].mean()
+    return row(test, "RMSE", first, {name: second, **(published or {})}, coverage)
 
 
 @torch.no_grad()
@@ -210,6 +271,8 @@ STUDIES: dict[str, Callable[[argparse.Namespace], Iterator[Row]]] = {
         new_stations,
         forecasts,
         known_errors,
+        networks,
+        graph,
         other_stations,
         tensors,
         planted,

@@ -123,19 +123,17 @@ def _in_table(table: Table) -> _Edges:
 
 def _in_matrix(table: Table) -> _Edges:
     labels, *columns = table.columns
-    rows, codes = station_ids(table, labels)
-    starts = _columns_of(rows, [column.name for column in columns])[codes]
-    if len({column.name for column in columns}) < len(columns) or sorted(starts) != list(
-        range(len(columns))
-    ):
+    (rows, codes), ids = station_ids(table, labels), [column.name for column in columns]
+    starts: Any = _columns_of(rows, ids)[codes] if len(set(ids)) == len(ids) else []
+    if sorted(starts) != list(range(len(ids))):
         raise ValueError(
             f"{table.source} is no graph. It needs the columns from, to, and weight or distance; "
             "or it must be a matrix with the same ids in its header and its first column. It has "
             f"the columns {table.names()}."
         )
     matrix = numpy.stack([_numbers(table, each, columns, blanks=True) for each in columns], 1)
-    ids, (row, ends) = numpy.array([c.name for c in columns], object), matrix.nonzero()
-    return _Edges(ids, starts[row], ends, matrix[row, ends])
+    row, ends = matrix.nonzero()
+    return _Edges(numpy.array(ids, object), numpy.take(starts, row), ends, matrix[row, ends])
 
 
 def _numbers(table: Table, column: Column, peers: list[Column], blanks: bool) -> Array:

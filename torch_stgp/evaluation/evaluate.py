@@ -116,10 +116,14 @@ def evaluate(
     """
     panel, seed = as_panel(data, stations), learning.get("seed", 0)
     holdout, notes = holdout or Holdout(), list[str]()
-    if holdout.stations and not panel.axes and not planned(panel, model, learning).related:
-        holdout = replace(holdout, stations=0.0)
-        notes.append("No station is hidden whole, since that takes coordinates or `graph`.")
-    masks = holdout.masks(panel, seed)
+    if panel.axes or planned(panel, model, learning).related:
+        masks = holdout.masks(panel, seed)
+    else:
+        if holdout.stations:
+            notes.append("No station is hidden whole, since that takes coordinates or `graph`.")
+        masks = replace(holdout, stations=0.0).masks(panel, seed)
+        keeps_some = (~numpy.isnan(panel.values) & ~masks["all"]).any(0)
+        masks = {name: mask & keeps_some for name, mask in masks.items()}
     training = replace(panel, values=numpy.where(masks["all"], numpy.nan, panel.values))
     geometry = planned(training, model, learning)
 

@@ -16,7 +16,7 @@ from torch import Tensor
 from torch_stgp import kernels
 from torch_stgp.kernels.matern import matern_shape
 from torch_stgp.learning.bands import Bands
-from torch_stgp.learning.whittle import Power, fisher_scoring, smoothness_prior
+from torch_stgp.learning.whittle import Power, fisher_scoring, smoothness_prior, whittle_loss
 from torch_stgp.support.splines import hermite_basis
 
 LEVEL = 6  # the position of the lasting level among the terms
@@ -43,6 +43,7 @@ class Dynamics:
         shapes: For each of J terms, its smoothness (None if it is white) and its cycle, if any.
         prior_log_lengthscales: (J,), where each term starts and is drawn back to.
         log_weights: (K, J), at the `knots`.
+        misfit: Whittle's loss on the power that it was last fitted to.
     """
 
     shapes: list[tuple[float | None, float | None]]
@@ -51,6 +52,7 @@ class Dynamics:
     knots: Tensor
     log_weights: Tensor
     log_noise: Tensor
+    misfit: float = math.inf
 
     @classmethod
     def start(cls, times: Tensor, cycles: Sequence[float]) -> "Dynamics":
@@ -178,4 +180,6 @@ class Dynamics:
             prior_precision=self._prior_precision(),
             tolerance=0.1,
         )
-        return replace(self._at(best), log_noise=(best[-1].exp() + _LEAST_NOISE).log())
+        misfit = whittle_loss(power.sums, power.sizes, expectation(best)[0])
+        noise = (best[-1].exp() + _LEAST_NOISE).log()
+        return replace(self._at(best), log_noise=noise, misfit=misfit)

@@ -45,8 +45,10 @@ def run(task: Task) -> tuple[Learnt, HeldOut | None]:
     with progress.stage("Choosing the covariance and the width of intervals", shares=[0.2] * 5):
         best = plain = learner.attempt(model)
         rival = learner.rival(plain, imputed)
-        if rival and is_clear_gain(rival.errors**2, plain.errors**2, least=learner.least_gain):
-            best = rival
+        if rival:
+            usual, other = (rival, plain) if learner.favours_rival else (plain, rival)
+            clear = is_clear_gain(other.errors**2, usual.errors**2, least=learner.least_gain)
+            best = other if clear else usual
         errors = learner.calibrate(best)
 
     with progress.stage("Learning from all cells"):

@@ -103,6 +103,7 @@ class Learner(Protocol):
     spread: Any  # by which the hidden cells were divided: one number, or one for each
     rounds: int
     least_gain: float  # of a rival, as a share of the squared error
+    favours_rival: bool  # whether it is instead the plain model that must gain so much
     imputer: Imputer  # of the values without the hidden cells
 
     def start(self) -> Any:

@@ -31,6 +31,8 @@ USUAL_RUN, LONGEST_RUN = 12, 60  # rows, where a panel has hardly a gap to imita
 
 # Choosing. The less usual candidate must gain this share of the loss, and one standard error.
 LEAST_GAIN = 0.005
+# With so many values for each of its entries, the stations' own covariance is the usual candidate.
+AMPLE_EVIDENCE = 15
 # Under clouds the solves of learning stop early, and a later candidate goes on from an earlier
 # one's solution. That alone is worth some 6% of the squared error.
 LEAST_GAIN_ON_IMAGES = 0.1

@@ -258,7 +258,8 @@ class PanelModel:
             ValueError: If the panel's coordinates, times or values do not suit the model.
         """
         self.encoding.geometry(panel)  # other coordinates are refused
-        self.encoding.places.require_known(panel, places or panel)
+        if not leave_out:
+            self.encoding.places.require_known(panel, places or panel)
         numbers = self.encoding.time.numbers(panel.calendar, steps)
         times, later = numpy.split(numbers, [len(panel.times)])
         values, query = (

@@ -106,6 +106,9 @@ def _series_in(
         return None, parts
     if named:
         return named, {}
+    labels = [c for c in free.without(moments).columns if c.is_text and share_numeric(c) < 0.5]
+    if len(found := [c for c in labels if variety([c, *moments]) == rows > variety([c])]) == 1:
+        return found[0], {}
     if table.files and variety([table.files, *moments]) > 0.8 * rows:
         stems = pandas.Series([stem_of(name) for name in table.files.text()])
         return Column.of_text("file", stems, table.files.codes), {}

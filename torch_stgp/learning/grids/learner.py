@@ -27,7 +27,7 @@ Model = Dynamics | Patterns  # the second for a single image, or as a rival
 class GridLearner:
     """A `Learner` of the `whole` stack of images from a `window` of it."""
 
-    rounds, least_gain = 2, settings.LEAST_GAIN_ON_IMAGES
+    rounds, least_gain, favours_rival = 2, settings.LEAST_GAIN_ON_IMAGES, False
 
     def __init__(self, whole: Stack, window: Stack, task: Task, hidden: numpy.ndarray) -> None:
         self._whole, self._task, self._hidden = whole, task, hidden.reshape(window.images.shape)

@@ -14,7 +14,7 @@ from torch_stgp import kernels
 from torch_stgp.kernels.spatial import matrix_of
 from torch_stgp.learning import climate, settings
 from torch_stgp.learning.bands import Bands
-from torch_stgp.learning.calibration import Errors
+from torch_stgp.learning.calibration import Errors, is_clear_gain
 from torch_stgp.learning.dynamics import LEVEL, Dynamics, knots_for
 from torch_stgp.learning.geometry import Learnt, Task, Trial
 from torch_stgp.learning.impute import Imputer
@@ -80,8 +80,11 @@ class StationLearner:
             network.locations, task.times, visible, task.device, task.seed, _TOLERANCE
         )
         self.rounds = 2 + round(5 * visible.isnan().double().mean().item())
+        self._evidence = (~visible.isnan()).sum().item() / len(self._locations) ** 2
+        self.favours_rival = self._evidence >= settings.AMPLE_EVIDENCE
         self._cycles = climate.cycles_in(task.times, task.periods)
         self._bands = Bands(task.times, self._cycles)
+        self._untrained = self._separable = Dynamics.start(task.times, self._cycles)
         self._formula_matrix = matrix_of(self._formula, network.locations)
         self._first = self._formula
         if not network.related and visible.nan_to_num(0.0).any():
@@ -109,11 +112,10 @@ class StationLearner:
         variance = self._basis.spatial.diagonal().mean()[None]
         sizes = len(self._locations) * bands.sizes[:, None]
         power = Power(variance, torch.full_like(variance, 0.25), sums, sizes)
-        dynamics = Dynamics.start(times, self._cycles).fitted(
-            bands, _with_levels(power, len(self.values))
-        )
+        dynamics = self._untrained.fitted(bands, _with_levels(power, len(values)))
+        self._separable = dynamics.separable()
         weight = None if self._first is self._formula else _FIRST_WEIGHT
-        return Candidate(self._first, dynamics.separable(), weight)
+        return Candidate(self._first, self._separable, weight)
 
     def impute(self, model: Candidate, imputer: Imputer) -> Tensor:
         return self._bands.coefficients(imputer.draw(self._model(model)))
@@ -127,9 +129,11 @@ class StationLearner:
     def _fitted(self, start: Dynamics, parts: list[Power]) -> Dynamics:
         shares = torch.stack([part.shares for part in parts]).mean(0)
         power = Power(*(torch.cat(each, -1) for each in zip(*parts, strict=True)))
-        return start.on(knots_for(shares, len(self.values))).fitted(
-            self._bands, _with_levels(power, len(self.values))
-        )
+        power, knots = _with_levels(power, len(self.values)), knots_for(shares, len(self.values))
+        # Terms can swap their roles, and the separable start may have settled on a poor cast.
+        starts = [start, *[self._untrained] * (start is self._separable)]
+        fits = [each.on(knots).fitted(self._bands, power) for each in starts]
+        return min(fits, key=lambda each: each.misfit)
 
     def _covariance(self, imputed: Tensor) -> SampleCovariance:
         rotated = self._basis.rotate(imputed)
@@ -151,9 +155,8 @@ class StationLearner:
         def trial(index: int) -> Trial:
             return self.attempt(self._blended(plain.model.dynamics, own, _WEIGHTS[index]))
 
-        evidence = (~self.imputer.values.isnan()).sum().item() / len(self._locations) ** 2
-        first = bisect.bisect(_EVIDENCE, evidence)
-        return trial(_descend(lambda index: (trial(index).errors ** 2).mean(), first))
+        first = bisect.bisect(_EVIDENCE, self._evidence)
+        return trial(_descend(lambda index: trial(index).errors ** 2, first))
 
     def calibrate(self, best: Trial) -> Errors:
         draws = 16 if self.values.numel() < 50_000 else 4
@@ -216,9 +219,11 @@ def _with_levels(power: Power, rows: int) -> Power:
     return power._replace(sums=sums)
 
 
-def _descend(loss: Callable[[int], float], index: int) -> int:
-    """The position of a local minimum among the `_WEIGHTS`, from `index`."""
+def _descend(losses: Callable[[int], numpy.ndarray], index: int) -> int:
+    """Move among the `_WEIGHTS` from `index`, as long as a step gains more than chance would."""
     for step in (1, -1):
-        while 0 <= index + step < len(_WEIGHTS) and loss(index + step) < loss(index):
+        while 0 <= index + step < len(_WEIGHTS) and is_clear_gain(
+            losses(index + step), losses(index), least=0.0
+        ):
             index += step
     return index
