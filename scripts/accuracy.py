@@ -74,7 +74,7 @@ def aqi(options: argparse.Namespace) -> Iterator[Row]:
 
 
 def with_mask(folder: Path, name: str, mask: str) -> tuple[Panel, numpy.ndarray]:
-    """A panel without the cells of its mask `hidden`, and the values under `test`: NaN elsewhere."""
+    """A panel without its cells under `hidden`, and the values under `test`: NaN elsewhere."""
     with xarray.open_dataset(folder / f"{name}.nc") as file:
         hidden, test = (file[each + mask] > 0 for each in ("hidden", "test"))
         visible, truth = (Panel.from_xarray(file.value.where(each)) for each in (~hidden, test))
@@ -85,7 +85,7 @@ def simple_fill(panel: Panel, truth: numpy.ndarray, by_profile: bool) -> Fields:
     """Linear interpolation, of the values or of their departures from a daily profile."""
     times, usual = pandas.DatetimeIndex(panel.times), numpy.zeros_like(truth)
     if by_profile:
-        groups = (times.dayofweek >= 5) * 1440 + times.hour * 60 + times.minute
+        groups = (times.day_of_week >= 5) * 1440 + times.hour * 60 + times.minute
         usual = baselines.seasonal_mean(panel.values, numpy.asarray(groups))[0]
     wanted, mean = ~numpy.isnan(truth), usual.copy()
     departures = panel.values - usual

@@ -16,6 +16,7 @@ from torch_stgp.support.arrays import mean_of
 
 _BLOCKS = 11  # of cosines, and of modes, within which parts share a gain
 _CLEARLY = 25.0  # variances of a reading, by which the other kind must suit an unusual day better
+_TELLING = 0.25  # of a usual day's evidence on its kind, which such a day must hold
 
 Array = numpy.ndarray
 
@@ -130,4 +131,6 @@ def unusual_days(timetable: Timetable, table: Array, days: Days) -> Tensor:
     towards = numpy.where(off, -1, 1)[:, None, None] * (table[DAY_OFF] - table[WORKDAY])
     gains = numpy.nansum(departures**2 - (departures - towards) ** 2, (1, 2))
     clear = gains > _CLEARLY * mean_of(departures**2, (0, 1, 2))
+    telling = (towards**2 * ~numpy.isnan(departures)).sum((1, 2))  # little, for a night alone
+    clear &= telling >= _TELLING * numpy.median(telling)
     return torch.from_numpy(numpy.setdiff1d(days.numbers[clear], timetable.exceptions))
