@@ -10,13 +10,19 @@ from torch_stgp.learning.whittle import Power
 # Each coefficient is divided by this power of its band's variance. At 1/2, a long memory would
 # count for too little to shape the modes that carry it across gaps.
 _WHITENING = 0.3
+# The share of the covariance that goes to the differences between kinds of day. The anomalies
+# hardly show them, yet a day that is out of the ordinary tends to follow them.
+_SWINGS = 0.1
 
 
 class SampleCovariance:
-    """`rotated` are the `coefficients` in any basis that suits them. The `formula` is (M, M)."""
+    """`rotated` are the `coefficients` in any basis that suits them. The `formula` is (M, M).
+
+    `swings` (R, M) are further ways in which the stations can vary together.
+    """
 
     def __init__(
-        self, bands: Bands, formula: Tensor, coefficients: Tensor, rotated: Tensor
+        self, bands: Bands, formula: Tensor, coefficients: Tensor, rotated: Tensor, swings: Tensor
     ) -> None:
         self._bands, self._formula, self._coefficients = bands, formula, coefficients
         squares = rotated.square()
@@ -25,6 +31,9 @@ class SampleCovariance:
         self._whitened = coefficients / colour[:, None] ** _WHITENING
         self._whitened[: bands.cyclic] = 0.0
         self._scatter = self._whitened.mT @ self._whitened
+        if swings.any():
+            share = _SWINGS * self._scatter.trace() / swings.square().sum()
+            self._scatter += share * swings.mT @ swings
 
     def covariance(self, weight: float) -> Tensor:
         return blend(self._formula, self._scatter, weight)

@@ -137,7 +137,9 @@ class StationLearner:
 
     def _covariance(self, imputed: Tensor) -> SampleCovariance:
         rotated = self._basis.rotate(imputed)
-        return SampleCovariance(self._bands, self._formula_matrix, imputed, rotated)
+        return SampleCovariance(
+            self._bands, self._formula_matrix, imputed, rotated, self._usual.swings()
+        )
 
     def _blended(self, start: Dynamics, own: SampleCovariance, weight: float) -> Candidate:
         spatial = kernels.Empirical(self._formula, self._locations, own.covariance(weight))

@@ -15,6 +15,7 @@ from torch_stgp.means.timetable import DAY_OFF, WORKDAY, Timetable
 from torch_stgp.support.arrays import mean_of
 
 _BLOCKS = 11  # of cosines, and of modes, within which parts share a gain
+_HOLIDAY = 0.1  # of a usual day's weight in a profile, since a holiday has ways of its own
 _CLEARLY = 25.0  # variances of a reading, by which the other kind must suit an unusual day better
 _TELLING = 0.25  # of a usual day's evidence on its kind, which such a day must hold
 
@@ -66,8 +67,14 @@ def fit_profiles(timetable: Timetable, days: Days) -> Array:
     flat, off = values.reshape(-1, values.shape[2]), is_off[kinds][:, None, None]
     modes = numpy.linalg.eigh(flat.T @ flat)[1][:, ::-1].copy()
 
-    def weights(cells: Array) -> Array:
-        return cells / cells.sum(0).clip(1)
+    trust = numpy.where(numpy.isin(days.numbers, timetable.exceptions), _HOLIDAY, 1.0)[
+        :, None, None
+    ]
+
+    def weights(cells: Array, chosen: Array | slice = slice(None)) -> Array:
+        """Of the `cells` of the `chosen` days, in their mean over those."""
+        shares = cells[chosen] * trust[chosen]
+        return shares / shares.sum(0).clip(1e-300)
 
     def shrunk(means: Array, errors: Array) -> Array:
         """`errors` are each day's part in those of the `means`."""
@@ -89,7 +96,7 @@ def fit_profiles(timetable: Timetable, days: Days) -> Array:
     table = overall + (is_off - share)[:, None, None] * contrast
     for kind in range(DAY_OFF + 1, timetable.kinds):
         chosen = kinds == kind
-        own_weights = weights(seen[chosen]) * (seen[chosen].sum(0) > 1)
+        own_weights = weights(seen, chosen) * (seen[chosen].sum(0) > 1)
         errors = own_weights * (values[chosen] - table[kind])
         table[kind] += shrunk(errors.sum(0), errors)
     return _round_the_clock(table, days.slots, timetable.slots)

@@ -62,6 +62,10 @@ class Usual:
     def anomalies(self, times: Tensor, values: Tensor) -> Tensor:
         return (values - self.at(times)) / self.units(times)
 
+    def swings(self) -> Tensor:
+        """(K S, M): how each kind of day differs from their mean, on the scale of anomalies."""
+        return ((self.table - self.table.mean(0)) / self.scales_or_ones()).flatten(0, 1)
+
     def noise(self, of_anomalies: Tensor) -> Tensor:
         return of_anomalies if self.scales is None else of_anomalies * self.scales**2
 
