@@ -27,7 +27,8 @@ BUSY_SHARE = 0.9  # of the days, on which other times must have had more, so tha
 # Hiding. More cells would cost the fit more than they tell about it.
 HIDDEN_SHARE, MOST_HIDDEN = 0.08, 40_000  # of stations' values
 HIDDEN_IN_CLOUDS = 0.15  # of images' values: more, since the cells under a cloud hang together
-USUAL_RUN, LONGEST_RUN = 12, 60  # rows, where a panel has hardly a gap to imitate; at most
+USUAL_RUN = 12  # rows, where a panel has hardly a gap to imitate
+LONGEST_RUN = 288  # a day of readings every five minutes, since sensors often fail for whole days
 
 # Choosing. The less usual candidate must gain this share of the loss, and one standard error.
 LEAST_GAIN = 0.005
