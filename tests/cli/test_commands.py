@@ -8,7 +8,7 @@ import pytest
 import xarray
 from numpy.testing import assert_allclose
 
-from tests import weather
+from tests import networks, weather
 from tests.problems import public_data
 from torch_stgp import load
 from torch_stgp.cli.wording import with_flags
@@ -90,6 +90,28 @@ def test_a_map_from_stations(stgp):
     assert "would replace photo.png" in stgp("fill rain.csv --grid 1 --out photo.nc", code=1).err
 
 
+def test_every_command_takes_series_without_coordinates(stgp):
+    panel, edges = networks.roads(days=60)
+    wide = pandas.DataFrame(panel.values, panel.times.rename("time"), panel.stations)
+    wide.mask(wide > 3).to_csv("series.csv")
+    wide.drop(columns="n03").to_csv("fewer.csv")
+    edges.to_csv("edges.csv", index=False)
+    Path("nodes.csv").write_text("station,road\nn03,A1\n")
+    for line in [
+        "fit series.csv --out series.pt",
+        "fill series.csv --model series.pt --out filled.nc --plot filled.png",
+        "forecast filled.nc --value observed --model series.pt --steps 2 --out a.csv --plot a.png",
+        "check series.csv --model series.pt",
+        "evaluate series.csv --hold-steps 0 --out scores",
+        "describe series.csv",
+    ]:
+        code, out = stgp(line)
+        assert (code, out.count("no coordinates, so there can be no map")) == (0, 1), line
+    assert list(table("a.csv"))[:3] == ["time", "station", "observed"]
+    assert stgp("fill fewer.csv --graph edges.csv --at nodes.csv --out node.csv")[0] == 0
+    assert numpy.corrcoef(table("node.csv")["mean"], wide.n03)[0, 1] > 0.8
+
+
 def test_amounts_stay_amounts(stgp):
     days = numpy.array([0, 0, 8, 0, 0, 4, 0, 0, 6, 0])[:, None] * [1.1, 1, 1.2, 0.9, 1, 0.8]
     days[6, 4], days[2, 1], days[0, 0] = numpy.nan, numpy.nan, -0.1
@@ -160,7 +182,10 @@ def test_the_colorado_samples_long_and_wide(stgp):
         ("forecast rain.csv --out a.csv --steps 0", "--steps must be", 1),
         ("forecast rain.csv --out a.csv --steps 2 --plot a.xyz", "must end in", 1),
         ("evaluate rain.csv --out wide.csv", "is a file", 1),
-        ("fill wide.csv --out a.csv", "with --stations FILE", 1),
+        ("fill wide.csv --out a.csv --grid 1", "pass --stations FILE", 1),
+        ("fill wide.csv --out a.csv --region 0 1 0 1", "--region needs two coordinates", 1),
+        ("fill wide.csv --out a.csv --graph rain.csv", "rain.csv is no graph", 1),
+        ("fill rain.csv --out wide.csv --graph wide.csv", "wide.csv", 1),
         ("fill rain.csv --out a.csv --learn-last 1", "--learn-last must be", 1),
         ("fill rain.csv --out a.csv --timezone Mars/Base", "--timezone Mars/Base is not", 1),
         ("fill rain.csv --out a.nc --grid 0", "--grid must be a step above zero", 1),

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from types import SimpleNamespace
 
 import gpytorch
 import pytest
@@ -59,6 +60,28 @@ def test_other_stations_equal_dense(columns, spatial):
         prediction = posterior.predict(places)
         assert_same(prediction.mean, mean, inputs)
         assert_same(prediction.variance, variance, inputs)
+
+
+@pytest.mark.parametrize("columns", COLUMNS.values(), ids=COLUMNS)
+def test_a_noise_for_each_station_follows_it(columns):
+    noise, values = torch.tensor([0.1, 0.5, 0.02, 0.3, 0.2]).double(), VALUES[:, columns]
+    gp, places = model("by-scale", empirical(), noise), PLACES[columns]
+    inputs, everywhere = learnable(gp, values), torch.cat([gp.noise, gp.noise.median().repeat(3)])
+    every = columns if min(columns) >= OWN else sorted({*range(OWN), *columns})
+    parts = {name: getattr(gp, name) for name in ("spatial_kernel", "temporal_kernel", "mean")}
+    plain = SimpleNamespace(noise=everywhere[every], modules=gp.modules, **parts)
+    dense = oracle(plain, columns, values)
+    assert_same(gp.log_prob(places, TIMES, values), dense.log_prob(), inputs)
+    prediction, (mean, variance) = (
+        gp(places, TIMES, values).predict(PLACES, noisy=True),
+        dense.predict(PLACES),
+    )
+    assert_same(prediction.mean, mean, inputs)
+    assert_same(prediction.variance, variance + everywhere, inputs)
+    found = adapter.compare(gp, places, TIMES, values.detach())
+    assert max(found.log_prob, found.mean, found.variance) < 1e-8
+    stream = gp(places, TIMES[:5], values[:5]).update(TIMES[5:], values[5:], keep_history=False)
+    assert_close(stream.predict(times=TIMES[7:] + 1).mean, dense.predict(places, TIMES[7:] + 1)[0])
 
 
 @torch.no_grad()

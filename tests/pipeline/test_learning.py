@@ -9,22 +9,13 @@ import torch
 from numpy.testing import assert_allclose, assert_array_equal
 
 from tests import rain, weather
+from tests.networks import fill, scores
 from tests.oracle import Dense
 from tests.problems import random, tensor
 from torch_stgp import earth_centred, kernels, pipeline
 from torch_stgp.data.places import Places
 
 SAVED = Path(__file__).with_name("version2.pt")
-
-
-def fill(panel, **options):
-    return pipeline.fill(panel, progress=False, **options)
-
-
-def scores(estimates, truth, cells=...):
-    mean, lower, upper = (estimates.fields[name][cells] for name in ("mean", "lower", "upper"))
-    truth = truth[cells]
-    return ((mean - truth) ** 2).mean() ** 0.5, ((lower <= truth) & (truth <= upper)).mean()
 
 
 def said(estimates):

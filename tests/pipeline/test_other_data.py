@@ -157,8 +157,7 @@ def test_a_summer_does_not_make_amounts_of_temperatures(frosts):
 def test_an_assumed_bound_gives_way_to_frosts_and_a_given_one_does_not(frosts):
     warm = replace(frosts, values=frosts.values + 16)
     assumed = pipeline.fit(warm, transform="none", progress=False)
-    with pytest.warns(pipeline.ValidationWarning):  # its level is wrong too
-        estimates = fill(frosts, model=assumed)
+    estimates = fill(frosts, model=assumed)
     assert estimates.fields["mean"].min() < -10
     assert "learnt from amounts" in " ".join(estimates.notes)
     with pytest.raises(ValueError, match="bound"):

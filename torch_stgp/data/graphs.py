@@ -12,6 +12,7 @@ from scipy import sparse
 from torch_stgp.data.options import ReadOptions
 from torch_stgp.data.places import as_floats
 from torch_stgp.data.tables.cells import Column, Table
+from torch_stgp.data.tables.headers import HeaderOnTop
 from torch_stgp.data.tables.numbers import parse_numbers
 from torch_stgp.data.tables.sheets import open_table, without_blanks
 from torch_stgp.data.tables.station_lists import plain_id
@@ -74,7 +75,7 @@ def _edges_of(source: Any, stations: Array) -> _Edges:
         starts, ends = source.edges[:, :2].astype(int).T
         return _Edges(numpy.array(source.nodes, object), starts, ends, source.edges[:, 2])
     if isinstance(source, str | os.PathLike):
-        return _in_table(open_table(Path(source), ReadOptions(), []))
+        return _in_table(open_table(Path(source), HeaderOnTop(), []))
     if hasattr(source, "dims"):  # xarray: a dimension without labels has those of the other
         labels = [source.indexes[dim] for dim in source.dims if dim in source.indexes]
         if labels and source.ndim == 2:

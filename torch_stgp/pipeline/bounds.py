@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy
 
-_LEAST_OF_A_SERIES = 20  # readings, from which it shows what is normal in its own units
+_OFTEN = 20  # readings below zero, from which a station is judged by itself
 SLACK = 0.05  # of the readings' range: so far past a bound, a reading is a sensor's error
 
 
@@ -28,14 +28,15 @@ class Bounds(NamedTuple):
 
     @classmethod
     def shown_by(cls, values: numpy.ndarray) -> "Bounds":
-        """Zero, if at most a few readings lie below it, and barely, in each series' units too."""
+        """Zero, if at most a few readings lie below it, and barely.
+
+        A station in units of its own may look so only beside the others.
+        """
         negative, count = int((values < 0).sum()), int((~numpy.isnan(values)).sum())
         few = negative <= max(0.01 * count, min(2, count // 4))
-        if few and negative and values.ndim == 2:
-            often = values[:, (values < 0).sum(0) >= _LEAST_OF_A_SERIES]
-            few = not (
-                -numpy.nanmin(often, 0, initial=0) > 0.5 * numpy.nanmax(often, 0, initial=0)
-            ).any()
+        if few and negative >= _OFTEN and values.ndim == 2:
+            own = values[:, (values < 0).sum(0) >= _OFTEN]
+            few = all(-numpy.nanmin(each) <= 0.1 * numpy.nanmax(each) for each in own.T)
         return cls(0.0) if few and -numpy.nanmin(values) <= 0.02 * numpy.nanmax(values) else cls()
 
     def notes_on(self, values: numpy.ndarray, known_range: float = 0.0) -> list[str]:
@@ -65,24 +66,12 @@ class Bounds(NamedTuple):
     def thresholds(self, values: numpy.ndarray) -> "Bounds":
         """Where amounts turn into a bound that readings pile up at, so that a dry day can be 0.
 
-        That is halfway to the nearest other readings: a tenth of the pile's share of them. It is
-        less if one series usually lies nearer than that, as one in other units may.
+        That is halfway to the nearest other readings: a tenth of the pile's share of them.
         """
         count, ends = (~numpy.isnan(values)).sum(), list(self)
         piles = (values <= self.low).sum() / count, (values >= self.high).sum() / count
         for side, pile in enumerate(piles):
             if pile > 0.01 and len(inside := values[(values > self.low) & (values < self.high)]):
                 near = numpy.quantile(inside, abs(side - pile / 10), method="nearest")
-                usual = _least_usual(abs(values - ends[side])) if values.ndim == 2 else math.inf
-                near = (
-                    ends[side] + (1 - 2 * side) * usual if usual < abs(near - ends[side]) else near
-                )
                 ends[side] = float(ends[side] + near) / 2
         return Bounds(*ends)
-
-
-def _least_usual(distances: numpy.ndarray) -> float:
-    """Of all columns, the least mean of the `distances` that are not 0."""
-    counts = (distances > 0).sum(0)
-    means = numpy.nansum(distances, 0) / counts.clip(1)
-    return float(means[counts >= _LEAST_OF_A_SERIES].min(initial=math.inf))

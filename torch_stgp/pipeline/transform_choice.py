@@ -15,6 +15,7 @@ from torch_stgp.support import progress
 
 # Ever stronger, with offsets in usual amounts. The first acts much as the power 2/3 would.
 _LADDER = (("sqrt", 0.5), ("sqrt", 0.0), ("log", 0.1))
+_WITHOUT_OFFSETS = (("sqrt", 0.0), ("log", 0.0))
 _NEAR = 5.0  # deviations
 _LEVELS = (numpy.arange(16) + 0.5) / 16
 
@@ -26,20 +27,19 @@ def candidates(
 
     If each column has its `own_units`, no offset would suit them all.
     """
-    if name != "auto":
-        return [Transform.of(values, name, bounds)]
-    plain = Transform.of(values, "none", bounds)
-    low = plain.bounds.low
-    if not _come_near(values, low):
-        return [plain]
-    amount = usual_amount(values, plain.bounds)
-    ladder = (
-        [("sqrt", 0.0), *[("log", 0.0)] * bool(numpy.nanmin(values) > low)]
-        if own_units
-        else _LADDER
-    )
-    others = [Transform.of(values, kind, bounds, low - share * amount) for kind, share in ladder]
-    return [plain, *others]
+    options = [Transform.of(values, "none" if name == "auto" else name, bounds)]
+    low = options[0].bounds.low
+    if name == "auto" and _come_near(values, low):
+        amount, positive = usual_amount(values, options[0].bounds), numpy.nanmin(values) > low
+        ladder = _WITHOUT_OFFSETS[: 1 + positive] if own_units else _LADDER
+        options += [Transform.of(values, kind, bounds, low - k * amount) for kind, k in ladder]
+    if own_units and options[0].thresholds != options[0].bounds:
+        # An amount counts as a bound only if it would in every column.
+        seen = values[:, ~numpy.isnan(values).all(0)]
+        each = numpy.array([options[0].bounds.thresholds(column) for column in seen.T])
+        thresholds = Bounds(float(each[:, 0].min()), float(each[:, 1].max()))
+        options = [replace(option, thresholds=thresholds) for option in options]
+    return options
 
 
 def _come_near(values: numpy.ndarray, low: float) -> bool:

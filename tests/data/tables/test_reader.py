@@ -121,7 +121,6 @@ DOUBTFUL = [
         "rain, snow.*`element",
         {"element": "rain"},
     ),
-    (rain.wide().to_csv(index=False), "`stations=FILE`", {"stations": rain.STATIONS}),
 ]
 
 

@@ -26,6 +26,10 @@ _A_TIME = re.compile(r'(?im)(^|[,;\t])"?(date|time|datetime|timestamp|datum)"?([
 _FEW_ROWS = 5  # of a small table that has a column of times itself
 
 
+class HeaderOnTop(ReadOptions):
+    """For a table of ids, in which a row may look more like a header than its own does."""
+
+
 def depth_of(text: str) -> int:
     """The lines in which to seek the header. They are more if times are first named far down."""
     named = _A_TIME.search(text)
@@ -35,6 +39,8 @@ def depth_of(text: str) -> int:
 
 def header_row(rows: Sequence[Sequence[str]], options: ReadOptions) -> int | None:
     """The row with the most usual names. A row of ids counts too, if data follow it."""
+    if isinstance(options, HeaderOnTop):
+        return next((k for k, row in enumerate(rows) if row[1:] and row[0][:1] != "#"), None)
     given = (
         options.time,
         options.station,
