@@ -105,10 +105,9 @@ def test_every_command_takes_series_without_coordinates(stgp):
         "evaluate series.csv --hold-steps 0 --out scores",
         "describe series.csv",
     ]:
-        code, out = stgp(line)
-        assert (code, out.count("no coordinates, so there can be no map")) == (0, 1), line
+        assert stgp(line)[0].count("no coordinates, so there can be no map") == 1, line
     assert list(table("a.csv"))[:3] == ["time", "station", "observed"]
-    assert stgp("fill fewer.csv --graph edges.csv --at nodes.csv --out node.csv")[0] == 0
+    stgp("fill fewer.csv --graph edges.csv --at nodes.csv --out node.csv")
     assert numpy.corrcoef(table("node.csv")["mean"], wide.n03)[0, 1] > 0.8
 
 

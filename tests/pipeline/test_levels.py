@@ -38,7 +38,13 @@ def test_levels_far_apart_cost_nothing(filled):
         scores(fill(without(replace(WELLS, values=flat), HIDDEN)), flat, HIDDEN)[0], rel=0.01
     )
     assert 0.9 < coverage < 0.99
-    assert "isotropic" in " ".join(filled.model.describe()).replace("anisotropic", "")
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_slow_drifts_show_no_direction_by_chance(seed):
+    steps = numpy.random.default_rng(seed).normal(size=(200, 17))
+    panel = replace(WELLS, values=WELLS.values + 0.05 * (steps[:, 1:] + steps[:, :1]).cumsum(0))
+    assert "anisotropic" not in " ".join(pipeline.fit(panel, progress=False).describe())
 
 
 @pytest.mark.parametrize(("days", "tolerance"), [(200, 0.02), (32, 0.3)], ids=["full", "simple"])

@@ -12,6 +12,7 @@ MOST_STEPS = 200_000  # of the shortest length, from the first time to the last:
 LEAST_NEIGHBOURS = 4  # stations at one time, to krige one from the others
 LEAST_TO_CHOOSE = 200  # cells: with fewer, a choice is mostly chance
 LEAST_TO_STRETCH = 15  # stations: with fewer, a direction only fits the quirks of a few pairs
+LEAST_INDEPENDENT_ROWS = 20  # with fewer, stations drift together or apart by chance
 LEAST_FOR_LEVEL = 10  # values of a station, to tell its level from chance
 
 # What is usual at a station.

@@ -39,8 +39,10 @@ def depth_of(text: str) -> int:
 
 def header_row(rows: Sequence[Sequence[str]], options: ReadOptions) -> int | None:
     """The row with the most usual names. A row of ids counts too, if data follow it."""
+    filled = [len(row) - row.count("") for row in rows]
     if isinstance(options, HeaderOnTop):
-        return next((k for k, row in enumerate(rows) if row[1:] and row[0][:1] != "#"), None)
+        full = (k for k, n in enumerate(filled) if n >= max(2, max(filled) - 1))
+        return next((k for k in full if not rows[k][0].startswith("#")), None)
     given = (
         options.time,
         options.station,
@@ -50,7 +52,6 @@ def header_row(rows: Sequence[Sequence[str]], options: ReadOptions) -> int | Non
         options.y,
     )
     known = names.KNOWN | {key(name) for name in given if name}
-    filled = [len(row) - row.count("") for row in rows]
     usual = sorted(filled)[len(filled) * 3 // 4] if rows else 0
     hits = [
         len(known.intersection(map(key, row))) * (n >= max(2, usual / 2))

@@ -119,11 +119,19 @@ def _series_in(
 
 
 def _series_columns(table: Table) -> list[Column]:
-    """Those with numbers, or with nothing yet, that are no flags and do not count the rows."""
+    """All but text, flags, ids and a count of the rows. One may have no entry yet."""
+
+    def has_numbers(column: Column) -> bool:
+        if share_numeric(column) > 0.5 or column.absent().all():
+            return True
+        head = column.rows(_HEAD)  # numbers in a rarer form, which parsing reads or refuses
+        digits = head.share(head.matches(r"[^A-Za-z]*\d.{0,12}")) > 0.5
+        return digits and not times.is_dated(column) and not times.holds(column, "clock")
+
     return [
         column
         for column in table.without(id_columns(table)).columns
-        if (share_numeric(column) > 0.5 or column.absent().all())
+        if has_numbers(column)
         and not is_surely_flag(column)
         and (key(column.name) not in ("", *names.COUNTER) or may_hold_readings(column, []))
     ]

@@ -56,6 +56,8 @@ def with_values(
         notes.append(
             f"These columns are not in `stations`, and are not read: {table.names(unread)}."
         )
+    elif not (roles.owners or listed or options.value) and (named := [c for c in spare if c.name]):
+        notes.append(f"These columns are not read as series: {table.names(named)}.")
     # A column of heights that change gets a note of its own.
     elif not options.value and (
         unread := [c for c in unread if key(c.name) not in names.ELEVATION]

@@ -12,6 +12,7 @@ from torch_stgp.learning import settings
 from torch_stgp.learning.calibration import is_clear_gain
 from torch_stgp.learning.stations.blocks import Blocks
 from torch_stgp.learning.stations.network import Network, Shape
+from torch_stgp.learning.stations.usual import steps_of
 from torch_stgp.support import progress
 from torch_stgp.support.spacing import distance_range
 
@@ -67,13 +68,23 @@ def learn_kernel(network: Network, shape: Shape, blocks: Blocks, anomalies: Tens
     return kernel
 
 
+def _telling(anomalies: Tensor) -> Tensor:
+    """The anomalies, or their steps if they drift so slowly that chance sets their likeness."""
+    own = anomalies - anomalies.nanmean(1, keepdim=True)
+    own = own - own.nanmean(0)
+    # For an autoregression, about so many of its rows are independent.
+    rows = len(own) * steps_of(own).square().nanmean() / (4 * own.square().nanmean())
+    slow = rows < min(settings.LEAST_INDEPENDENT_ROWS, 0.05 * len(own))
+    return steps_of(anomalies).nan_to_num(0.0) if slow else anomalies
+
+
 @progress.stage("Choosing the spatial kernel", shares=(0.3, 0.3, 0.2, 0.2))
 def choose_kernel(network: Network, learning: Blocks, hidden: Blocks, anomalies: Tensor) -> Attempt:
     """Smoother while that clearly gains, and then stretched if that does.
 
     With coordinates and a graph, the graph must clearly beat them, and their blend the better one.
     """
-    cells = hidden.cells(anomalies.shape[1]).numpy()
+    cells, anomalies = hidden.cells(anomalies.shape[1]).numpy(), _telling(anomalies)
 
     @progress.task()
     def attempt(shape: Shape) -> Attempt:

@@ -13,7 +13,6 @@ from torch_stgp.learning.idle import Idle
 from torch_stgp.learning.stations.profile_choice import choose_timetable
 from torch_stgp.learning.stations.profiles import Days, fit_profiles, unusual_days
 from torch_stgp.means.timetable import Timetable
-from torch_stgp.support.arrays import mean_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,13 +123,17 @@ def own_scales(sizes: Tensor, own_units: bool) -> Tensor:
     return scales.where((scales.log().abs() > numpy.log(settings.LIKE_SCALES)) | own_units, 1.0)
 
 
+def steps_of(values: Tensor) -> Tensor:
+    """(N, M): the change of each reading from the one before it at its station."""
+    return values - torch.tensor(pandas.DataFrame(values.numpy()).ffill().shift().to_numpy())
+
+
 def step_sizes(anomalies: Tensor, least_values: int = 2) -> Tensor:
     """(M,): the mean change from one reading to the next. It is the scale that noise has.
 
     A station with fewer than `least_values`, or with no change, gets the median of the others.
     """
-    before = pandas.DataFrame(anomalies.numpy()).ffill().shift().to_numpy()
-    sizes = torch.from_numpy(mean_of(abs(anomalies.numpy() - before), 0))
+    sizes = steps_of(anomalies).abs().nanmean(0)
     largest = anomalies.abs().nan_to_num(0.0).amax(0)
     known = (sizes > 1e-9 * largest) & ((~anomalies.isnan()).sum(0) >= least_values)
     return sizes.where(known, sizes[known].median() if known.any() else 1.0)
