@@ -50,6 +50,7 @@ nav:
       - times.md
       - geotiff.md
       - default_model.md
+      - sensors.md
       - lattices.md
   - Working with tensors:
       - model.md
