@@ -14,7 +14,7 @@ from torch_stgp.data.graphs import Links, read_graph
 from torch_stgp.data.maps import regular_grid
 from torch_stgp.data.options import ReadOptions
 from torch_stgp.data.panel import Panel
-from torch_stgp.data.places import Places, fields_of, unplaced
+from torch_stgp.data.places import Places
 from torch_stgp.data.tables.station_lists import read_places
 from torch_stgp.learning.geometry import Geometry
 from torch_stgp.pipeline.bounds import Bounds
@@ -22,11 +22,10 @@ from torch_stgp.pipeline.estimates import Estimates
 from torch_stgp.pipeline.geometries import PlaceEncoding, encoding_for_panel
 from torch_stgp.pipeline.geometries.graphs import has_graph
 from torch_stgp.pipeline.geometries.stations import same_stations
-from torch_stgp.pipeline.inputs import as_panel, is_xarray
+from torch_stgp.pipeline.inputs import as_panel, is_xarray, with_other_nodes
 from torch_stgp.pipeline.panel_model import PanelModel, checked_device
 from torch_stgp.pipeline.plan import plan_for
 from torch_stgp.pipeline.validation import Validation, ValidationWarning
-from torch_stgp.support.figures import counted, some_of
 from torch_stgp.support.progress import job
 
 Model = PanelModel | str | os.PathLike[str] | None
@@ -184,29 +183,6 @@ def _links(panel: Panel, learning: Learning) -> Links | None:
     return None if graph is None else read_graph(graph, panel.stations)
 
 
-def _with_other_nodes(panel: Panel, links: Links) -> Panel:
-    """Without coordinates, a graph's other nodes become stations, unless they outnumber those."""
-    others = len(links.nodes) - len(panel.stations)
-    if panel.axes or not 0 < others <= len(panel.stations):
-        return panel
-
-    def wider(table: Any) -> Any:
-        return (
-            None
-            if table is None
-            else numpy.pad(table, [(0, 0), (0, others)], constant_values=numpy.nan)
-        )
-
-    note = (
-        f"`graph` has {counted(others, 'node')} that the data do not name, which "
-        f"{'is' if others == 1 else 'are'} estimated too: {some_of(links.nodes[-others:])}."
-    )
-    places = fields_of(unplaced(links.nodes))
-    return replace(
-        panel, values=wider(panel.values), errors=wider(panel.errors), notes=(note,), **places
-    )
-
-
 def model_for(panel: Panel, model: Model, learning: Learning) -> PanelModel:
     if model is None:
         return PanelModel.fit(panel, **learning)
@@ -230,9 +206,8 @@ def model_for(panel: Panel, model: Model, learning: Learning) -> PanelModel:
 def _estimate(panel: Panel, steps: int, model: Model, at: Any, learning: Learning) -> Estimates:
     notes: list[str] = []
     if links := _links(panel, learning):
-        learning, given = {**learning, "graph": links}, panel  # a file is read once
-        panel = _with_other_nodes(panel, links) if at is None else panel
-        notes += panel.notes if panel is not given else ()
+        learning = {**learning, "graph": links}  # a file is read once
+        panel = with_other_nodes(panel, links, notes) if at is None else panel
     places: Places = panel if at is None else read_places(at, ReadOptions(), notes, not panel.axes)
     if places.axes != panel.axes:
         raise ValueError(f"`at` has the coordinates {places.axes}, but the data have {panel.axes}.")

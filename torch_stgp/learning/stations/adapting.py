@@ -13,6 +13,7 @@ from torch_stgp.learning.marginals import Marginals, Question
 from torch_stgp.learning.stations.profiles import Days, unusual_days
 from torch_stgp.learning.stations.usual import Usual
 from torch_stgp.means.stations import StationMeans
+from torch_stgp.means.timetable import Timetable
 
 _NIL = 1e-9  # the width at idle times, which can still be divided by
 
@@ -30,10 +31,8 @@ class Adapted(NamedTuple):
         idle = widths == 0
         if not (numpy.isnan(values) | idle).all():
             values = numpy.where(idle, numpy.nan, values)
-        usual, factors = (
-            self._mean_at(stations, question.times),
-            self.factors.numpy() / (widths + idle),
-        )
+        usual = self._mean_at(stations, question.times)
+        factors = self.factors.numpy() / (widths + idle)
         excess = None if question.excess is None else question.excess * factors**2
         return question._replace(values=usual + (values - usual) * factors, excess=excess)
 
@@ -57,9 +56,8 @@ class Adapted(NamedTuple):
             return numpy.ones(len(times))
         widths = numpy.array(choices["widths_by_slot"])
         if "idle_value" in choices:
-            busy = self._slots(question.times)[
-                (abs(question.values - choices["idle_value"]) > 0).any(1)
-            ]
+            differs = (abs(question.values - choices["idle_value"]) > 0).any(1)
+            busy = self._slots(question.times)[differs]
             widths[busy] += widths[busy] == 0
         return widths[self._slots(times)]
 
@@ -109,16 +107,23 @@ def adapt(
     added = measured | (~known & (mean.kernel is None))
     kept = mean.table.clone()
     kept[..., found[moved]] = table[..., moved]
-    timetable = mean.timetable
-    if timetable is not None and timetable.kinds > 1:
-        days, slots = timetable.clock.read(times)
-        if (unseen := (days < timetable.span[0]) | (days > timetable.span[1])).any():
-            sizes = deviations / factors
-            folded = Days.of(days, slots, ((values - trend) / sizes).numpy())
-            unusual = unusual_days(timetable, (table / sizes).numpy(), folded)
-            timetable = timetable.with_exceptions(unusual[torch.isin(unusual, days[unseen])])
+    sizes = deviations / factors
+    timetable = _with_holidays(mean.timetable, table / sizes, times, (values - trend) / sizes)
     stations = torch.cat([mean.locations, locations[added]])
     table = torch.cat([kept, table[..., added]], 2)
     return Adapted(
         StationMeans(mean.trend, stations, table, mean.kernel, timetable), moved, factors
     )
+
+
+def _with_holidays(
+    timetable: Timetable | None, table: Tensor, times: Tensor, values: Tensor
+) -> Timetable | None:
+    """With those that the `values` show on days which learning has not seen."""
+    if timetable is None or timetable.kinds == 1:
+        return timetable
+    days, slots = timetable.clock.read(times)
+    if not (unseen := (days < timetable.span[0]) | (days > timetable.span[1])).any():
+        return timetable
+    unusual = unusual_days(timetable, table.numpy(), Days.of(days, slots, values.numpy()))
+    return timetable.with_exceptions(unusual[torch.isin(unusual, days[unseen])])

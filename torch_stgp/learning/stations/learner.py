@@ -71,9 +71,11 @@ class StationLearner:
         self.values = anomalies / self._unit
         self._units = self._unit * self._usual.units(task.times)
         self.spread = self._units.expand_as(shown)[self._hidden].numpy()
+
         self._shape, self._formula = network.plainest, network.kernel(network.plainest)
         if blocks:
             self._shape, self._formula, _ = choose_kernel(network, *blocks, self.values)
+        self._formula_matrix = matrix_of(self._formula, network.locations)
 
         visible = self.values.masked_fill(self._hidden, torch.nan)
         self.imputer = Imputer(
@@ -85,15 +87,19 @@ class StationLearner:
         self._cycles = climate.cycles_in(task.times, task.periods)
         self._bands = Bands(task.times, self._cycles)
         self._untrained = self._separable = Dynamics.start(task.times, self._cycles)
-        self._formula_matrix = matrix_of(self._formula, network.locations)
-        self._first = self._formula
-        if not network.related and visible.nan_to_num(0.0).any():
-            history = network.locations, visible.nan_to_num(0.0), _FIRST_WEIGHT
-            self._first = kernels.Empirical.from_history(self._formula, *history)
+
+        self._first = self._first_kernel(visible.nan_to_num(0.0))
         self._gp = SpatialTemporalGP(self._first, kernels.White())
         self._basis: Any = prior_of(self._gp).basis(
             network.locations, task.times, torch.ones(()).double()
         )
+
+    def _first_kernel(self, anomalies: Tensor) -> Any:
+        """The formula, unless that only says that all stations are equally correlated."""
+        if self._network.related or not anomalies.any():
+            return self._formula
+        history = self._locations, anomalies, _FIRST_WEIGHT
+        return kernels.Empirical.from_history(self._formula, *history)
 
     def _model(self, candidate: Candidate) -> SpatialTemporalGP:
         """One module serves all, so that a spatial kernel is decomposed once."""

@@ -18,7 +18,7 @@ from torch_stgp.learning import settings
 from torch_stgp.learning.geometry import Learnt, Task
 from torch_stgp.learning.settings import learning_settings
 from torch_stgp.learning.stations.blocks import Blocks
-from torch_stgp.learning.stations.network import Network
+from torch_stgp.learning.stations.network import Network, Shape
 from torch_stgp.learning.stations.new_places import (
     fix,
     in_own_units,
@@ -121,18 +121,29 @@ def simple_model(network: Network, task: Task, blocks: tuple[Blocks, Blocks] | N
         trend = None if kernel is None else network.mean(task.values)
         return Learnt(_fitted(network, task, kernel, trend), [1.0, 1.0], {})
 
-    if not network.related and anomalies.nan_to_num(0.0).any():
-        rows = (~anomalies.isnan()).sum().item() / len(network.locations)
-        weight = rows / (rows + len(network.locations) + settings.LEAST_ROWS)
-        fix(kernel)
-        kernel = kernels.Empirical.from_history(
-            kernel, network.locations, anomalies.nan_to_num(0.0), weight
-        )
+    if not network.related:
+        kernel = _with_history(kernel, network, anomalies)
     gp = _fitted(network, replace(task, values=anomalies), kernel, None).cpu()
-    variance = (
-        spread_of(anomalies) ** 2
-        / matrix_of(gp.spatial_kernel, network.locations).diagonal().mean().item()
+    return _with_levels(gp, network, shape, task, usual)
+
+
+def _with_history(formula: Any, network: Network, anomalies: Tensor) -> Any:
+    """The stations' own covariance, which weighs more the more rows there are for each station."""
+    if not anomalies.nan_to_num(0.0).any():
+        return formula
+    count = len(network.locations)
+    rows = (~anomalies.isnan()).sum().item() / count
+    weight = rows / (rows + count + settings.LEAST_ROWS)
+    fix(formula)
+    return kernels.Empirical.from_history(
+        formula, network.locations, anomalies.nan_to_num(0.0), weight
     )
+
+
+def _with_levels(gp: Any, network: Network, shape: Shape, task: Task, usual: Usual) -> Learnt:
+    """From a `gp` of the anomalies, a model of the values."""
+    spatial_variance = matrix_of(gp.spatial_kernel, network.locations).diagonal().mean().item()
+    variance = spread_of(usual.anomalies(task.times, task.values)) ** 2 / spatial_variance
     usual = replace(usual, table=usual.table + gp.mean.value * usual.scales_or_ones())
     mean = mean_module(network, shape, usual, task.seed)
     elsewhere = _level_weight(network, task, gp, mean, variance)
