@@ -96,15 +96,25 @@ class Blocks:
         return Kriged(*(part.expand(mask.shape)[mask] for part in parts))
 
 
-def split_blocks(points: Tensor, values: Tensor, seed: int) -> tuple[Blocks, Blocks] | None:
-    """Some to learn from, and some to score on. They share no row. None if there are too few."""
-    seen, random = ~values.isnan().numpy(), numpy.random.default_rng(seed)
+def _halves(values: Tensor, random: numpy.random.Generator) -> list[numpy.ndarray] | None:
+    """Two masks of cells that share no row, or None if either has too few."""
+    seen = ~values.isnan().numpy()
     seen &= seen.sum(1, keepdims=True) >= settings.LEAST_NEIGHBOURS
     rows = random.permutation(numpy.flatnonzero(seen.any(1)))
     half = numpy.isin(numpy.arange(len(seen)), rows[::2])[:, None]
-    if min((seen & half).sum(), (seen & ~half).sum()) < settings.LEAST_TO_CHOOSE:
+    halves = [seen & half, seen & ~half]
+    return halves if min(each.sum() for each in halves) >= settings.LEAST_TO_CHOOSE else None
+
+
+def has_blocks(values: Tensor, seed: int) -> bool:
+    return _halves(values, numpy.random.default_rng(seed)) is not None
+
+
+def split_blocks(points: Tensor, values: Tensor, seed: int) -> tuple[Blocks, Blocks] | None:
+    """Some to learn from, and some to score on. They share no row. None if there are too few."""
+    if (halves := _halves(values, random := numpy.random.default_rng(seed))) is None:
         return None
-    return Blocks.draw(points, seen & half, random), Blocks.draw(points, seen & ~half, random)
+    return Blocks.draw(points, halves[0], random), Blocks.draw(points, halves[1], random)
 
 
 def _inverse(factors: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ from torch_stgp.learning.geometry import Choices, Learnt, Neighbours, Sample, Ta
 from torch_stgp.learning.hiding import hide_runs
 from torch_stgp.learning.marginals import Marginals, Question, marginals
 from torch_stgp.learning.stations.adapting import Adapted, adapt
-from torch_stgp.learning.stations.blocks import split_blocks
+from torch_stgp.learning.stations.blocks import has_blocks, split_blocks
 from torch_stgp.learning.stations.learner import StationLearner
 from torch_stgp.learning.stations.network import Network
 from torch_stgp.learning.stations.simple import simple_model
@@ -104,10 +104,10 @@ class Stations(Network):
         return Neighbours(cells.numpy(), estimate, units_of)
 
     def simple_model(self, task: Task) -> Learnt | None:
-        blocks = split_blocks(self.layout, task.values, task.seed)
-        small = blocks is None and self.related  # since it takes blocks to learn a formula
+        small = self.related and not has_blocks(task.values, task.seed)  # to learn a formula on
         if not (obstacle := "the panel is small" if small else _obstacle(task.times, task.values)):
             return None
+        blocks = split_blocks(self.layout, task.values, task.seed)
         gp, widths, choices = simple_model(self, task, blocks)
         return Learnt(gp, widths, {**choices, "separable": obstacle})
 
@@ -127,7 +127,7 @@ class Stations(Network):
         variances = prior_of(gp).space.variances(self.locations.to(gp.raw_noise.device)).cpu()
         deviations = (choices["anomaly_variance"] * variances).sqrt()
         data = self.locations, torch.tensor(times), torch.tensor(values)
-        mean = copy.deepcopy(gp.mean).to("cpu", torch.float64)
+        mean = _on(torch.device("cpu"), gp.mean)
         return adapt(mean, *data, deviations, own_scales=bool(gp.raw_noise.ndim))
 
     def estimate(self, gp: SpatialTemporalGP, choices: Choices, question: Question) -> Marginals:
@@ -135,7 +135,7 @@ class Stations(Network):
         prior = prior_of(gp, gp.gaps or question.settings or usual)
         if (adapted := self.adapted(gp, choices, question.times, question.values)) is None:
             return self._marginals(prior, question)
-        mean = copy.deepcopy(adapted.mean).to(gp.raw_noise.device)
+        mean = _on(gp.raw_noise.device, adapted.mean)
         prior = replace(prior, mean=Mean(Part(mean)))
         found = self._marginals(prior, adapted.rescaled(self.locations, question, choices))
         return adapted.restored(self.locations, question, choices, found)
@@ -154,6 +154,12 @@ class Stations(Network):
             )
         own = numpy.s_[:, kept] if question.leave_out else None
         return marginals(prior, stations[kept], question, own)
+
+
+def _on(device: torch.device, mean: StationMeans) -> StationMeans:
+    """The `mean`, or a copy if it is not on that `device` and in float64."""
+    there = mean.table.device == device and mean.value.dtype == torch.float64
+    return mean if there else copy.deepcopy(mean).to(device, torch.float64)
 
 
 def _obstacle(times: Tensor, values: Tensor) -> str:

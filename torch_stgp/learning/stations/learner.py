@@ -3,7 +3,7 @@
 import bisect
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import numpy
@@ -48,6 +48,10 @@ class Candidate:
     spatial: Any
     dynamics: Dynamics
     weight: float | None = None
+
+    @cached_property
+    def temporal(self) -> kernels.TemporalKernel:
+        return self.dynamics.kernel(1.0)
 
 
 class StationLearner:
@@ -104,7 +108,7 @@ class StationLearner:
     def _model(self, candidate: Candidate) -> SpatialTemporalGP:
         """One module serves all, so that a spatial kernel is decomposed once."""
         self._gp.spatial_kernel = candidate.spatial
-        self._gp.temporal_kernel = candidate.dynamics.kernel(1.0)
+        self._gp.temporal_kernel = candidate.temporal
         self._gp.noise = candidate.dynamics.log_noise.exp()
         return self._gp
 
