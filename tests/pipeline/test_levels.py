@@ -77,6 +77,13 @@ def test_a_new_place_gets_an_interval_that_holds_its_unknown_level(days):
     assert estimates.fields["sd"][~away].max() < 0.05
 
 
+def test_smooth_levels_are_kriged_smoothly():
+    whole = weather.panel(60, 80, smooth=True)
+    whole = replace(whole, values=0.1 * whole.values + 3 * numpy.sin(whole.coordinates).prod(1))
+    away = numpy.tile(numpy.arange(80) >= 70, (60, 1))
+    assert scores(fill(without(whole, away)), whole.values, away)[0] < 0.03
+
+
 def test_a_saved_model_measures_a_moved_level_and_keeps_an_absent_one(filled, tmp_path):
     filled.model.save(tmp_path / "wells.pt")
     moved = fill(changed(GAPPY, shift=-50), model=tmp_path / "wells.pt")

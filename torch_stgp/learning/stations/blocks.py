@@ -4,7 +4,7 @@ They show a spatial kernel's likelihood and its kriging errors in milliseconds, 
 the panel, and hold no filled value that could confirm a choice.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import gpytorch
@@ -18,7 +18,7 @@ from torch_stgp.solvers.autograd import with_gradient
 from torch_stgp.support.tensors import lower_inverse
 
 _STATIONS = 72  # of a block, at most
-_ROWS = 24
+_ROWS, _ROWS_TO_CENTRE = 24, 6
 _ENTRIES = 200_000  # of all blocks' kernel matrices
 
 
@@ -34,6 +34,7 @@ class Kriged(NamedTuple):
 class Blocks:
     stations: Tensor  # (B, S), or -1 for padding
     rows: Tensor  # (B, L), or -1
+    centred: bool = False  # whether each station's mean over a block's rows is taken out
 
     @classmethod
     def draw(
@@ -64,7 +65,18 @@ class Blocks:
 
     def of(self, table: Tensor) -> Tensor:
         """(B, S, L) from a table (N, M), with zeros for padding."""
-        return table[self.rows[:, None], self.stations[:, :, None]].masked_fill(~self.mask, 0.0)
+        blocks = table[self.rows[:, None], self.stations[:, :, None]].masked_fill(~self.mask, 0.0)
+        if not self.centred:
+            return blocks
+        rows = (self.rows >= 0).sum(1)[:, None, None]
+        return blocks - self.mask * (rows >= _ROWS_TO_CENTRE) * blocks.sum(2, keepdim=True) / rows
+
+    def without_levels(self) -> "Blocks":
+        """For anomalies from levels that were measured over other times at each station.
+
+        The errors of such levels would pass for a nugget.
+        """
+        return replace(self, centred=True)
 
     def _matrices(self, kernel: gpytorch.kernels.Kernel, locations: Tensor) -> Tensor:
         real, points = self.stations >= 0, locations[self.stations]

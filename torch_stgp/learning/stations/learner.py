@@ -78,7 +78,8 @@ class StationLearner:
 
         self._shape, self._formula = network.plainest, network.kernel(network.plainest)
         if blocks:
-            self._shape, self._formula, _ = choose_kernel(network, *blocks, self.values)
+            learning, scoring = (each.without_levels() for each in blocks)
+            self._shape, self._formula, _ = choose_kernel(network, learning, scoring, self.values)
         self._formula_matrix = matrix_of(self._formula, network.locations)
 
         visible = self.values.masked_fill(self._hidden, torch.nan)

@@ -11,7 +11,7 @@ from torch_stgp.kernels.fixed import set_learnt
 from torch_stgp.kernels.spatial import matrix_of
 from torch_stgp.kernels.stations import Anchored
 from torch_stgp.learning import settings
-from torch_stgp.learning.calibration import Errors
+from torch_stgp.learning.calibration import Errors, is_clear_gain
 from torch_stgp.learning.geometry import Task
 from torch_stgp.learning.stations.blocks import Blocks, Kriged
 from torch_stgp.learning.stations.network import Network, Shape
@@ -33,16 +33,28 @@ def mean_module(network: Network, shape: Shape, usual: Usual, seed: int) -> Stat
         return usual.table - trend(locations, levels.new_zeros(1)).detach()
 
     if network.related:
-        shape = Shape(shape.nu and 0.5, False, shape.graph_nu)
         rows = departures(network.mean(levels)).flatten(0, 1)
-        rows, kernel = rows - shared_profile(rows), network.kernel(shape)
-        if len(locations) >= settings.LEAST_NEIGHBOURS and rows.any():
-            seen, random = numpy.ones(rows.shape, bool), numpy.random.default_rng(seed)
-            blocks = Blocks.draw(network.layout, seen, random, most=2 + len(locations) // 36)
-            kernel = learn_kernel(network, shape, blocks, rows)
+        kernel = _kernel_of_means(network, shape, rows - shared_profile(rows), seed)
         fix(kernel)
     trend = network.mean(levels, kernel)
     return StationMeans(trend, locations, departures(trend), kernel, usual.timetable)
+
+
+def _kernel_of_means(network: Network, shape: Shape, rows: Tensor, seed: int) -> Any:
+    """Rough and round, unless the anomalies' `shape` clearly suits the `rows` (R, M) better."""
+    rough = Shape(shape.nu and 0.5, False, shape.graph_nu)
+    if rows.shape[1] < settings.LEAST_NEIGHBOURS or not rows.any():
+        return network.kernel(rough)
+    seen, random = numpy.ones(rows.shape, bool), numpy.random.default_rng(seed)
+    blocks = Blocks.draw(network.layout, seen, random, most=2 + rows.shape[1] // 36)
+    plain = learn_kernel(network, rough, blocks, rows)
+    if shape == rough:
+        return plain
+    other = learn_kernel(network, shape, blocks, rows)
+    losses = [blocks.kriged(k, network.locations, rows).errors.numpy() ** 2 for k in (other, plain)]
+    return (
+        other if is_clear_gain(losses[0], losses[1], blocks.cells(rows.shape[1]).numpy()) else plain
+    )
 
 
 def fix(kernel: Any) -> None:

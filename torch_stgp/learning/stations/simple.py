@@ -114,7 +114,8 @@ def simple_model(network: Network, task: Task, blocks: tuple[Blocks, Blocks] | N
 
     shape, kernel = network.plainest, None
     if blocks:
-        shape, kernel, _ = choose_kernel(network, *blocks, anomalies)
+        learning, scoring = (each.without_levels() if own_levels else each for each in blocks)
+        shape, kernel, _ = choose_kernel(network, learning, scoring, anomalies)
     elif network.elevated or network.numbered:
         kernel = network.kernel(shape)
     if not own_levels:
