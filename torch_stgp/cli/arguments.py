@@ -36,7 +36,7 @@ def usage_of(command: str) -> str:
 def _parser() -> _Parser:
     parser = _Parser(
         prog="stgp",
-        description="Fill gaps, map and forecast one quantity measured at many places over time.",
+        description="Fill gaps, map and forecast what was measured at many places over time.",
         epilog="To try it, run 'stgp sample' and then 'stgp fill rain.csv --out filled.csv'.",
     )
     parser.add_argument("--version", action="version", version=f"stgp {__version__}")

@@ -20,6 +20,7 @@ COMMANDS = {
     "train": "train a model of your own with Lightning, from a YAML file",
 }
 _NAME: Any = {"metavar": "NAME"}
+_NAMES: Any = {"nargs": "+", "action": "extend", "metavar": "NAME"}
 _FILE: Any = {"metavar": "FILE"}
 _COUNT: Any = {"type": int, "metavar": "N"}
 _SHARE: Any = {"type": float, "metavar": "SHARE"}
@@ -87,11 +88,24 @@ READING: Flags = {
     "end": ("the last time to keep; a year, a month or a day counts whole", {"metavar": "TIME"}),
     "fill_empty": ("also estimate grid cells that never have a value", _SWITCH),
     "all_times": ("estimate absent times however many they are", _SWITCH),
+    "covariates": (
+        "what is known wherever an estimate is wanted, such as a weather model or a land class: "
+        "columns or variables of the input, columns of --stations, or files, as FILE or FILE:NAME",
+        _NAMES,
+    ),
+}
+SEVERAL: Flags = {
+    "quantities": (
+        "estimate all of these, each with the help of the others: columns, NetCDF variables, or "
+        "entries in a column of names",
+        _NAMES,
+    ),
 }
 LEARNING: Flags = {
     "transform": (
-        "model the square root or the logarithm of the values (default: auto, chosen by a test)",
-        {"choices": ["auto", "none", "sqrt", "log"]},
+        "model the square root or the logarithm of the values, or take them for directions in "
+        "degrees (default: auto, chosen by a test, or for directions by their name)",
+        {"choices": ["auto", "none", "sqrt", "log", "angle"]},
     ),
     "bounds": (
         "keep all estimates within these bounds, such as 0 100; write none for no bound",
@@ -140,6 +154,10 @@ _ESTIMATES: Flags = {
         {"type": float, "metavar": "STEP"},
     ),
     "at": ("estimate at the places in this table of ids and coordinates", _FILE),
+    "quantiles": (
+        "also write these quantiles, such as 0.05 0.95, as the fields q0.05 and q0.95",
+        {"nargs": "+", "action": "extend", "type": float, "metavar": "P"},
+    ),
     **_MODEL,
 }
 OWN: dict[str, Flags] = {  # for each command, the flags that belong to no group
@@ -167,6 +185,7 @@ GROUPS: dict[str, tuple[Flags, tuple[str, ...]]] = {  # by title, with the comma
     "how much to print": (PRINTING, _JOBS),
     "the model": (LEARNING, _JOBS),
     "what to hold out": (HOLDOUT, ("evaluate",)),
+    "several quantities": (SEVERAL, ("describe", *_JOBS)),
     "reading the input": (READING, ("describe", *_JOBS)),
 }
 REQUIRED = {"fill": ["out"], "forecast": ["steps", "out"], "fit": ["out"]}

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy
+import pandas
 
 from torch_stgp.cli.wording import with_flags
 from torch_stgp.support.figures import counted, figure
@@ -43,15 +44,19 @@ class Reporter:
         from torch_stgp.kalman import backend_name
         from torch_stgp.pipeline.description import in_brief
 
-        choices: Any = model.choices or {}
-        kind = in_brief(model.gp, model.transform, model.time_unit, choices)
-        self.say(f"{'Loaded' if loaded else 'Learnt'} {kind}")
-        self.say(model.encoding.places.in_brief(model.gp, choices))
+        for name, member in (model.members or {"": model}).items():
+            choices: Any = member.choices or {}
+            kind = in_brief(member.gp, member.transform, member.time_unit, choices)
+            self.say(f"{'Loaded' if loaded else 'Learnt'}{f' for {name}' * bool(name)} {kind}")
+            (self.detail if name else self.say)(member.encoding.places.in_brief(member.gp, choices))
         backend = backend_name(model.gp.backend, model.gp.raw_noise.device)
         self.detail("\n  ".join([f"In detail, on the {backend} back end:", *model.describe()]))
 
-    def route(self, report: Any, model: Any) -> None:
+    def route(self, reports: list[Any], model: Any) -> None:
         """How the gaps were solved. Even the brief form says if anything is an estimate."""
+        from torch_stgp.solvers.gaps.settings import worst
+
+        report = worst(reports)
         if report.route == "exact":
             self.detail(f"The solve was exact, with {counted(report.gaps, 'gap')}.")
         elif report.route == "iterative" and not self.verbose:
@@ -67,20 +72,38 @@ class Reporter:
                 f"{', before any pooling over similar cells' * pooled}."
             )
 
-    def validation(self, validation: Any) -> None:
-        if validation:
-            self.say("\n".join(validation.sentences()))
-        else:
+    def validations(self, scores: dict[str, Any]) -> None:
+        """By quantity. Several get a table."""
+        if not any(scores.values()):
             self.say("There are too few values to hide some and test the model.")
+        elif len(scores) == 1:
+            self.say("\n".join(next(iter(scores.values())).sentences()))
+        else:
+            rows = [
+                (
+                    name,
+                    f"{s.cells:,}",
+                    figure(s.rmse, 3),
+                    f"{s.coverage:.1%}",
+                    figure(s.baseline_rmse, 3),
+                )
+                if s
+                else (name, "0", "-", "-", "-")
+                for name, s in scores.items()
+            ]
+            header = ["quantity", "readings", "RMSE", "95% coverage", "best baseline"]
+            self.say("On readings hidden as a test:")
+            self.say(pandas.DataFrame(rows, columns=header).to_string(index=False))
 
-    def wrote_estimates(self, files: list[Path], estimates: Any, at_own_cells: bool) -> None:
-        places = estimates.places
+    def wrote_estimates(self, files: list[Path], parts: list[Any], at_own_cells: bool) -> None:
+        places, times = parts[0].places, parts[0].times
         kind = "place" if places.grid is None else "grid cell"
-        size = (
-            f"{counted(len(estimates.times), 'time')} at {counted(len(places.coordinates), kind)}"
-        )
+        size = f"{counted(len(times), 'time')} at {counted(len(places.coordinates), kind)}"
         if at_own_cells:
-            gaps = int(numpy.isnan(estimates.fields["observed"]).sum())
+            fields = [each.fields for each in parts]
+            gaps = sum(
+                int((numpy.isnan(f["observed"]) & ~numpy.isnan(f["mean"])).sum()) for f in fields
+            )
             size += f", with {counted(gaps, 'gap')} filled"
         shown = files if len(files) <= 4 else [files[0], "...", files[-1]]
         self.say(f"Wrote {', '.join(map(str, shown))}: {size}.")
@@ -104,7 +127,30 @@ def score_tables(evaluation: Any, origins: int, by_lead: bool) -> str:
         "\n\ngp is the model, and the other methods are baselines. RMSE is the typical error,\n"
         "and CRPS also judges the error bars. Both are in the data's units, and lower is better."
     )
+    text += f"\n\n{_coverage_table(evaluation.coverage)}"
     if by_lead and evaluation.leads is not None:
         text += f"\n\nRMSE by steps ahead, from {counted(origins, 'origin')}:\n"
         text += evaluation.leads.reset_index().to_string(index=False, float_format=figure)
     return text
+
+
+def _coverage_table(coverage: pandas.DataFrame) -> str:
+    """With a column for each test, and without the months."""
+    shown = coverage[coverage.by != "month"]
+    rows = [
+        (f"{name} intervals", row.test, row[name])
+        for name in ("50%", "95%", "99%")
+        for _, row in shown[shown.by == "all"].iterrows()
+    ]
+    rows += [
+        (f"95%, {row.group}", row.test, row["95%"])
+        for by in ("level", "season")
+        for _, row in shown[shown.by == by].iterrows()
+    ]
+    table = (
+        pandas.DataFrame(rows)
+        .pivot_table(2, 0, 1, sort=False)
+        .rename_axis(index=None, columns=None)
+    )
+    title = "Coverage of the model's intervals, also by the level of its estimate and by season:"
+    return f"{title}\n{table.to_string(float_format='{:.1%}'.format, na_rep='-')}"

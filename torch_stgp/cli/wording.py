@@ -7,7 +7,7 @@ import re
 
 from torch_stgp.cli.flags import LEARNING, READING, flag_of
 
-_OTHERS = ("steps", "origins", "at", "grid", "threshold", "model", "out")
+_OTHERS = ("steps", "origins", "at", "grid", "threshold", "model", "out", "quantities", "quantiles")
 _NAMES = "|".join([*READING, *LEARNING, *_OTHERS])
 _ARGUMENT = re.compile(rf"`({_NAMES})(?:=([^`]*))?`")
 

@@ -1,8 +1,21 @@
 """What a user can tell a reader. Each field is also a flag of the command line."""
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
+
+
+def names_in(given: Any, option: str) -> tuple[str, ...]:
+    """Of one name or path, or of several."""
+    listed = (
+        [given] if isinstance(given, str | os.PathLike) else list(() if given is None else given)
+    )
+    if not all(isinstance(each, str | os.PathLike) and str(each) for each in listed):
+        raise ValueError(f"`{option}` must be a list of names, got {type(listed[0]).__name__}.")
+    if len(set(names := tuple(map(str, listed)))) < len(names):
+        raise ValueError(f"`{option}` names something twice: {', '.join(names)}.")
+    return names
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,6 +55,9 @@ class ReadOptions:
         end: The last time to keep. A year, a month or a day counts whole.
         fill_empty: Keep the cells of a grid that never have a value, so that they are estimated.
         all_times: Put in absent times even where they far outnumber the others.
+        covariates: What is known wherever an estimate is wanted, for the model's mean. Each is a
+            column or a variable of the data, a column of `stations`, or a file. "FILE:NAME" picks
+            one of a file's variables.
     """
 
     stations: Any = None
@@ -72,6 +88,7 @@ class ReadOptions:
     end: Any = None
     fill_empty: bool = False
     all_times: bool = False
+    covariates: Sequence[Any] = ()
 
     def __post_init__(self) -> None:
         for name, allowed in [
@@ -85,6 +102,7 @@ class ReadOptions:
         for name in ("missing", "keep", "quality"):
             if isinstance(given := getattr(self, name), str | int | float):
                 object.__setattr__(self, name, (given,))
+        object.__setattr__(self, "covariates", names_in(self.covariates, "covariates"))
         if self.region is not None and (len(self.region) != 4 or self.region[2] > self.region[3]):
             raise ValueError(f"region must be west, east, south, north, got {self.region}.")
 
@@ -96,6 +114,10 @@ class ReadOptions:
         each = given if isinstance(given, list | tuple) else [given]
         parts = (str(one).rpartition("=") for one in each)
         return [(name.strip(), entry.strip()) for name, _, entry in parts]
+
+    @property
+    def reads_covariate(self) -> bool:
+        return self.value in self.covariates
 
     @property
     def keeps_stamps(self) -> bool:

@@ -4,7 +4,7 @@ import gzip
 import os
 import re
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,13 +13,15 @@ import pandas
 from torch_stgp.data import geotiff
 from torch_stgp.data.calendar import is_calendar
 from torch_stgp.data.places import Places
-from torch_stgp.data.readings import Origin, Quantity
+from torch_stgp.data.readings import Layer, Origin, Quantity
 from torch_stgp.data.tables.writer import (
+    QUANTILE,
     SPREAD,
     Fields,
     kept_as_text,
     long_table,
     spelled,
+    stacked_table,
     write_text,
 )
 from torch_stgp.support.atomic import replacing
@@ -66,26 +68,83 @@ def write(
         return
     with replacing(path) as temporary:
         if suffix == ".nc":
-            from torch_stgp.data.netcdf.writer import write_netcdf
+            from torch_stgp.data.netcdf import labels, writer
 
-            write_netcdf(temporary, places, times, fields, quantity, comment)
-            return
-        if hasattr(times, "calendar") or (suffix != ".parquet" and times.dtype.kind == "M"):
-            times = pandas.Index(spelled(times))
-        if suffix == ".parquet":
-            long_table(places, times, fields).to_parquet(temporary, index=False)
-            return
-        with (gzip.open if suffix == ".gz" else open)(temporary, "wb") as file:
-            write_text(file, places, times, fields, "\t" if suffix == ".tsv" else ",")
+            data = labels.dataset(places, times, fields, quantity, comment)
+            writer.write_netcdf(temporary, data, places, quantity.origin)
+        elif suffix == ".parquet":
+            long_table(places, _for_tables(times, suffix), fields).to_parquet(
+                temporary, index=False
+            )
+        else:
+            _write_texts(temporary, suffix, places, times, {None: fields})
 
 
-def files_of(path: str | os.PathLike[str], times: pandas.Index) -> list[Path]:
-    """Those that `write` makes. Images come in one for each of four fields, or for each time."""
+def write_several(
+    path: str | os.PathLike[str],
+    places: Places,
+    times: pandas.Index,
+    parts: Mapping[str, Layer],
+    comment: str = "",
+) -> None:
+    """As `write`, for several quantities. Each gets images of its own, named by `image_of`."""
+    check_output(path, suffixes=SUFFIXES)
+    suffix, fields = Path(path).suffix.lower(), {name: part.fields for name, part in parts.items()}
+    if suffix in IMAGES:
+        for name, part in parts.items():
+            _write_images(image_of(path, name), places, times, *part, comment)
+        return
+    with replacing(path) as temporary:
+        if suffix == ".nc":
+            from torch_stgp.data.netcdf import labels, writer
+
+            data = labels.joint_dataset(places, times, parts, comment)
+            writer.write_netcdf(temporary, data, places, next(iter(parts.values())).quantity.origin)
+        elif suffix == ".parquet":
+            stacked_table(places, _for_tables(times, suffix), fields).to_parquet(
+                temporary, index=False
+            )
+        else:
+            _write_texts(temporary, suffix, places, times, fields)
+
+
+def _for_tables(times: pandas.Index, suffix: str) -> pandas.Index:
+    as_text = hasattr(times, "calendar") or (suffix != ".parquet" and times.dtype.kind == "M")
+    return pandas.Index(spelled(times)) if as_text else times
+
+
+def _write_texts(
+    path: Path, suffix: str, places: Places, times: pandas.Index, parts: Mapping[Any, Fields]
+) -> None:
+    times, separator = _for_tables(times, suffix), "\t" if suffix == ".tsv" else ","
+    with (gzip.open if suffix == ".gz" else open)(path, "wb") as file:
+        for name, fields in parts.items():
+            write_text(file, places, times, fields, separator, name)
+
+
+def as_file_name(name: str) -> str:
+    return re.sub(r"[^\w+-]+", "_", name)
+
+
+def image_of(path: str | os.PathLike[str], quantity: str) -> Path:
+    """Where the images of one quantity among several go. Other formats hold all in one file."""
+    target = Path(path)
+    apart = target.suffix.lower() in IMAGES
+    return target.with_stem(f"{target.stem}_{as_file_name(quantity)}") if apart else target
+
+
+def files_of(
+    path: str | os.PathLike[str], times: pandas.Index, quantiles: Iterable[str] = ()
+) -> list[Path]:
+    """Those that `write` makes. Images come in one for each field, or for each time."""
     target = Path(path)
     if target.suffix.lower() not in IMAGES:
         return [target]
     if DATE not in target.name:
-        return [target, *(target.with_stem(f"{target.stem}_{name}") for name in SPREAD)]
+        return [
+            target,
+            *(target.with_stem(f"{target.stem}_{name}") for name in (*SPREAD, *quantiles)),
+        ]
     labels = (re.sub(r"[+-]\d\d:\d\d$", "Z", text).replace(":", "") for text in _labels(times))
     return [target.with_name(target.name.replace(DATE, label)) for label in labels]
 
@@ -121,10 +180,11 @@ def _write_images(
     quantity: Quantity,
     comment: str,
 ) -> None:
-    where, paths = _georeference(places, quantity.origin), files_of(path, times)
+    quantiles = [name for name in fields if re.fullmatch(QUANTILE, name)]
+    where, paths = _georeference(places, quantity.origin), files_of(path, times, quantiles)
     from torch_stgp.data.geotiff.writer import write_geotiffs
 
-    names = ["filled" if "filled" in fields else "mean", *SPREAD]
+    names = ["filled" if "filled" in fields else "mean", *SPREAD, *quantiles]
     if DATE in path.name:
         bands = [[(n, fields[n][k], n == "sd") for n in names] for k in range(len(times))]
     else:

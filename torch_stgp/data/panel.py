@@ -36,6 +36,7 @@ class Panel(Readings):
         notes (tuple): What the reader assumed or left out.
         grid (xarray.DataArray): For a grid, the column of `values` of each cell, or -1; or None.
         origin (Origin): What else the files said, which is kept for NetCDF output.
+        covariates (tuple): What the option `covariates` has read, for the model's mean.
 
     Raises:
         ValueError: If the fields are not as described.

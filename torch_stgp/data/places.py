@@ -98,7 +98,7 @@ def unplaced(ids: Any) -> Places:
 
 def fields_of(places: Places) -> dict[str, Any]:
     """The keywords that make them again, with the ids as they are held."""
-    return {each.name: vars(places)[each.name] for each in fields(places)}
+    return {each.name: vars(places).get(each.name, each.default) for each in fields(places)}
 
 
 def changed(places: Some, **changes: Any) -> Some:

@@ -4,7 +4,7 @@ import os
 import re
 import shlex
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from datetime import datetime
@@ -16,9 +16,9 @@ import pandas
 
 from torch_stgp.data import datasets, geotiff, ghcn, names, sample
 from torch_stgp.data.assembly.assemble import assemble
-from torch_stgp.data.assembly.errors import with_errors
 from torch_stgp.data.assembly.merging import Named, merged
 from torch_stgp.data.assembly.records import NotHeldError, Part
+from torch_stgp.data.covariates import Covariate
 from torch_stgp.data.files import sources
 from torch_stgp.data.files.archives import NETCDF, TIFF
 from torch_stgp.data.files.content import head_of
@@ -26,6 +26,7 @@ from torch_stgp.data.files.dated_names import dates_in
 from torch_stgp.data.options import ReadOptions
 from torch_stgp.data.places import changed
 from torch_stgp.data.readings import Readings
+from torch_stgp.data.several import Reader, read_covariates, read_one, read_quantities
 from torch_stgp.data.tables.cells import Table, stacked
 from torch_stgp.data.tables.preambles import with_position_from_above
 from torch_stgp.data.tables.reader import from_table
@@ -78,31 +79,60 @@ def _listed(options: ReadOptions) -> StationList | None:
 
 
 def from_pandas(frame: pandas.DataFrame, options: ReadOptions) -> Readings:
-    _refuse_useless(["data frames"], options, False)
-    return _in_memory(partial(from_table, without_blanks(Table.of(frame))), options)
+    return read_one(reader_of(frame), _from_files, options)
 
 
 def from_xarray(data: Any, options: ReadOptions) -> Readings:
-    from torch_stgp.data.netcdf.reader import from_dataset
-
-    _refuse_useless(["NetCDF files"], options, False)
-    return _in_memory(partial(from_dataset, data), options)
-
-
-def _in_memory(reader: Callable[..., Part], options: ReadOptions) -> Readings:
-    def read(own: ReadOptions) -> Readings:
-        notes: list[str] = []
-        return assemble(reader(_listed(own), own, notes), own, notes)
-
-    return with_errors(read, options)
+    return read_one(_xarray_reader(data), _from_files, options)
 
 
 def from_files(paths: sources.Paths, options: ReadOptions, more_places: bool = False) -> Readings:
     """With `more_places`, the options also serve a table of places that is read elsewhere."""
-    return with_errors(partial(_from_files, paths, more_places=more_places), options)
+    return one_in(sources.as_list(paths), options, more_places)
 
 
-def _from_files(paths: sources.Paths, options: ReadOptions, more_places: bool) -> Readings:
+def one_in(source: Any, options: ReadOptions, more_places: bool = False) -> Readings:
+    """From a `DataFrame`, xarray data or files."""
+    return read_one(reader_of(source, more_places), _from_files, options)
+
+
+def quantities_in(
+    source: Any, options: ReadOptions, quantities: Sequence[str], more_places: bool = False
+) -> dict[str, Readings]:
+    return read_quantities(reader_of(source, more_places), _from_files, options, quantities)
+
+
+def covariates_in(source: Any, options: ReadOptions) -> tuple[Covariate, ...]:
+    return read_covariates(reader_of(source), _from_files, options)
+
+
+def is_xarray(data: Any) -> bool:
+    return type(data).__module__.startswith("xarray")
+
+
+def reader_of(source: Any, more_places: bool = False) -> Reader:
+    if isinstance(source, pandas.DataFrame):
+        return partial(
+            _in_memory, partial(from_table, without_blanks(Table.of(source))), "data frames"
+        )
+    if is_xarray(source):
+        return _xarray_reader(source)
+    return partial(_from_files, source, more_places=more_places)
+
+
+def _xarray_reader(data: Any) -> Reader:
+    from torch_stgp.data.netcdf.reader import from_dataset
+
+    return partial(_in_memory, partial(from_dataset, data), "NetCDF files")
+
+
+def _in_memory(reader: Callable[..., Part], kind: str, options: ReadOptions) -> Readings:
+    _refuse_useless([kind], options, False)
+    notes: list[str] = []
+    return assemble(reader(_listed(options), options, notes), options, notes)
+
+
+def _from_files(paths: sources.Paths, options: ReadOptions, more_places: bool = False) -> Readings:
     notes: list[str] = []
     if sources.as_list(paths) == ["dataset:colorado"]:
         _refuse_useless(["dataset:colorado"], options, more_places)

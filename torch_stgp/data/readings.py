@@ -1,5 +1,6 @@
 """One quantity at M places over N times, as the readers of all formats build it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple, Self, TypeVar
@@ -8,6 +9,7 @@ import numpy
 import pandas
 
 from torch_stgp.data.calendar import Calendar, as_index, is_calendar, label
+from torch_stgp.data.covariates import Covariate
 from torch_stgp.data.places import Places, as_floats, changed
 from torch_stgp.support.figures import counted
 
@@ -36,12 +38,20 @@ class Origin:
     planar_units: str = field(default="", repr=False)  # of coordinates that are not in degrees
     raster: Raster | None = field(default=None, repr=False)
     keeps_stamps: bool = field(default=False, repr=False)  # so that no absent time is put in
+    classes: tuple[str, ...] = field(default=(), repr=False)  # if the values are their positions
 
 
 class Quantity(NamedTuple):
     name: str = "value"
     units: str = ""
     origin: Origin = Origin()
+
+
+class Layer(NamedTuple):
+    """What is written of one quantity among several."""
+
+    fields: Mapping[str, numpy.ndarray]
+    quantity: Quantity
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -56,6 +66,7 @@ class Readings(Places):
         notes: What a reader decided or left out.
         errors: (N, M): the known standard deviation of each value, if there are any.
         origin: What else the files said.
+        covariates: Each at its own times and places. Several may share a name.
     """
 
     times: pandas.Index
@@ -65,6 +76,7 @@ class Readings(Places):
     notes: tuple[str, ...] = ()
     errors: numpy.ndarray | None = field(default=None, repr=False)
     origin: Origin = field(default=Origin(), repr=False)
+    covariates: tuple[Covariate, ...] = field(default=(), repr=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -3,6 +3,7 @@
 import numpy
 
 from torch_stgp.data.calendar import label
+from torch_stgp.data.covariates import Covariate
 from torch_stgp.data.ids import held_by
 from torch_stgp.data.readings import Readings
 
@@ -30,4 +31,17 @@ def summary_of(readings: Readings) -> dict[str, str]:
         "Gaps": f"{missing.sum():,} of {missing.size:,} ({missing.mean():.1%}); with no value: "
         f"{missing.all(1).sum():,} times, {missing.all(0).sum():,} places",
         "Range": f"{low:g} to {high:g}, median {middle:g}",
+        **(
+            {"Covariates": ", ".join(map(_covariate, readings.covariates))}
+            if readings.covariates
+            else {}
+        ),
     }
+
+
+def _covariate(covariate: Covariate) -> str:
+    axes = " and ".join(
+        name for name, varies in zip(("time", "place"), covariate.variation, strict=True) if varies
+    )
+    classes = f", {len(covariate.classes)} classes" * bool(covariate.classes)
+    return f"{covariate.name} ({f'by {axes}' if axes else 'constant'}{classes})"

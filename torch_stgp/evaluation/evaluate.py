@@ -1,90 +1,38 @@
 """Test a model on what was hidden from it, beside plain baselines."""
 
-import os
 import time
-from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import Any, Unpack
+from dataclasses import replace
+from typing import Any, NamedTuple, Unpack
 
 import numpy
 import pandas
 
 from torch_stgp.data.panel import Panel
 from torch_stgp.evaluation import baselines, scores
+from torch_stgp.evaluation.coverage import coverage_rows
 from torch_stgp.evaluation.forecasts import backtest
-from torch_stgp.evaluation.holdout import Holdout, grid_of
+from torch_stgp.evaluation.holdout import Holdout
+from torch_stgp.evaluation.results import Evaluation, JointEvaluation
 from torch_stgp.evaluation.scores import Method
 from torch_stgp.learning.baselines import interpolated_anomalies, linear_in_time, seasonal_mean
 from torch_stgp.learning.geometry import Geometry
-from torch_stgp.pipeline.inputs import as_panel
-from torch_stgp.pipeline.jobs import Learning, Model, model_for, planned
-from torch_stgp.pipeline.panel_model import PanelModel
-from torch_stgp.pipeline.transforms import Summary, Transform
+from torch_stgp.pipeline.conditioning import Conditioned
+from torch_stgp.pipeline.inputs import until_last_reading
+from torch_stgp.pipeline.joint import Joint, about, sentences_on
+from torch_stgp.pipeline.preparing import Learning, Model, Names, Prepared, prepare
 from torch_stgp.pipeline.validation import seasons
-from torch_stgp.solvers.gaps.settings import Report
 from torch_stgp.support import progress
 from torch_stgp.support.arrays import mean_of
-from torch_stgp.support.atomic import replacing
 
-FILES = ("scores.csv", "leads.csv", "forecast.png", "series.png", "maps.png", "calibration.png")
+Masks = dict[str, numpy.ndarray]
 
 
-@dataclass(frozen=True, eq=False)
-class Evaluation:
-    """What `evaluate` found.
+class _Test(NamedTuple):
+    """The hidden values, their rows in the panel, and each method's estimates of them."""
 
-    Attributes:
-        panel: The data, with nothing hidden.
-        model: The model that filled the hidden gaps and stations.
-        scores: A row for each test and method: cells, RMSE, CRPS and the coverage of 95% intervals.
-        calibration: For each test, the share of values within intervals of each probability.
-        masks: Boolean arrays (N, M): for each test the cells that it scores, and under "all" those
-            that were hidden. Under "forecast" are those of the last origin.
-        estimates: `mean`, `sd`, `lower` and `upper` of an observation in every cell, each (N, M),
-            from the cells that were not hidden.
-        report: How the gaps were solved.
-        seconds: The time spent on learning, on estimating, and on any forecasts.
-        leads: The RMSE of each method's forecasts, for each number of steps ahead.
-        notes: What was assumed about bounds and elevations.
-    """
-
-    panel: Panel
-    model: PanelModel
-    scores: pandas.DataFrame
-    calibration: pandas.DataFrame
-    masks: dict[str, numpy.ndarray]
-    estimates: Summary
-    report: Report
-    seconds: dict[str, float]
-    leads: pandas.DataFrame | None = None
-    notes: tuple[str, ...] = ()
-
-    def write(self, folder: str | os.PathLike[str]) -> None:
-        """Write the scores as CSV files, and the plots as PNG files.
-
-        Args:
-            folder: Where to put them. It is made if need be.
-
-        Raises:
-            OSError: If a file cannot be written.
-        """
-        from torch_stgp.evaluation import plots
-
-        folder = Path(folder)
-        folder.mkdir(parents=True, exist_ok=True)
-        with replacing(folder / "scores.csv") as temporary:
-            self.scores.to_csv(temporary, index=False)
-        if self.leads is not None:
-            with replacing(folder / "leads.csv") as temporary:
-                self.leads.to_csv(temporary)
-        shown = self.panel, self.estimates, self.masks
-        if "forecast" in self.masks:
-            plots.save(plots.held_out_forecast(*shown), folder / "forecast.png")
-        plots.save(plots.held_out_series(*shown), folder / "series.png")
-        layout = grid_of(self.panel)
-        maps = plots.before_and_after(*shown, layout) if layout else plots.held_out_maps(*shown)
-        plots.save(maps, folder / "maps.png")
-        plots.save(plots.calibration(self.calibration), folder / "calibration.png")
+    truth: numpy.ndarray
+    rows: numpy.ndarray
+    methods: dict[str, Method]
 
 
 def evaluate(
@@ -93,8 +41,10 @@ def evaluate(
     *,
     model: Model = None,
     stations: Any = None,
+    quantities: Names = None,
+    covariates: Names = None,
     **learning: Unpack[Learning],
-) -> Evaluation:
+) -> Any:
     """Test the model on data hidden from it, beside simple baselines, as `stgp evaluate` does.
 
     It hides gaps, whole stations and the last times, and learns from the rest. Forecasts start from
@@ -106,71 +56,132 @@ def evaluate(
         model: A `PanelModel` or its file, to test in place of learning one. If it was learnt from
             these data, the scores flatter it.
         stations: A table of the stations' ids and coordinates, or its file, if `data` has none.
+        quantities: As in `pipeline.fill`. Each gets gaps of its own, but all lose the same stations.
+        covariates: As in `pipeline.fill`. They are never hidden.
         **learning: The options of `PanelModel.fit`.
 
     Returns:
-        The scores, with the estimates and masks behind them.
+        An `Evaluation`: the scores, with the estimates and masks behind them. For several
+        quantities it is a `JointEvaluation`.
 
     Raises:
         ValueError: As `pipeline.fill` does, or if nothing is left to test on or to learn from.
     """
-    panel, seed = as_panel(data, stations), learning.get("seed", 0)
-    holdout, notes = holdout or Holdout(), list[str]()
-    if panel.axes or planned(panel, model, learning).related:
-        masks = holdout.masks(panel, seed)
-    else:
-        if holdout.stations:
-            notes.append("No station is hidden whole, since that takes coordinates or `graph`.")
-        masks = replace(holdout, stations=0.0).masks(panel, seed)
-        keeps_some = (~numpy.isnan(panel.values) & ~masks["all"]).any(0)
-        masks = {name: mask & keeps_some for name, mask in masks.items()}
-    training = replace(panel, values=numpy.where(masks["all"], numpy.nan, panel.values))
-    geometry = planned(training, model, learning)
+    whole = prepare(data, stations, quantities, covariates, model, learning)
+    if whole.first.covariates:
+        whole = replace(whole, panels=until_last_reading(whole.panels))
+    holdout, seed = holdout or Holdout(), learning.get("seed", 0)
+    related, notes = bool(whole.places.axes) or whole.plan().related, []
+    if holdout.stations and not related:
+        notes.append("No station is hidden whole, since that takes coordinates or `graph`.")
+    masks = {
+        name: _masks(panel, holdout, seed, k, related)
+        for k, (name, panel) in enumerate(whole.panels.items())
+    }
+    training = replace(
+        whole,
+        panels={
+            name: replace(panel, values=numpy.where(masks[name]["all"], numpy.nan, panel.values))
+            for name, panel in whole.panels.items()
+        },
+    )
+    training.plan()
 
     started = time.perf_counter()
-    fitted = model_for(training, model, learning)
-    learnt = time.perf_counter()
-    mean, variance, report = fitted.predict(
-        training, seed=seed, progress=learning.get("progress", True)
-    )
-    seconds = {"learning": learnt - started, "estimating": time.perf_counter() - learnt}
-
-    transform = fitted.transform_of(training.values)
-    ours, leads, trials = Method(mean, variance, transform), None, dict[str, Any]()
-    with (
-        progress.job(learning.get("progress", True)),
-        progress.stage("Running the baselines", timed_as="baselines"),
-    ):
-        for test in progress.each([name for name in ("gaps", "stations") if name in masks]):
-            methods = {"gp": ours, **_baselines(training, masks[test], transform, test, geometry)}
-            trials[test] = _scored(panel.values, methods, masks[test])
-    if "forecast" in masks:
-        truth, methods = backtest(
-            panel, holdout.origin_rows(panel), holdout.lead(panel), model, learning
+    joint = Joint(training.fitted(), training.panels, seed)
+    learnt, parts = time.perf_counter() - started, {}
+    notes += [] if whole.several else sentences_on(joint.model)
+    for name in whole.panels:
+        with progress.job(learning.get("progress", True)):
+            found = _evaluation(whole, joint, name, holdout, masks[name])
+        parts[name] = replace(
+            found, seconds={"learning": learnt, **found.seconds}, notes=(*notes, *found.notes)
         )
-        trials["forecast"] = _scored(truth, methods, ~numpy.isnan(truth))
-        leads = _by_lead(truth, methods)
-        seconds["forecasting"] = time.perf_counter() - started - sum(seconds.values())
-    rows = [
-        {"test": test, "method": name, "cells": len(truth), **scores.score(truth, method)}
-        for test, (truth, methods) in trials.items()
-        for name, method in methods.items()
-    ]
-    calibration = {
-        test: [scores.coverage(truth, methods["gp"], level) for level in scores.LEVELS]
-        for test, (truth, methods) in trials.items()
-    }
-    tables = pandas.DataFrame(rows), pandas.DataFrame(calibration, scores.LEVELS)
-    estimates = transform.summarise(mean, variance)
-    notes += fitted.notes(training)
+    return JointEvaluation(parts, joint.model) if whole.several else parts.popitem()[1]
+
+
+def _masks(panel: Panel, holdout: Holdout, seed: int, quantity: int, related: bool) -> Masks:
+    """Series that nothing relates must each keep a value."""
+    if related:
+        return holdout.masks(panel, seed, quantity)
+    masks = replace(holdout, stations=0.0).masks(panel, seed, quantity)
+    keeps_some = (~numpy.isnan(panel.values) & ~masks["all"]).any(0)
+    return {name: mask & keeps_some for name, mask in masks.items()}
+
+
+def _evaluation(
+    whole: Prepared, joint: Joint, name: str, holdout: Holdout, masks: Masks
+) -> Evaluation:
+    panel, started = whole.panels[name], time.perf_counter()
+    mean, variance, widths, distribution, report = joint.predict(name)
+    seconds, leads = {"estimating": time.perf_counter() - started}, None
+    tests: dict[str, _Test] = {}
+    with about(name, len(whole.panels)):
+        with progress.stage("Running the baselines", timed_as="baselines"):
+            for test in progress.each([each for each in ("gaps", "stations") if each in masks]):
+                others = _rivals(joint.members(name), masks[test], test)
+                methods = {"gp": Method(mean, variance, distribution, widths=widths), **others}
+                tests[test] = _test(
+                    panel.values, numpy.arange(len(panel.times)), methods, masks[test]
+                )
+        if "forecast" in masks:
+            origins, steps = holdout.origin_rows(panel), holdout.lead(panel)
+            truth, methods = backtest(
+                panel, origins, steps, whole.model and joint.model_of(name), whole.learning
+            )
+            tests["forecast"] = _test(
+                truth, origins[:, None] + numpy.arange(steps), methods, ~numpy.isnan(truth)
+            )
+            leads = _by_lead(truth, methods)
+            seconds["forecasting"] = time.perf_counter() - started - seconds["estimating"]
+    tables = _tables(panel, tests)
+    estimates, notes = distribution.summarise(mean, variance, widths), tuple(joint.notes(name))
     return Evaluation(
-        panel, fitted, *tables, masks, estimates, report, seconds, leads, tuple(notes)
+        panel,
+        joint.model_of(name),
+        *tables[:2],
+        masks,
+        estimates,
+        report,
+        seconds,
+        leads,
+        notes,
+        tables[2],
     )
 
 
-def _baselines(
-    training: Panel, mask: numpy.ndarray, transform: Transform, test: str, geometry: Geometry
-) -> dict[str, Method]:
+def _tables(
+    panel: Panel, tests: dict[str, _Test]
+) -> tuple[pandas.DataFrame, pandas.DataFrame, pandas.DataFrame]:
+    """The scores, the calibration and the coverage."""
+    times: Any = panel.times
+    months = numpy.asarray(times.month) if panel.calendar.unit in ("month", "day", "hour") else None
+    rows, calibration, coverage = list[Any](), {}, list[Any]()
+    for test, (truth, at_rows, methods) in tests.items():
+        for name, method in methods.items():
+            rows.append(
+                {"test": test, "method": name, "cells": len(truth), **scores.score(truth, method)}
+            )
+        calibration[test] = [scores.coverage(truth, methods["gp"], p) for p in scores.LEVELS]
+        groups = coverage_rows(truth, methods["gp"], None if months is None else months[at_rows])
+        coverage += [{"test": test, **group} for group in groups]
+    return (
+        pandas.DataFrame(rows),
+        pandas.DataFrame(calibration, scores.LEVELS),
+        pandas.DataFrame(coverage),
+    )
+
+
+def _rivals(members: list[Conditioned], mask: numpy.ndarray, test: str) -> dict[str, Method]:
+    """The baselines of one quantity, or of a direction from those of its two `members`."""
+    first, *sines = (_baselines(member, mask, test) for member in members)
+    return (
+        {name: scores.as_angles(first[name], sines[0][name]) for name in first} if sines else first
+    )
+
+
+def _baselines(member: Conditioned, mask: numpy.ndarray, test: str) -> dict[str, Method]:
+    training, transform, geometry = member.panel, member.transform, member.geometry
     season, groups = seasons(training)
     usual = seasonal_mean(training.values, groups)
     if not training.axes:
@@ -203,10 +214,11 @@ def _baselines_of_series(
     return {"mean of neighbours": Method(estimate)}
 
 
-def _scored(
-    truth: numpy.ndarray, methods: dict[str, Method], cells: Any
-) -> tuple[numpy.ndarray, dict[str, Method]]:
-    return truth[cells], {name: method.at(cells) for name, method in methods.items()}
+def _test(
+    truth: numpy.ndarray, rows: numpy.ndarray, methods: dict[str, Method], cells: Any
+) -> _Test:
+    at_rows = numpy.broadcast_to(rows[..., None], truth.shape)[cells]
+    return _Test(truth[cells], at_rows, {name: each.at(cells) for name, each in methods.items()})
 
 
 def _by_lead(truth: numpy.ndarray, methods: dict[str, Method]) -> pandas.DataFrame:

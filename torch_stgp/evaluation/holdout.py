@@ -50,8 +50,11 @@ class Holdout:
         count = self.origins or int(numpy.clip(affordable, 4, 60))
         return numpy.unique(numpy.linspace(last, first, count).round().astype(int))
 
-    def masks(self, panel: Panel, seed: int) -> dict[str, numpy.ndarray]:
-        """For each test, the observed cells (N, M) that it scores, under "all" those to hide."""
+    def masks(self, panel: Panel, seed: int, quantity: int = 0) -> dict[str, numpy.ndarray]:
+        """For each test, the observed cells (N, M) that it scores, under "all" those to hide.
+
+        Each further `quantity` gets other gaps, but the same stations and times.
+        """
         rows, columns = panel.values.shape
         layout = grid_of(panel)
         usual = 1 if layout else int(numpy.clip(rows // 20, 1, 12))
@@ -69,17 +72,19 @@ class Holdout:
                 f"Cannot hold out {self} of {rows} times: shares must lie from 0 to below 1, "
                 "and two times must be left."
             )
-        random = numpy.random.default_rng(seed)
-        count = -(-rows // length)
-        if layout and self.gaps:
-            runs = clouds((count, *layout.shape), self.gaps, random).reshape(count, -1)[
-                :, layout.cells
-            ]
-        else:
-            runs = random.random((count, columns)) < self.gaps
-        runs = runs.repeat(length, 0)[:rows]
+
+        def runs_from(random: numpy.random.Generator) -> numpy.ndarray:
+            count = -(-rows // length)
+            if layout and self.gaps:
+                images = clouds((count, *layout.shape), self.gaps, random)
+                return images.reshape(count, -1)[:, layout.cells].repeat(length, 0)[:rows]
+            return (random.random((count, columns)) < self.gaps).repeat(length, 0)[:rows]
+
+        runs = runs_from(random := numpy.random.default_rng(seed))
         count = min(columns - 1, int(numpy.ceil(self.stations * columns)))
         away = numpy.isin(numpy.arange(columns), random.permutation(columns)[:count])
+        if quantity:
+            runs = runs_from(numpy.random.default_rng([seed, quantity]))
         late = numpy.arange(rows)[:, None] >= rows - steps
         observed = ~numpy.isnan(panel.values)
         tests = {"gaps": runs & ~away & ~late, "stations": away & ~late, "forecast": late & ~away}

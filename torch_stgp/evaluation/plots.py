@@ -1,6 +1,7 @@
 """Figures: series with bands, maps, and calibration. Nothing here opens a window."""
 
 import os
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy
@@ -51,6 +52,8 @@ def _band(axes: Any, times: pandas.Index, estimates: Summary, rows: slice, colum
         _positions(times)[rows],
         (field[rows, column] for field in estimates),
     )
+    lower = lower - 360 * (lower > upper) * (mean < lower)  # an interval of directions across north
+    upper = upper + 360 * (lower > upper)
     axes.fill_between(
         x, lower, upper, color=_MODEL, alpha=0.25, linewidth=2 * (len(x) == 1), label="95% interval"
     )
@@ -114,6 +117,7 @@ def _map(
 
 
 def _map_and_band(
+    figure: Any,
     panel: Panel,
     places: Places,
     times: pandas.Index,
@@ -121,9 +125,8 @@ def _map_and_band(
     column: int,
     own: int,
     hidden: Any,
-) -> Figure:
+) -> None:
     """A forecast's last map, and one place's band after the panel's column `own`, if any."""
-    figure = Figure((12, 4.4), layout="constrained")
     left, right = figure.subplots(1, 2)
     _map(
         left,
@@ -140,7 +143,6 @@ def _map_and_band(
     figure.legend(
         *right.get_legend_handles_labels(), loc="outside lower right", ncols=4, frameon=False
     )
-    return figure
 
 
 def _central(places: Places, candidates: numpy.ndarray) -> int:
@@ -153,33 +155,44 @@ def _fullest(mask: numpy.ndarray) -> int:
     return len(mask) - 1 - int(mask.sum(1)[::-1].argmax())
 
 
-def filled(panel: Panel, estimates: Estimates) -> Figure:
+def one_above_another(
+    draw: Callable[[Panel, Estimates, Any], None],
+    panels: Mapping[str, Panel],
+    estimates: Mapping[str, Estimates],
+) -> Figure:
+    """With a row for each quantity."""
+    figure = Figure((12, 4.4 * len(panels)), layout="constrained")
+    for pane, name in zip(figure.subfigures(len(panels), squeeze=False)[:, 0], panels, strict=True):
+        draw(panels[name], estimates[name], pane)
+    return figure
+
+
+def filled(panel: Panel, estimates: Estimates, figure: Any) -> None:
     """The mean and the deviation at the last time with the most readings, and those as dots."""
-    row = _fullest(seen := ~numpy.isnan(panel.values))
-    figure, when = Figure((12, 4.4), layout="constrained"), label(panel.times[row])
+    own = _fullest(seen := ~numpy.isnan(panel.values))
+    row, when = estimates.times.get_loc(panel.times[own]), label(panel.times[own])
     (left, right), places, fields = figure.subplots(1, 2), estimates.places, estimates.fields
     _map(left, places, fields["mean"][row], f"Mean, {when}", _quantity(panel))
     title = f"Standard deviation, {when}"
     _map(right, places, fields["sd"][row], title, _quantity(panel), colours="cividis")
     if places is not panel and panel.grid is None and len(panel.axes) > 1:
-        x, y = panel.coordinates[seen[row], :2].T
+        x, y = panel.coordinates[seen[own], :2].T
         if panel.geographic:  # within half a turn of the map's middle
             x = x - 360 * ((x - numpy.mean(left.get_xlim())) / 360).round()
-        colours: Any = {"c": panel.values[row, seen[row]], "norm": left.collections[0].norm}
+        colours: Any = {"c": panel.values[own, seen[own]], "norm": left.collections[0].norm}
         left.scatter(
             x, y, s=numpy.clip(3000 / len(x), 4, 40), edgecolors="white", linewidths=0.6, **colours
         )
         right.scatter(x, y, s=4, color="white")
-    return figure
 
 
-def forecast(panel: Panel, estimates: Estimates) -> Figure:
+def forecast(panel: Panel, estimates: Estimates, figure: Any) -> None:
     summary = Summary(*(estimates.fields[name] for name in Summary._fields))
     own = pandas.Index(panel.stations).get_indexer(pandas.Index(estimates.places.stations))
     recent = numpy.where(own >= 0, (~numpy.isnan(panel.values[-60:])).sum(0)[own], 0)
     column = _central(estimates.places, recent == recent.max())
-    return _map_and_band(
-        panel, estimates.places, estimates.times, summary, column, own[column], None
+    _map_and_band(
+        figure, panel, estimates.places, estimates.times, summary, column, own[column], None
     )
 
 
@@ -189,7 +202,9 @@ def held_out_forecast(panel: Panel, estimates: Summary, masks: Masks) -> Figure:
         _central(panel, counts == counts.max()),
         Summary(*(field[rows] for field in estimates)),
     )
-    return _map_and_band(panel, panel, panel.times[rows], late, column, column, masks["all"])
+    figure = Figure((12, 4.4), layout="constrained")
+    _map_and_band(figure, panel, panel, panel.times[rows], late, column, column, masks["all"])
+    return figure
 
 
 def held_out_series(panel: Panel, estimates: Summary, masks: Masks) -> Figure:

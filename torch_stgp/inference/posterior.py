@@ -464,6 +464,12 @@ def joint_at(posterior: Posterior, rows: Tensor) -> tuple[Tensor, Tensor]:
     return mean.view(rows.shape[:-1]), covariance.view(*rows.shape[:-1], -1)
 
 
+@entry_point
+def weights_of(posterior: Posterior) -> Tensor:
+    """(..., N, M): the centred values times the inverse of their covariance, with 0 in the gaps."""
+    return posterior._shaped(posterior._ask_smoothers(Smoother.placed_weights))
+
+
 def noise_at(posterior: Posterior, locations: Tensor) -> Tensor:
     """The model's noise variance (...) at `locations` (..., D)."""
     places, _ = posterior._check(locations.flatten(0, -2), None)

@@ -169,6 +169,10 @@ class Smoother:
         """Σ_oo⁻¹ times the centred values."""
         return self.observed.weights(self.values, self._completed())
 
+    def placed_weights(self) -> Tensor:
+        """The `weights`, in the data's own rows and columns."""
+        return self._selection.placed(self.weights(), self._shape)
+
     def mean(self, locations: Tensor | None, times: Tensor, term: Summands = None) -> Tensor:
         timeline, loadings = self.look(locations, times, term)
         return loadings.interpolate(carry(self.panel, timeline, self.weights()))

@@ -21,8 +21,8 @@ class HeldOut(NamedTuple):
 
     hidden: Array  # a mask of the task's sample
     mean: Array
-    variance: Array
-    limit: float  # the deviations to each side of a 95% interval
+    variance: Array  # the model's own
+    scores: Array | None  # (N, M): the standardised leave-one-out errors of the other cells
 
 
 @torch.no_grad()
@@ -56,5 +56,5 @@ def run(task: Task) -> tuple[Learnt, HeldOut | None]:
         model = learner.fit(model, learner.impute(model, learner.imputer.given(learner.values)))
 
     mean = sample.values.numpy()[hidden] - learner.spread * errors.values
-    held_out = HeldOut(hidden, mean, learner.spread**2 * errors.cross_fitted(), errors.limit)
+    held_out = HeldOut(hidden, mean, learner.spread**2 * errors.variances, errors.scores)
     return learner.finish(model, errors), held_out

@@ -1,6 +1,6 @@
 """What the learning loop and the pipeline ask of space. Stations and grids each answer it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol, TypedDict
 
@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_stgp.learning.calibration import Errors
 from torch_stgp.learning.idle import Idle, idle_slots
 from torch_stgp.learning.impute import Imputer
-from torch_stgp.learning.marginals import Marginals, Question
+from torch_stgp.learning.marginals import Answer, Question, Smoothed
 from torch_stgp.means.timetable import Clock
 from torch_stgp.model import SpatialTemporalGP
 
@@ -57,18 +57,16 @@ class Task:
     bare: bool = False  # whether the model must serve by itself, without what `estimate` adds
     idle: Idle | None = None  # the times of day that a `sample` leaves out
 
-    def sample(self) -> tuple["Task", Array]:
-        """The part to learn from, and its rows. No transform of the values changes it."""
+    def sample(self) -> tuple["Task", "Sample"]:
+        """The part to learn from, and where it lies. No transform of the values changes it."""
         values, idle = self.values, None
         if self.clock and self.geometry.has_profiles and not self.bare:
-            idle = idle_slots(self.clock, self.times, values)
+            idle = self.idle or idle_slots(self.clock, self.times, values)
         if self.clock and idle:
             values = values.masked_fill(idle.slots[self.clock.read(self.times)[1], None], torch.nan)
         part = self.geometry.sample(self.times, values.numpy())
         times, values = self.times[part.rows], torch.from_numpy(part.values)
-        return replace(
-            self, geometry=part.geometry, times=times, values=values, idle=idle
-        ), part.rows
+        return replace(self, geometry=part.geometry, times=times, values=values, idle=idle), part
 
 
 class Sample(NamedTuple):
@@ -78,6 +76,30 @@ class Sample(NamedTuple):
     values: Array  # at the columns of that geometry
     rows: Array  # of the whole panel
     columns: Array  # those of the whole panel that lie within it
+    sources: Array  # for each of its own columns that of the whole panel, or -1
+
+    def of(self, field: Array) -> Array:
+        """The same part of any `field` (N, M) of the whole panel."""
+        return numpy.where(self.sources < 0, numpy.nan, field[numpy.ix_(self.rows, self.sources)])
+
+
+class Baseline(NamedTuple):
+    """A model's prior mean, and the units of the anomalies about it. Both broadcast."""
+
+    mean: Array
+    units: Array
+
+
+class Split(NamedTuple):
+    """K fields, as levels and as anomalies about those."""
+
+    anomalies: Array  # (K, N, M), with NaN where the fields have it
+    levels: Array  # (K, L), whitened so that those of the stations are uncorrelated. L may be 0
+
+
+def without_constants(fields: Array) -> Split:
+    """For a model whose places have no means of their own."""
+    return Split(fields - numpy.nanmean(fields, (1, 2), keepdims=True), fields[:, 0, :0])
 
 
 class Neighbours(NamedTuple):
@@ -169,5 +191,20 @@ class Geometry(Protocol):
     def learner(self, whole: Task, sample: Task, hidden: Array) -> Learner:
         """For the `sample` of a task, with these cells hidden."""
 
-    def estimate(self, gp: SpatialTemporalGP, choices: Choices, question: Question) -> Marginals:
+    def estimate(self, gp: SpatialTemporalGP, choices: Choices, question: Question) -> Answer:
         """Condition a learnt model."""
+
+    def usual(self, gp: SpatialTemporalGP, choices: Choices, question: Question) -> "Baseline":
+        """What the model expects at the question's times and places before it sees a reading."""
+
+    def smooth(self, gp: SpatialTemporalGP, question: Question, fields: Array) -> Smoothed:
+        """Estimate `fields` (K, N, M) from the cells in which the question has a reading."""
+
+    def has_record(self, missing: Array) -> Array:
+        """(M,): whether a column's gaps are like the cells that learning hid, or it is a new place."""
+
+    def nearby(self, gp: SpatialTemporalGP, scores: Array) -> Iterator[tuple[str, Array]]:
+        """Named measures (N, M) of how large the `scores` around each cell are, without its own."""
+
+    def split_means(self, gp: SpatialTemporalGP, times: Array, fields: Array) -> "Split":
+        """Take out of `fields` (K, N, M) what the stations' own means would absorb."""

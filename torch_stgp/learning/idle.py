@@ -4,13 +4,15 @@ Their readings are known beforehand. They say nothing of the hours around them, 
 them for gaps.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy
+import torch
 from torch import Tensor
 
 from torch_stgp.learning import settings
 from torch_stgp.means.timetable import Clock
+from torch_stgp.model import SpatialTemporalGP
 
 
 class Idle(NamedTuple):
@@ -31,3 +33,14 @@ def idle_slots(clock: Clock, times: Tensor, values: Tensor) -> Idle | None:
     idle = (busy == 0) & (rows >= settings.IDLE_DAYS)
     regular = (busy >= settings.BUSY_SHARE * rows) & (rows >= settings.IDLE_DAYS)
     return Idle(idle, least) if idle.any() and regular.sum() > 1 else None
+
+
+def idle_times(
+    gp: SpatialTemporalGP, widths_by_slot: list[float], times: numpy.ndarray
+) -> numpy.ndarray:
+    """(N,): which of the `times` a learnt model takes to be idle."""
+    if 0.0 not in widths_by_slot:
+        return numpy.zeros(len(times), bool)
+    mean: Any = gp.mean
+    slots = mean.cells(torch.tensor(times, device=gp.raw_noise.device))[1]
+    return numpy.array(widths_by_slot)[slots.cpu().numpy()] == 0

@@ -55,15 +55,17 @@ class Plan:
                 f"free. {advice}"
             )
 
-    def warn_if_long(self, learnt_rows: int) -> None:
+    def warn_if_long(self, learnt_rows: int, quantities: int = 1) -> None:
         rows, gaps = self._sizes()
         matrices, cells = self.geometry.seconds(rows, gaps, learnt_rows)
-        if (hours := (matrices + cells) / 3600 * (2 / torch.get_num_threads()) ** 0.7) < 1:
+        if (
+            hours := quantities * (matrices + cells) / 3600 * (2 / torch.get_num_threads()) ** 0.7
+        ) < 1:
             return
         advice = self.fewer_places if matrices > cells else f"{self.fewer_cells}."
         warnings.warn(
             f"{rows:,} times by {self.geometry.size:,} locations may take about {hours:,.0f} "
             f"hour{'s' * (hours >= 1.5)} on this CPU. {advice}",
             LongJobWarning,
-            stacklevel=4,
+            stacklevel=7,
         )

@@ -41,12 +41,16 @@ LEAST_GAIN_ON_IMAGES = 0.1
 # A profile is a table, where harmonics can follow the seasons. A slight gain is not worth that.
 LEAST_GAIN_OF_PROFILES = 0.02
 BATCHES = 20  # of neighbouring cells, whose scatter gives that standard error
+LEAST_GAIN_OF_HELPERS = 0.01  # of the absolute error, since each costs a solve in every fill
+LEAST_SCORE_OF_COVARIATES = 3.0  # standard errors, by which an effect must differ from none
 
 # Calibrating.
 TRUSTED_ERRORS = 300  # from so many, a width counts by half. The rest of it is the model's own
-IMAGE_WIDTH = 1.1  # usual on real images, whose errors have heavy tails
+# On each step of a curve of widths, in cells. The errors choose among them, or flat curves.
+CURVE_PENALTIES = (3000.0, 300.0, 30.0)
+# Small whole numbers are usually counts, so a continuous distribution must gain this share.
+SMALL_COUNT, LEAST_GAIN_OVER_COUNTS = 10, 0.05
 SCORING_TOLERANCE = 3e-3  # for the error under hidden clouds, which learning's solves overstate
-CLOUD_CHANCE = 0.15  # the relative error of a width from the cells under one cloud
 
 
 def work_of(shape: Sequence[int]) -> float:
@@ -89,3 +93,8 @@ def estimating_settings(shape: Sequence[int], seed: int) -> GapSettings:
 def checking_settings(seed: int) -> GapSettings:
     """For a score on hidden cells, which needs fewer digits than the estimates themselves."""
     return GapSettings(exact_limit=200, tolerance=1e-4, samples=8, seed=seed)
+
+
+def regression_settings(seed: int) -> GapSettings:
+    """For fields that only serve to find a few coefficients."""
+    return GapSettings(exact_limit=50, tolerance=1e-3, seed=seed)

@@ -9,12 +9,14 @@ from scipy.spatial import KDTree
 
 from torch_stgp.data.panel import Panel
 from torch_stgp.pipeline.bounds import SLACK, Bounds
+from torch_stgp.pipeline.directions import is_direction
 from torch_stgp.pipeline.geometries.stations import locations_of
-from torch_stgp.pipeline.inputs import as_panel
-from torch_stgp.pipeline.jobs import Learning, Model, model_for, planned
+from torch_stgp.pipeline.joint import Joint, about, learn
 from torch_stgp.pipeline.known_errors import variances_of
 from torch_stgp.pipeline.panel_model import PanelModel
+from torch_stgp.pipeline.preparing import Learning, Model, Names, prepare
 from torch_stgp.support.gaussian import Z95
+from torch_stgp.support.progress import job
 
 _SUSPECT = 4.0  # deviations, beyond which a reading says nothing of the others
 _WILD = 5.0  # spans of the bulk, beyond which it is kept even from the first learning
@@ -31,12 +33,15 @@ def check(
     model: Model = None,
     threshold: float = _SUSPECT,
     stations: Any = None,
+    quantities: Names = None,
+    covariates: Names = None,
     **learning: Unpack[Learning],
 ) -> pandas.DataFrame:
     """List the readings that the others make implausible, as `stgp check` does.
 
     Each reading is predicted from the rest, without those that are suspect. The other
-    arguments are those of `fill`.
+    arguments are those of `fill`. Each of several quantities is judged by its own readings, so that
+    a fault in one instrument casts no doubt on the next.
 
     Args:
         data: A `Panel`, a `DataFrame`, xarray data, or any path that `data.read` takes.
@@ -45,31 +50,47 @@ def check(
     Returns:
         A row for each such reading, the worst first. Beside time and place it has the `observed`
         value, the median `expected`, its 95% interval from `lower` to `upper`, and the `score` in
-        standard deviations.
+        standard deviations. With several quantities it also has the `quantity`.
 
     Raises:
         ValueError: As `fill` does, or if `threshold` is negative.
     """
     if not 0 <= threshold < numpy.inf:
         raise ValueError(f"`threshold` must be a number from 0 up, got {threshold}.")
-    panel = as_panel(data, stations)
-    model = model and model_for(panel, model, learning)
-    planned(panel, model, learning)
+    prepared = prepare(data, stations, quantities, covariates, model, learning)
+    prepared.plan()
+    tables = []
+    for name, panel in prepared.panels.items():
+        own = prepared.model and Joint(prepared.model, {name: panel}).model_of(name)
+        with about(name, len(prepared.panels)), job(learning.get("progress", True)):
+            tables.append(_listed(panel, _scored(panel, own, prepared.learning), threshold))
+        if prepared.several:
+            tables[-1].insert(2 + len(panel.axes), "quantity", name)
+    return pandas.concat(tables).sort_values(
+        "score", key=abs, ascending=False, kind="stable", ignore_index=True
+    )
+
+
+def _scored(panel: Panel, model: PanelModel | None, learning: Learning) -> dict[str, Array]:
     suspects = _impossible(panel, model, learning) | _wild(panel.values)
+    if model.directions if model else is_direction(panel, learning.get("transform", "auto")):
+        suspects = numpy.zeros_like(suspects)  # no angle is far from all others
     for _ in range(1 if model else 2):  # the second learning is rid of what the first has found
-        before, fitted = suspects, model_for(_without(panel, suspects), model, learning)
+        before, fitted = suspects, model or learn({panel.name: _without(panel, suspects)}, learning)
         suspects, fields = _settled(panel, fitted, suspects, learning)
         if (suspects == before).all():
             break
+    return fields
+
+
+def _listed(panel: Panel, fields: dict[str, Array], threshold: float) -> pandas.DataFrame:
     rows, columns = (abs(fields["score"]) > threshold).nonzero()
     table = {"time": panel.times[rows], "station": panel.stations[columns]}
     table |= dict(zip(panel.axes, panel.coordinates[columns].T, strict=True))
     table |= {
         name: each[rows, columns] for name, each in ({"observed": panel.values} | fields).items()
     }
-    return pandas.DataFrame(table).sort_values(
-        "score", key=abs, ascending=False, kind="stable", ignore_index=True
-    )
+    return pandas.DataFrame(table)
 
 
 def _without(panel: Panel, suspects: Array) -> Panel:
@@ -145,16 +166,14 @@ def _peaks(sizes: Array, near: Array) -> Array:
 def _judged(
     panel: Panel, model: PanelModel, suspects: Array, learning: Learning
 ) -> dict[str, Array]:
-    others, shown = _without(panel, suspects), learning.get("progress", True)
-    mean, variance, _ = model.predict(
-        others, None, 0, learning.get("seed", 0), shown, leave_out=True
-    )
-    transform = model.transform_of(others.values)
+    joint = Joint(model, {panel.name: _without(panel, suspects)}, learning.get("seed", 0))
+    mean, variance, local, transform, _ = joint.predict(panel.name, leave_out=True)
+    variance = variance * local**2
     values, (low, high) = transform.forward(panel.values), transform.bounds
     if panel.errors is not None:  # a suspect's estimate is for the usual error
         known, usual = variances_of(panel, transform)
         variance = variance + suspects * (known - usual).clip(0)
-    scores = (values - mean) / numpy.sqrt(variance)
+    scores = transform.misses(values, mean) / numpy.sqrt(variance)
     # A reading at a bound stands for all values beyond it.
     scores = scores.clip(
         numpy.where(panel.values >= high, 0, -numpy.inf),

@@ -6,7 +6,7 @@ other panel: so a station keeps its point, a date its number, and a value its tr
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self
 
 import numpy
@@ -19,6 +19,7 @@ from torch_stgp.learning.geometry import Geometry
 from torch_stgp.means.timetable import Clock, cycle_clock, slots_in
 from torch_stgp.pipeline import known_errors
 from torch_stgp.pipeline.bounds import Bounds
+from torch_stgp.pipeline.effects import Effects
 from torch_stgp.pipeline.geometries import PlaceEncoding
 from torch_stgp.pipeline.transforms import TRANSFORMS, Transform
 
@@ -219,6 +220,7 @@ class Encoding:
     time: TimeEncoding
     places: PlaceEncoding
     values: ValueEncoding
+    effects: Effects = field(default_factory=Effects)
 
     def __post_init__(self) -> None:
         if list(self.axes) not in _AXES:
@@ -234,7 +236,7 @@ class Encoding:
     def record(self) -> dict[str, Any]:
         """The fields of all its parts, as a file holds them."""
         parts: list[Any] = [self.time, self.places, self.values]
-        return {"axes": self.axes} | {
+        return {"axes": self.axes, "effects": self.effects.record()} | {
             each.name: getattr(part, each.name) for part in parts for each in fields(part)
         }
 
@@ -247,4 +249,5 @@ class Encoding:
                 **{each.name: record[each.name] for each in fields(kind) if each.name in record}
             )
 
-        return cls(record["axes"], part(TimeEncoding), part(places), part(ValueEncoding))
+        effects = Effects.from_record(record["effects"]) if record.get("effects") else Effects()
+        return cls(record["axes"], part(TimeEncoding), part(places), part(ValueEncoding), effects)

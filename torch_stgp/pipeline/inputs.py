@@ -1,29 +1,100 @@
-"""A `Panel` from whatever holds one."""
+"""Panels from whatever holds them."""
 
 import os
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy
 import pandas
 
-from torch_stgp.data import read
+from torch_stgp.data import aligning, reading
 from torch_stgp.data.assembly.absent import with_absent_rows
+from torch_stgp.data.assembly.records import NotHeldError
+from torch_stgp.data.covariates import Covariate
 from torch_stgp.data.graphs import Links
-from torch_stgp.data.panel import Panel
-from torch_stgp.data.places import fields_of, unplaced
+from torch_stgp.data.options import ReadOptions, names_in
+from torch_stgp.data.panel import Panel, panel_of
+from torch_stgp.data.places import Places, changed, fields_of, unplaced
+from torch_stgp.data.several import file_in
+from torch_stgp.data.tables.station_lists import listed_covariate
 from torch_stgp.support.figures import counted, some_of
 
 
-def is_xarray(data: Any) -> bool:
-    return type(data).__module__.startswith("xarray")
+def holds_panels(data: Any) -> bool:
+    """Whether it is a `Panel` or a dictionary of them, and so needs no reading."""
+    return isinstance(data, Panel | Mapping) and not reading.is_xarray(data)
 
 
-def as_panel(data: Any, stations: Any = None) -> Panel:
-    if isinstance(data, Panel):
+def as_panel(data: Any, stations: Any = None, needed: Sequence[str] = ()) -> Panel:
+    """Of one quantity, with the covariates that a model has `needed`."""
+    if holds_panels(data):
+        if not isinstance(data, Panel):
+            raise ValueError("This takes the data of one quantity.")
         return with_absent_rows(data)
+    return as_panels(data, ReadOptions(stations=stations, covariates=needed)).popitem()[1]
+
+
+def as_panels(
+    data: Any, options: ReadOptions, quantities: Any = None, more_places: bool = False
+) -> dict[str, Panel]:
+    """By name, and all with the same times. Without `quantities`, the data must hold just one."""
+    names = names_in(quantities, "quantities")
+    if isinstance(data, Panel):
+        data = {data.name: data}
+    if holds_panels(data):
+        panels = _given(data, names, options)
+    else:
+        panels = _read(data, names, options, more_places)
+    if len(panels) == 1:
+        return panels
+    if all(list(each.stations[:2]) == [each.name] and not each.axes for each in panels.values()):
+        # The columns of a wide table were all measured at one place.
+        panels = {n: changed(each, stations=numpy.array(["1"])) for n, each in panels.items()}
+    return aligning.on_common_times(panels)
+
+
+def _given(
+    panels: Mapping[str, Any], names: Sequence[str], options: ReadOptions
+) -> dict[str, Panel]:
+    if not panels or not all(isinstance(each, Panel) for each in panels.values()):
+        raise ValueError("A dictionary of data must hold a Panel for each quantity, by name.")
+    if unknown := [name for name in names if name not in panels]:
+        raise ValueError(f"`quantities` names {unknown[0]!r}, but the panels are {list(panels)}.")
+    held = {each.name for panel in panels.values() for each in panel.covariates}
+    if lacking := [name for name in options.covariates if name not in held and not file_in(name)]:
+        raise ValueError(
+            f"The Panel has no covariate {lacking[0]}. Pass `covariates` to data.read, "
+            "Panel.from_pandas or Panel.from_xarray, which make it."
+        )
+    files = [name for name in options.covariates if name not in held]
+    added = reading.covariates_in([], replace(options, covariates=files))
+    shared = tuple(dict.fromkeys(c for panel in panels.values() for c in panel.covariates))
+    complete = {str(name): with_absent_rows(panels[name]) for name in names or panels}
+    return {
+        name: each
+        if (each.name, each.covariates) == (name, shared + added)
+        else changed(each, name=name, covariates=shared + added)
+        for name, each in complete.items()
+    }
+
+
+def _read(
+    data: Any, names: Sequence[str], options: ReadOptions, more_places: bool
+) -> dict[str, Panel]:
+    paths = data if isinstance(data, list | tuple) else [data]
+    named = all(isinstance(each, str | os.PathLike) for each in paths)
+    if not (named or isinstance(data, pandas.DataFrame) or reading.is_xarray(data)):
+        raise ValueError(
+            f"data must be a Panel, a DataFrame, xarray or paths, got {type(data).__name__}."
+        )
     try:
-        return _read(data, stations)
+        if names:
+            found = reading.quantities_in(data, options, names, more_places)
+            return {name: panel_of(each) for name, each in found.items()}
+        panel = panel_of(reading.one_in(data, options, more_places))
+        return {panel.name: panel}
     except ValueError as error:
         if "`" in str(error):
             error.add_note(
@@ -33,17 +104,35 @@ def as_panel(data: Any, stations: Any = None) -> Panel:
         raise
 
 
-def _read(data: Any, stations: Any) -> Panel:
-    if isinstance(data, pandas.DataFrame):
-        return Panel.from_pandas(data, stations=stations)
-    if is_xarray(data):
-        return Panel.from_xarray(data, stations=stations)
-    paths = data if isinstance(data, list | tuple) else [data]
-    if all(isinstance(each, str | os.PathLike) for each in paths):
-        return read(data, stations=stations)
-    raise ValueError(
-        f"data must be a Panel, a DataFrame, xarray or paths, got {type(data).__name__}."
-    )
+def with_covariates_from(
+    panels: Mapping[str, Panel], at: Any, options: ReadOptions
+) -> dict[str, Panel]:
+    """With what the table of places `at` holds of their covariates, by place or by time too."""
+    if isinstance(at, Places) or not (own := next(iter(panels.values())).covariates):
+        return dict(panels)
+    added: list[Covariate] = []
+    for name in dict.fromkeys(each.name for each in own):
+        plain = replace(
+            options,
+            stations=None,
+            value=None,
+            element=None,
+            level=None,
+            region=None,
+            covariates=[name],
+        )
+        try:
+            added += filter(None, [listed_covariate(at, plain, name)])
+        except ValueError:
+            with suppress(NotHeldError):
+                added += reading.covariates_in(at, plain)
+    return {name: changed(each, covariates=(*added, *own)) for name, each in panels.items()}
+
+
+def until_last_reading(panels: Mapping[str, Panel]) -> dict[str, Panel]:
+    read = numpy.any([~numpy.isnan(each.values).all(1) for each in panels.values()], 0)
+    rows = slice(len(read) - int(read[::-1].argmax()))
+    return {name: each.select(rows) for name, each in panels.items()}
 
 
 def with_other_nodes(panel: Panel, links: Links, notes: list[str]) -> Panel:

@@ -18,13 +18,13 @@ from torch_stgp.support.figures import counted, some_of
 
 
 def notes_on_means(
-    gp: SpatialTemporalGP, choices: Choices, encoding: Encoding, panel: Panel
+    gp: SpatialTemporalGP, choices: Choices, encoding: Encoding, panel: Panel, values: numpy.ndarray
 ) -> list[str]:
+    """`values` are the panel's, as `gp` takes them."""
     if not isinstance(gp.mean, StationMeans):
         return []
     stations: Any = encoding.geometry(panel)
     times, notes = encoding.time.numbers(panel.calendar), []
-    values = encoding.values.transform_of(panel.values).forward(panel.values)
     if (adapted := stations.adapted(gp, choices, times, values)) is None:
         return []
     if (moved := adapted.moved.numpy()).any():

@@ -1,55 +1,39 @@
 """A model together with what it takes to apply it to a panel."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, cast
 
 import numpy
+import pandas
 import torch
 from torch import Tensor
 
-from torch_stgp.data.graphs import read_graph
 from torch_stgp.data.panel import Panel
 from torch_stgp.data.places import Places
-from torch_stgp.learning import em
-from torch_stgp.learning.geometry import Choices, Task
-from torch_stgp.learning.marginals import Marginals, Question
-from torch_stgp.learning.settings import checking_settings
+from torch_stgp.learning.geometry import Choices
 from torch_stgp.model import SpatialTemporalGP
-from torch_stgp.pipeline import description, known_errors
-from torch_stgp.pipeline.bounds import Bounds
-from torch_stgp.pipeline.encoding import Encoding, TimeEncoding, ValueEncoding
-from torch_stgp.pipeline.geometries import encoding_for_model, encoding_for_panel
+from torch_stgp.pipeline import description, model_files
+from torch_stgp.pipeline.calibration import Calibration
+from torch_stgp.pipeline.conditioning import Conditioned, Wanted
+from torch_stgp.pipeline.directions import ANGLE, Direction, component_names
+from torch_stgp.pipeline.encoding import Encoding
+from torch_stgp.pipeline.fitting import Fitted, fit_panel
+from torch_stgp.pipeline.geometries import encoding_for_model
+from torch_stgp.pipeline.helpers import Help
 from torch_stgp.pipeline.inputs import as_panel
 from torch_stgp.pipeline.mean_notes import notes_on_means
-from torch_stgp.pipeline.plan import plan_for
-from torch_stgp.pipeline.transform_choice import candidates, choose_transform
+from torch_stgp.pipeline.plan import checked_device
 from torch_stgp.pipeline.transforms import Transform
-from torch_stgp.pipeline.validation import Validation, validation_of
-from torch_stgp.solvers.gaps.settings import GapSettings
-from torch_stgp.storage import files
-from torch_stgp.support.entry import entry_point
-from torch_stgp.support.gaussian import Z95
-from torch_stgp.support.progress import job, stage
+from torch_stgp.pipeline.validation import Validation
+from torch_stgp.solvers.gaps.settings import GapSettings, Report
+from torch_stgp.support.progress import job
 
-_MOST_ROWS = 100_000  # to learn from, unless told otherwise
-_CHECKED_SHARE, _LEAST_CHECKED = 1 / 16, 4000  # of a panel's cells, to validate a model on
 _OF_ENCODING = ("time_unit", "axes", "transform", "origin", "bounds", "terrain", "spacing")
 
 Array = numpy.ndarray
-
-
-def checked_device(name: str) -> torch.device:
-    """The named device. "auto" is a CUDA GPU if there is one, never MPS, which has no float64."""
-    if name == "auto":
-        name = "cuda" if torch.cuda.is_available() else "cpu"
-    kind, _, index = name.partition(":")
-    if name != "cpu" and not (kind == "cuda" and (index or "0").isdigit()):
-        raise ValueError(f"`device` must be cpu, cuda, cuda:N or auto, got {name!r}.")
-    if kind == "cuda" and int(index or 0) >= torch.cuda.device_count():
-        raise ValueError(f"`device={name!r}` is not available here. Use `device='cpu'`.")
-    return torch.device(name)
+Marginals = tuple[Array, Array, Report]
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +56,11 @@ class PanelModel:
         choices: The record of what learning chose.
         encoding: How a panel becomes tensors.
         validation: How the model did on the cells that were hidden while it was learnt.
+        calibration: How the width and the shape of its intervals vary, beyond `widths`.
+        help: What it gains from the other quantities with which it was learnt, if anything.
+        members: For several quantities, the model of each by name. A direction has two, for its
+            cosine and its sine. The attributes above are then those of the first member.
+        directions: For each quantity that is a direction, how its two members give an angle.
     """
 
     gp: SpatialTemporalGP
@@ -86,6 +75,10 @@ class PanelModel:
     choices: Choices | None = None
     encoding: Encoding = field(default=cast(Encoding, None), kw_only=True, repr=False)
     validation: Validation | None = field(default=None, kw_only=True)
+    calibration: Calibration | None = field(default=None, kw_only=True, repr=False)
+    help: Help | None = field(default=None, kw_only=True, repr=False)
+    members: Mapping[str, "PanelModel"] = field(default_factory=dict, kw_only=True, repr=False)
+    directions: Mapping[str, Direction] = field(default_factory=dict, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
         record = self.encoding.record() if self.encoding else dict(self.choices or {})
@@ -105,7 +98,20 @@ class PanelModel:
         return cls(gp, encoding=encoding, **shown, **others)
 
     @classmethod
-    @entry_point
+    def of(cls, fitted: Fitted, help: Help | None = None) -> "PanelModel":
+        """From what learning has found."""
+        gp, widths, _ = fitted.hidden.learnt
+        return cls._of(
+            gp,
+            fitted.encoding,
+            widths=widths,
+            choices=fitted.choices,
+            validation=fitted.trial.validation(),
+            calibration=fitted.calibration,
+            help=help,
+        )
+
+    @classmethod
     def fit(
         cls,
         panel: Panel,
@@ -124,7 +130,8 @@ class PanelModel:
 
         Args:
             panel: The data.
-            transform: "none", "sqrt", "log", or "auto" to choose one on hidden cells.
+            transform: "none", "sqrt", "log", or "auto" to choose one on hidden cells. The jobs of
+                `pipeline` also take "angle", for directions in degrees, and "auto" finds those.
             bounds: The least and the greatest possible value, with None for no bound. By default,
                 values that are never negative get estimates that are never negative.
             period: The length of a cycle, in the panel's unit of time, in place of the day and the
@@ -146,51 +153,34 @@ class PanelModel:
             ValueError: If an option is wrong, the values do not suit the transform or the bounds,
                 there is no value to learn from, or the job would not fit in memory.
         """
-        if learn_last is not None and learn_last < 2:
-            raise ValueError(f"`learn_last` must be at least 2, got {learn_last}.")
-        if period is not None and not 0 < period < numpy.inf:
-            raise ValueError(f"`period` must be a positive number, got {period}.")
-        last = slice(-(learn_last or _MOST_ROWS), None)
-        rows = known_errors.for_learning(panel).select(last)
-        if numpy.isnan(rows.values).all():
-            raise ValueError("The times to learn from have no value: every one is missing.")
-        given = None if bounds is None else Bounds.checked(bounds)
-        options = candidates(panel.values, transform, given, not panel.axes)  # of all rows
+        if transform == ANGLE:
+            raise ValueError("A direction takes two models. Learn them with pipeline.fit.")
+        return cls.of(
+            fit_panel(
+                panel,
+                transform=transform,
+                bounds=bounds,
+                period=period,
+                learn_last=learn_last,
+                basis=basis,
+                device=device,
+                seed=seed,
+                progress=progress,
+                graph=graph,
+            )
+        )
 
-        time = TimeEncoding.learnt_from(panel.calendar, last)
-        links = None if graph is None else read_graph(graph, panel.stations)
-        places = encoding_for_panel(panel, basis, links is not None).learnt_from(rows, links)
-        task = Task(
-            geometry=places.geometry(rows),
-            times=torch.tensor(time.numbers(panel.calendar)[last]),
-            values=torch.tensor(rows.values.copy()),
-            periods=panel.calendar.periods() if period is None else [period],
-            device=checked_device(device),
-            seed=seed,
-            progress=progress,
-            clock=time.clock(panel.calendar, period),
-        )
-        plan_for(rows, task.geometry).require_memory(task.device)
-        with job(progress):
-            sample, sampled_rows = task.sample()
-            scale = (chosen := choose_transform(options, sample)) or options[0]
-            task = replace(task, values=torch.from_numpy(scale.forward(rows.values)))
-            (gp, widths, choices), held_out = em.run(task)
+    @property
+    def quantities(self) -> list[str]:
+        """The names of the quantities, if it has `members`."""
+        wholes = {part: name for name in self.directions for part in component_names(name)}
+        return list(dict.fromkeys(wholes.get(name, name) for name in self.members))
 
-        encoding = Encoding(
-            panel.axes, time, places, ValueEncoding.learnt_from(panel, scale, given)
-        )
-        noted = {
-            "transform": chosen is not None,
-            "slant": encoding.record().get("slant") or None,
-            "usual_error": encoding.values.usual_error,
-            "rows": len(rows.times) if len(rows.times) < len(panel.times) else None,
-        }
-        record = {**choices, **{name: each for name, each in noted.items() if each is not None}}
-        validation = held_out and validation_of(
-            held_out, scale, sample.geometry, sample.values.numpy(), rows, sampled_rows
-        )
-        return cls._of(gp, encoding, widths=widths, choices=record, validation=validation)
+    @property
+    def covariates(self) -> list[str]:
+        """The names of those that it needs."""
+        models = self.members.values() or [self]
+        return list(dict.fromkeys(name for each in models for name in each.encoding.effects.used))
 
     @property
     def basis(self) -> str:
@@ -210,17 +200,26 @@ class PanelModel:
         Returns:
             `locations` (M, D), `times` (N,) and transformed `values` (N, M), on the model's device.
             Columns are the stations of the data's `Panel`, in their order: on a grid, the cells
-            that ever have a value. Absent times are rows of NaN.
+            that ever have a value. Absent times are rows of NaN. What any covariates add to the
+            mean is taken out of the values.
 
         Raises:
             ValueError: If the data's coordinates, times or values do not suit the model.
         """
-        panel, encoding = as_panel(data, stations), self.encoding
-        encoding.geometry(panel)  # other coordinates are refused
-        times = torch.from_numpy(encoding.time.numbers(panel.calendar))
-        values = torch.from_numpy(self.transform_of(panel.values).forward(panel.values))
-        device, locations = self.gp.raw_noise.device, encoding.places.locations(panel, self.gp)
+        panel = as_panel(data, stations, needed=self.covariates)
+        given, device = self.given(panel), self.gp.raw_noise.device
+        locations = self.encoding.places.locations(panel, self.gp)
+        times, values = (torch.from_numpy(each) for each in (given.times, given.values))
         return locations.to(device), times.to(device), values.contiguous().to(device)
+
+    def given(self, panel: Panel, seed: int = 0) -> Conditioned:
+        """The model beside these readings."""
+        if self.members:
+            raise ValueError(
+                f"This model has several members: {', '.join(self.members)}. Pass it to "
+                "pipeline.fill or pipeline.forecast, or take one of its `members`."
+            )
+        return Conditioned.of(self, panel, seed)
 
     def notes(self, panel: Panel, places: Places | None = None) -> list[str]:
         """What applying the model assumes, at the panel's stations and at other `places`."""
@@ -228,7 +227,9 @@ class PanelModel:
             *self.encoding.values.notes(panel.values),
             *self.encoding.time.notes(panel.calendar),
             *self.encoding.places.notes(panel, places, self.gp),
-            *notes_on_means(self.gp, self.choices or {}, self.encoding, panel),
+            *notes_on_means(
+                self.gp, self.choices or {}, self.encoding, panel, self.given(panel).values
+            ),
         ]
 
     def predict(
@@ -252,25 +253,15 @@ class PanelModel:
 
         Returns:
             Means and variances, each an array (times, places), and the `Report` of the solve. The
-            variances include the factor from `widths`.
+            variances include the factor from `widths`, but not the `calibration`.
 
         Raises:
             ValueError: If the panel's coordinates, times or values do not suit the model.
         """
-        self.encoding.geometry(panel)  # other coordinates are refused
-        if not leave_out:
-            self.encoding.places.require_known(panel, places or panel)
-        numbers = self.encoding.time.numbers(panel.calendar, steps)
-        times, later = numpy.split(numbers, [len(panel.times)])
-        values, query = (
-            self.transform_of(panel.values).forward(panel.values),
-            later if steps else times,
-        )
+        given = replace(self, calibration=None).given(panel, seed)
         with job(progress):
-            return self.estimate(panel, times, values, places, query, None, leave_out, seed=seed)
+            return given.estimate(given.wanted(places, steps), leave_out=leave_out)[:3]
 
-    @entry_point
-    @torch.no_grad()
     def estimate(
         self,
         panel: Panel,
@@ -284,43 +275,17 @@ class PanelModel:
         seed: int = 0,
     ) -> Marginals:
         """As `predict`, from transformed `values` at the panel's stations and numbered `times`."""
-        geometry, excess = (
-            self.encoding.geometry(panel),
-            self.encoding.values.excess_variances(panel),
+        if self.covariates:
+            raise ValueError("Covariates cannot be looked up at numbered times. Use `predict`.")
+        given = replace(
+            self.given(panel.select(slice(len(times))), seed), times=times, values=values
         )
-        question = Question(
-            times=times,
-            values=values,
-            excess=None if excess is None else excess[: len(values)] / self.widths[0] ** 2,
-            locations=None if places is None else self.encoding.places.locate(panel, places),
-            query=query,
-            seed=seed,
-            settings=settings,
-            leave_out=leave_out,
-        )
-        mean, variance, report = geometry.estimate(self.gp, self.choices or {}, question)
-        variance *= self.widths[int(query[0] > times[-1])] ** 2
-        return mean, variance, report
+        return given.estimate(Wanted(places, pandas.Index(query), query), settings, leave_out)[:3]
 
-    @stage("Checking on hidden cells")
     def validate(self, panel: Panel, seed: int = 0) -> Validation | None:
         """Hide cells in a part of `panel`, and score their estimates. None if too few can be."""
-        times = self.encoding.time.numbers(panel.calendar)
-        cells = max(_LEAST_CHECKED, int(_CHECKED_SHARE * panel.values.size))
-        part = self.encoding.geometry(panel).sample(torch.tensor(times), panel.values, cells)
-        cut, times = panel.select(part.rows, part.columns), times[part.rows]
-        try:
-            geometry = self.encoding.geometry(cut)
-        except ValueError:  # the part is too thin for a lattice
-            return None
-        unscored = numpy.isnan(known_errors.for_learning(cut).values)
-        if not (hidden := geometry.hide(unscored, numpy.random.default_rng([seed, 1]))).any():
-            return None
-        transform = self.transform_of(panel.values)
-        visible = numpy.where(hidden, numpy.nan, transform.forward(cut.values))
-        mean, variance, _ = self.estimate(cut, times, visible, None, times, checking_settings(seed))
-        held_out = em.HeldOut(hidden, mean[hidden], variance[hidden], Z95)
-        return validation_of(held_out, transform, geometry, cut.values, panel, part.rows)
+        trial = self.given(panel, seed).trial()
+        return trial and trial.validation()
 
     @torch.no_grad()
     def describe(self) -> list[str]:
@@ -329,6 +294,8 @@ class PanelModel:
         Returns:
             Lines of text, with the hyperparameters in their units.
         """
+        if self.members:
+            return [f"{n}: {line}" for n, each in self.members.items() for line in each.describe()]
         choices = self.choices or {}
         return [
             description.describe_transform(
@@ -338,6 +305,8 @@ class PanelModel:
             *description.describe_time(self.gp, self.time_unit, choices),
             *description.describe_level(self.gp, self.time_unit),
             *description.describe_choices(choices, self.widths),
+            *(self.calibration.describe() if self.calibration else ()),
+            *self.encoding.effects.sentences(self.transform),
         ]
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -349,12 +318,7 @@ class PanelModel:
         Raises:
             OSError: If the file cannot be written.
         """
-        context = self.encoding.record() | {
-            "widths": self.widths,
-            "choices": self.choices,
-            "validation": self.validation and self.validation._asdict(),
-        }
-        files.write(files.pack(self.gp, {"panel": context}), path)
+        model_files.write(self, path)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], device: str = "cpu") -> "PanelModel":
@@ -372,28 +336,7 @@ class PanelModel:
                 `SpatialTemporalGP`.
             OSError: If the file cannot be opened.
         """
-        record = files.record_in(files.read(path), str(path))
-        if (context := record["extra"].get("panel")) is None:
-            raise ValueError(
-                f"{path} holds a bare Gaussian process, without its unit of time or its kind of "
-                "coordinates. Make a model with 'stgp fit' or pipeline.fit."
-            )
-        gp = files.unpack(record)
-        try:
-            encoding = Encoding.from_record(context, encoding_for_model(gp, context))
-            if lacking := set(encoding.record()) - set(context):
-                raise KeyError(*sorted(lacking))
-            scores = context["validation"] and Validation(**context["validation"])
-            model = cls._of(
-                gp,
-                encoding,
-                widths=context["widths"],
-                choices=context["choices"],
-                validation=scores,
-            )
-            encoding.places.check(gp, model.axes)
-            model.describe()
-        except files.DAMAGE as error:
-            raise ValueError(f"{path} is damaged: its model is not whole ({error!r}).") from error
-        model.gp.to(checked_device(device))
+        model = model_files.read(cls._of, path)
+        for each in (model, *model.members.values()):
+            each.gp.to(checked_device(device))
         return model

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy
 from scipy.special import log_ndtr, ndtr
@@ -78,22 +78,42 @@ class Transform:
         with numpy.errstate(divide="ignore"):
             return (numpy.sqrt if self.name == "sqrt" else numpy.log)(values - self.origin)
 
-    def quantile(self, mean: Array, variance: Array, z: float) -> Array:
-        """In the data's units, what lies `z` deviations above the model's mean."""
-        point = mean + z * numpy.sqrt(variance)
+    def quantile(self, mean: Array, variance: Array, z: float, widths: Any = 1.0) -> Array:
+        """In the data's units, at the normal score `z`. `widths` are factors on the deviations."""
+        point = mean + z * widths * numpy.sqrt(variance)
         if self.name != "none":
             point = self.origin + (point.clip(0) ** 2 if self.name == "sqrt" else numpy.exp(point))
         point = numpy.where(point <= self.thresholds.low, self.bounds.low, point)
         return numpy.where(point >= self.thresholds.high, self.bounds.high, point)
 
-    def summarise(self, mean: Array, variance: Array) -> Summary:
-        fields = numpy.empty((len(Summary._fields), mean.size))
+    def summarise(self, mean: Array, variance: Array, widths: Any = 1.0) -> Summary:
+        fields, widths = numpy.empty((len(Summary._fields), mean.size)), numpy.asarray(widths)
         for first in range(0, mean.size, _CELLS):
-            m, v = (each.flat[first : first + _CELLS] for each in (mean, variance))
-            centre, spread = self._moments(m, numpy.sqrt(v).clip(1e-150))
-            quantiles = (self.quantile(m, v, z) for z in (-Z95, Z95))
-            fields[:, first : first + _CELLS] = centre, numpy.sqrt(spread.clip(0)), *quantiles
+            cells = slice(first, first + _CELLS)
+            m, v, w = (each.flat[cells] if each.ndim else each for each in (mean, variance, widths))
+            centre, spread = self.moments(m, v, w)
+            quantiles = (self.quantile(m, v, z, w) for z in (-Z95, Z95))
+            fields[:, cells] = centre, numpy.sqrt(spread.clip(0)), *quantiles
         return Summary(*fields.reshape(-1, *mean.shape))
+
+    def moments(self, mean: Array, variance: Array, widths: Any = 1.0) -> tuple[Array, Array]:
+        """In the data's units.
+
+        Under a transform a wider Gaussian has a greater mean. Real errors do not bear that out, so
+        widths above 1 count for the variance alone.
+        """
+        sd = numpy.sqrt(variance).clip(1e-150)
+        centre, spread = self._moments(mean, sd * widths)
+        if numpy.any(widths > 1):
+            centre = self._moments(mean, sd * numpy.minimum(widths, 1))[0]
+        return centre, spread
+
+    def misses(self, truth: Array, estimate: Array) -> Array:
+        """The errors of an `estimate`, in the data's units."""
+        return truth - estimate
+
+    def covers(self, truth: Array, lower: Array, upper: Array) -> Array:
+        return (lower <= truth) & (truth <= upper)
 
     def _moments(self, mean: Array, sd: Array) -> tuple[Array, Array]:
         """The mean and variance of y, whose mass beyond each threshold sits at that bound."""

@@ -6,7 +6,6 @@ import numpy
 
 from torch_stgp.data.panel import Panel
 from torch_stgp.learning import baselines
-from torch_stgp.learning.em import HeldOut
 from torch_stgp.learning.geometry import Geometry
 from torch_stgp.pipeline.transforms import Transform
 from torch_stgp.support.figures import figure
@@ -76,43 +75,55 @@ def seasons(panel: Panel) -> tuple[str, Array]:
     return "station mean", numpy.zeros(len(times))
 
 
-def validation_of(
-    held_out: HeldOut,
-    transform: Transform,
-    geometry: Geometry,
-    values: Array,
-    panel: Panel,
-    rows: Array,
-) -> Validation | None:
-    """`values` are in the data's units, at the columns of `geometry` and the `rows` of `panel`."""
-    hidden, mean, variance, limit = held_out
-    if not hidden.any():
-        return None
-    truth, visible = values[hidden], numpy.where(hidden, numpy.nan, values)
-    (season, groups), times = seasons(panel), panel.calendar.numbers()[rows]
-    usual = baselines.seasonal_mean(visible, groups[rows])[0]
-    estimates = {
-        f"the {season}": usual[hidden],
-        "linear interpolation in time": baselines.linear_in_time(times, visible, hidden, usual),
-        "interpolation in space": baselines.interpolated_anomalies(
-            geometry.interpolate, visible, hidden, usual
-        ),
-    }
+class Trial(NamedTuple):
+    """Estimates of hidden cells, in some `rows` of a `panel`, at the columns of a `geometry`."""
 
-    def rmse(estimate: Array) -> float:
-        return float(numpy.sqrt(((estimate - truth) ** 2).mean()))
+    panel: Panel
+    rows: Array
+    geometry: Geometry
+    values: Array  # of that part, in the data's units, with the hidden ones
+    hidden: Array
+    mean: Array  # on the model's scale, as the variance is
+    variance: Array
+    distribution: Transform
+    widths: Any = 1.0
 
-    lower, upper = (transform.quantile(mean, variance, side * limit) for side in (-1, 1))
-    readings = truth.clip(*transform.bounds)
-    ours, best = (
-        rmse(transform.summarise(mean, variance).mean),
-        min(estimates, key=lambda name: rmse(estimates[name])),
-    )
-    return Validation(
-        cells=len(truth),
-        rmse=ours,
-        coverage=float(((lower <= readings) & (readings <= upper)).mean()),
-        baseline=best,
-        baseline_rmse=rmse(estimates[best]),
-        lost=bool(ours - rmse(estimates[best]) > _ROUND_OFF * (numpy.nanstd(values) or numpy.inf)),
-    )
+    @property
+    def truth(self) -> Array:
+        return self.values[self.hidden]
+
+    def baselines(self) -> dict[str, Array]:
+        """The estimates of simple methods, by name."""
+        hidden, visible = self.hidden, numpy.where(self.hidden, numpy.nan, self.values)
+        (season, groups), times = seasons(self.panel), self.panel.calendar.numbers()[self.rows]
+        usual = baselines.seasonal_mean(visible, groups[self.rows])[0]
+        return {
+            f"the {season}": usual[hidden],
+            "linear interpolation in time": baselines.linear_in_time(times, visible, hidden, usual),
+            "interpolation in space": baselines.interpolated_anomalies(
+                self.geometry.interpolate, visible, hidden, usual
+            ),
+        }
+
+    def validation(self, others: dict[str, Array] | None = None) -> Validation | None:
+        """Beside the `baselines`, or the estimates of `others`. None if nothing was hidden."""
+        if not self.hidden.any():
+            return None
+        truth, scale, others = self.truth, self.distribution, others or self.baselines()
+
+        def rmse(estimate: Array) -> float:
+            return float(numpy.sqrt((scale.misses(truth, estimate) ** 2).mean()))
+
+        summary = scale.summarise(self.mean, self.variance, self.widths)
+        ours, best = rmse(summary.mean), min(others, key=lambda name: rmse(others[name]))
+        covered = scale.covers(truth.clip(*scale.bounds), summary.lower, summary.upper)
+        return Validation(
+            cells=len(truth),
+            rmse=ours,
+            coverage=float(covered.mean()),
+            baseline=best,
+            baseline_rmse=rmse(others[best]),
+            lost=bool(
+                ours - rmse(others[best]) > _ROUND_OFF * (numpy.nanstd(self.values) or numpy.inf)
+            ),
+        )

@@ -1,5 +1,6 @@
 """Numbers as people write them."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any, SupportsFloat
 
 
@@ -17,3 +18,13 @@ def some_of(names: Any) -> str:
 def counted(count: int, noun: str) -> str:
     """Such as "1 gap" and "1,200 gaps"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def by_quantity(notes: Mapping[str, Sequence[str]]) -> list[str]:
+    """Each note once. One that holds for only some of the quantities names them."""
+    found = []
+    for note in dict.fromkeys(note for each in notes.values() for note in each):
+        names = [name for name, each in notes.items() if note in each]
+        plain = len(names) == len(notes) or note.startswith((f"For {names[0]}", f"{names[0]} "))
+        found.append(note if plain else f"For {', '.join(names)}: {note}")
+    return found

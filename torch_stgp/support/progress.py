@@ -45,6 +45,7 @@ class _Span:
 
 _job: ContextVar[_Job | None] = ContextVar("job", default=None)
 _span: ContextVar[_Span | None] = ContextVar("span", default=None)
+_subject: ContextVar[str] = ContextVar("subject", default="")
 
 
 @contextmanager
@@ -69,6 +70,13 @@ def job(shown: bool) -> Iterator[dict[str, float]]:
 
 
 @contextmanager
+def subject(name: str) -> Iterator[None]:
+    """The stages within it have this name after their titles, unless it is empty."""
+    with _setting(_subject, name or _subject.get()):
+        yield
+
+
+@contextmanager
 def stage(
     title: str, shares: Sequence[float] = (1.0,), delay: float = 0.0, timed_as: str = ""
 ) -> Iterator[None]:
@@ -82,7 +90,8 @@ def stage(
     started = time.perf_counter() - current.seconds.get("compiling", 0.0)
     with ExitStack() as stack:
         display = _ticking if can_redraw() else _announcing
-        bar = stack.enter_context(display(title, delay)) if current.shown else None
+        shown = f"{title} ({_subject.get()})" if _subject.get() else title
+        bar = stack.enter_context(display(shown, delay)) if current.shown else None
         stack.enter_context(_setting(_span, _Span(bar, shares=shares)))
         yield
     ended = time.perf_counter() - current.seconds.get("compiling", 0.0)

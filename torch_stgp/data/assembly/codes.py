@@ -71,6 +71,8 @@ def check(values: Array, quantity: Quantity, options: ReadOptions, notes: list[s
     if len(infinite := distinct[numpy.isinf(distinct)]):
         raise ValueError(f"{name} holds an infinite value. Mark it with `missing='{infinite[0]}'`.")
     real = _equal_any(distinct, [*numbers_in(options.keep), *quantity.origin.genuine])
+    if options.reads_covariate:  # it may well be 0 but for a few equal entries, as a holiday is
+        real |= ~_equal_any(distinct, _USUAL) & (abs(distinct) < _HUGE)
     bulk = _refuse_likely_codes(distinct, counts, real, name, notes)
     _refuse_explained(distinct, counts, real, quantity)
     _refuse_impossible(distinct, counts, real, quantity, bulk, notes)

@@ -68,6 +68,7 @@ def _require_alike(named: Named) -> None:
     apart = "Read them apart, or make them alike."
     lengths = max(part.quantity.origin.planar_units for _, part in named)  # for those with none
     traits: list[tuple[str, Any, str]] = [
+        ("classes", lambda part: ", ".join(part.quantity.origin.classes) or "none", apart),
         ("quantity", lambda part: part.quantity.name.casefold(), "Choose one with `value`."),
         ("units", lambda part: part.quantity.units, apart),
         ("times", lambda part: _kind_of(part.times), apart),

@@ -57,9 +57,19 @@ class Contents:
         times, bounds = with_bounds(self.data, name, times, codes, options, notes)
         return times, codes, {} if options.timezone else bounds
 
+    def classes(self) -> dict[str, float]:
+        """Those of a covariate that declares them as CF's flags, each with its code."""
+        codes = numpy.ravel(self.variable.attrs.get("flag_values", []))
+        words = attribute(self.variable, "flag_meanings").split()
+        declared = self.options.reads_covariate and len(words) == len(codes) > 1
+        return dict(zip(words, codes.astype(float), strict=True)) if declared else {}
+
     def values(self) -> Variable:
         name, options, notes = self.roles.value, self.options, self.notes
         readings = readings_of(self.variable, name, options, notes)
+        if codes := list(self.classes().values()):
+            positions = pandas.Index(codes).get_indexer(readings.ravel()).reshape(readings.shape)
+            readings = numpy.where(positions < 0, numpy.nan, positions)
         values = Variable(self.variable.dims, screened(self.data, name, readings, options, notes))
         if (dim := levels.MERGED) not in levels.spare_dimensions(self.data, self.roles):
             return values
@@ -98,5 +108,7 @@ class Contents:
         companions = places.companions_of(data, roles, self.dims, self.options.level is not None)
         given = {role: text for role, text in described.items() if text}
         lengths = "" if roles.geographic else places.planar_units(data, roles)
-        origin = Origin(given, kept, bounds, companions, planar_units=lengths)
+        origin = Origin(
+            given, kept, bounds, companions, planar_units=lengths, classes=tuple(self.classes())
+        )
         return Quantity(roles.value, attribute(variable, "units"), origin)

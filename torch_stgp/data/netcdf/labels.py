@@ -1,6 +1,7 @@
 """Fields over times and places as a data set, with the names that CF and the input give them."""
 
 import re
+from collections.abc import Mapping
 from typing import Any
 
 import numpy
@@ -10,8 +11,8 @@ from xarray import Dataset, Variable
 from torch_stgp import __version__
 from torch_stgp.data.calendar import is_calendar
 from torch_stgp.data.places import Places
-from torch_stgp.data.readings import Quantity
-from torch_stgp.data.tables.writer import SPREAD, Fields
+from torch_stgp.data.readings import Layer, Quantity
+from torch_stgp.data.tables.writer import QUANTILE, SPREAD, Fields
 
 _MEANINGS = {
     "observed": "as read",
@@ -96,6 +97,8 @@ def _labels(
     field: str, quantity: Quantity, fields: Fields, shared: dict[str, str]
 ) -> dict[str, str]:
     labels = dict(shared)
+    if re.fullmatch(QUANTILE, field) and len(fields) > 1:
+        return labels | {"long_name": f"{labels['long_name']}, {field[1:]} quantile"}
     if field not in _MEANINGS or (field == quantity.name and len(fields) == 1):
         return labels
     if field in SPREAD:
@@ -152,3 +155,23 @@ def dataset(
     }
     time = Variable("time", times.rename("time"), marks)
     return Dataset(variables | mappings, {"time": time, **coords}, attrs)
+
+
+def joint_dataset(
+    places: Places, times: pandas.Index, parts: Mapping[str, Layer], comment: str = ""
+) -> Dataset:
+    """Each quantity's variables have its name before theirs, and its own units."""
+    prefixes = [re.sub(r"[^\w.+-]+", "_", name).strip("_") for name in parts]
+    if len(set(prefixes)) < len(parts):
+        raise ValueError(f"The names {', '.join(parts)} differ too little for those of variables.")
+    sets = []
+    for prefix, (fields, quantity) in zip(prefixes, parts.values(), strict=True):
+        own = dataset(places, times, fields, quantity, comment)
+        for attrs in (own[n].attrs for n in fields if "ancillary_variables" in own[n].attrs):
+            attrs["ancillary_variables"] = " ".join(
+                f"{prefix}_{n}" for n in attrs["ancillary_variables"].split()
+            )
+        sets.append(own.rename({name: f"{prefix}_{name}" for name in fields}))
+    variables = {n: each.variable for own in sets for n, each in own.data_vars.items()}
+    coords = {n: each.variable for own in sets for n, each in own.coords.items()}
+    return Dataset(variables, coords, sets[0].attrs | {"title": ", ".join(parts)})

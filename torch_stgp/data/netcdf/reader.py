@@ -10,6 +10,7 @@ from xarray import Dataset
 
 from torch_stgp.data.assembly.records import FILE_NAMES, NO_TIME, Part
 from torch_stgp.data.files.dated_names import dates_in
+from torch_stgp.data.names import ELEVATION, key
 from torch_stgp.data.netcdf import levels, variables
 from torch_stgp.data.netcdf.blocks import block_of
 from torch_stgp.data.netcdf.contents import Contents
@@ -33,7 +34,7 @@ def from_dataset(
         name = str(data.name or "value")
         options = options if options.value in data.coords else replace(options, value=name)
         data = data.to_dataset(name=name)
-    data = _ungathered(unpacked(data))
+    data = _with_covariates_apart(_ungathered(unpacked(data)), options)
     roles = variables.roles_in(data, options, listed is not None)
     if not (roles.axes or roles.ids):
         data, roles = _with_numbered_series(data, roles)
@@ -61,6 +62,28 @@ def from_dataset(
         data.isel(dict.fromkeys(spare, 0)), roles, listed, options, notes, times_from
     )
     return block_of(contents) if contents.is_orthogonal() else records_of(contents)
+
+
+def _with_covariates_apart(data: Dataset, options: ReadOptions) -> Dataset:
+    """The one that is being read gets the dimensions of the readings. The others are left out."""
+    others = [n for n in options.covariates if n != options.value and key(n) not in ELEVATION]
+    if options.reads_covariate and options.value in data.variables:
+        own = data.variables[options.value]
+        fields = [each.variable for each in data.data_vars.values() if each.dtype.kind in "iuf"]
+        like = max(
+            [own, *(f for f in fields if set(own.dims) <= set(f.dims))], key=lambda f: f.ndim
+        )
+        if own.dtype.kind in "OUSb":
+            classes, positions = numpy.unique(own.values.astype(str), return_inverse=True)
+            marks = {
+                "flag_values": range(len(classes)),
+                "flag_meanings": " ".join(each.replace(" ", "_") for each in classes),
+            }
+            own = xarray.Variable(own.dims, positions.reshape(own.shape), marks)
+        spread = own.set_dims(like.sizes).copy(deep=False)
+        spread.encoding = own.encoding | {"coordinates": attribute(like, "coordinates")}
+        data = data.drop_vars([options.value]).assign({options.value: spread})
+    return data.drop_vars([name for name in others if name in data.data_vars])
 
 
 def _with_numbered_series(data: Dataset, roles: Roles) -> tuple[Dataset, Roles]:

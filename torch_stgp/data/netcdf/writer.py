@@ -4,28 +4,18 @@ from pathlib import Path
 from typing import Any
 
 import numpy
-import pandas
 from xarray import Dataset, Variable
 
 from torch_stgp.data.calendar import as_index, is_calendar
-from torch_stgp.data.netcdf.labels import dataset
 from torch_stgp.data.places import Places
-from torch_stgp.data.readings import Origin, Quantity
-from torch_stgp.data.tables.writer import Fields
+from torch_stgp.data.readings import Origin
 
 _CHUNK = 2**17  # cells
 
 
-def write_netcdf(
-    path: Path,
-    places: Places,
-    times: pandas.Index,
-    fields: Fields,
-    quantity: Quantity,
-    comment: str,
-) -> None:
+def write_netcdf(path: Path, data: Dataset, places: Places, origin: Origin) -> None:
     """CF 1.8 has no integers of 64 bits, and its coordinates are in order and never missing."""
-    data = _with_bounds(dataset(places, times, fields, quantity, comment), places, quantity.origin)
+    data = _with_bounds(data, places, origin)
     for name, axis in list(data.coords.items()):
         if name in data.dims and axis.dtype.kind in "iuf" and not _in_order(axis.values):
             if axis.attrs.get("standard_name") == "longitude":
@@ -41,8 +31,8 @@ def write_netcdf(
         if variable.dtype.kind == "u" or variable.dtype == numpy.int64:
             encoding["dtype"] = "int32" if abs(variable.values).max() < 2**31 else "float64"
         if "time" in variable.dims:
-            rows = _CHUNK * len(times) // variable.size
-            encoding["chunksizes"] = (min(len(times), max(1, rows)), *variable.shape[1:])
+            rows = _CHUNK * data.sizes["time"] // variable.size
+            encoding["chunksizes"] = (min(data.sizes["time"], max(1, rows)), *variable.shape[1:])
     if places.grid is None:
         data.variables["station"].encoding |= {"dtype": "S1", "char_dim_name": "id_length"}
     if is_calendar(times := data.indexes["time"]):

@@ -138,3 +138,15 @@ def _cast(text: pandas.Series) -> numpy.ndarray:
     with ThreadPoolExecutor(pyarrow.cpu_count()) as pool:
         each = (pool.map if len(chunks) > 1 else map)(lambda chunk: chunk.cast("float64"), chunks)
         return numpy.asarray(pyarrow.chunked_array(list(each), pyarrow.float64()))
+
+
+def numbered(column: Column) -> tuple[Column, tuple[str, ...]]:
+    """If it holds words, their positions among its classes, and those. Otherwise it is as it was."""
+    if not column.is_text or share_numeric(column) > 0.5:
+        return column, ()
+    absent, text = column.absent(MISSING - {"none"}), column.text()
+    classes = sorted(set(text[~absent]))
+    positions = numpy.where(
+        absent, numpy.nan, pandas.Index(classes).get_indexer(pandas.Index(text))
+    )
+    return Column(column.name, pandas.Series(positions), column.codes), tuple(classes)

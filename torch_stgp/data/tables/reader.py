@@ -20,7 +20,7 @@ from torch_stgp.data.tables.cells import Column, Table, variety
 from torch_stgp.data.tables.dates import parse_times
 from torch_stgp.data.tables.elevations import elevations_in
 from torch_stgp.data.tables.flags import screened
-from torch_stgp.data.tables.numbers import parse_numbers
+from torch_stgp.data.tables.numbers import numbered, parse_numbers
 from torch_stgp.data.tables.preambles import legend_of
 from torch_stgp.data.tables.reshaping import melted
 from torch_stgp.data.tables.roles import Roles, roles_in
@@ -41,7 +41,10 @@ def from_table(
     table = melted(without_remarks(table, options, notes), options)
     table, element = one_element(one_level(table, options), options)
     table = table.without([table.find([], options.error, "error")])
+    table = table.without(_other_covariates(table, options))
     roles = roles_in(table, listed, options, notes, dates_of_files or {})
+    if options.reads_covariate and listed and not roles.owners:  # it is no station's column
+        listed, roles = None, roles_in(table, None, options, notes, dates_of_files or {})
     if options.error and not roles.owners:
         raise ValueError("`error` needs a long table, with a row for each value and its error.")
     if options.quality and not roles.owners:
@@ -55,6 +58,10 @@ def from_table(
     ):
         notes.append(f"Times are local. Across time zones, pass `time={utc[0].name!r}`.")
 
+    classes: tuple[str, ...] = ()
+    if options.reads_covariate:
+        column, classes = numbered(roles.values[0])
+        roles = roles._replace(values=[column])
     if not roles.owners:
         parsed = [parse_numbers(table, c, options, roles.values)[c.codes] for c in roles.values]
         values, ids = numpy.concatenate(parsed), numpy.array([c.name for c in roles.values], object)
@@ -84,9 +91,15 @@ def from_table(
     if options.timezone:
         stamps, rows = localise(stamps, rows, columns, options.timezone)
     described, labels = _described(roles, time.name, listed), {"long_name": element or name}
-    origin = replace(origin, roles=described, attributes=labels)
+    origin = replace(origin, roles=described, attributes=labels, classes=classes)
     difference = partial(_difference, table, roles, time.name)
     return Records(stamps, rows, places, columns, values, Quantity(name, units, origin), difference)
+
+
+def _other_covariates(table: Table, options: ReadOptions) -> list[Column]:
+    """Those that are not being read, and say nothing of time or place."""
+    named = [c for name in options.covariates if name != options.value for c in table.called(name)]
+    return [c for c in named if names.key(c.name) not in (*names.KNOWN, *names.ELEVATION)]
 
 
 def _described(roles: Roles, time: str, listed: StationList | None) -> dict[str, str]:

@@ -11,11 +11,14 @@ import numpy
 import pandas
 
 from torch_stgp.data import names
+from torch_stgp.data.assembly.codes import without_codes
+from torch_stgp.data.covariates import Covariate
 from torch_stgp.data.files.content import as_utf8, encoding_of, head_of
 from torch_stgp.data.options import ReadOptions
 from torch_stgp.data.places import TO_GIVE_COORDINATES, Places, unplaced
 from torch_stgp.data.tables.cells import Column, Table, stacked
 from torch_stgp.data.tables.dates import parse_times
+from torch_stgp.data.tables.numbers import numbered, parse_numbers
 from torch_stgp.data.tables.publishers import FIXED_LISTS
 from torch_stgp.data.tables.sheets import open_table, without_blanks
 from torch_stgp.data.tables.stations import coordinate_columns, id_columns, places_in, station_ids
@@ -103,6 +106,27 @@ def read_places(
         keep = _one_row_each(table, column, options, notes, None)
         table, column = table.rows(keep), column.rows(keep)
     return places_in(table, column, options, [], notes)[0]
+
+
+def listed_covariate(source: Any, options: ReadOptions, name: str) -> Covariate | None:
+    """From a column of a table with a row for each place. None if there is no such column."""
+    if isinstance(source, Places):
+        return None
+    table = _table_of(source, options)
+    if not (found := table.called(name)):
+        return None
+    options, (column, classes) = _meant_for(table, options), numbered(found[0])
+    ids = table.find([], options.station, "station") or next(iter(id_columns(table)), None)
+    if ids and not coordinate_columns(table, options)[0]:
+        stations, rows = station_ids(table, ids)
+        places = unplaced(stations)
+    else:
+        places, rows = places_in(table, ids, options, [], [])
+    entries = without_codes(parse_numbers(table, column, options, [column])[column.codes], options)
+    by_place = pandas.Series(entries).groupby(rows)
+    if (by_place.nunique() > 1).any():
+        raise ValueError(f"{table.source} gives one place several entries of {name}.")
+    return Covariate(name, places, None, by_place.first().to_numpy()[None], classes)
 
 
 def plain_id(name: str) -> str:

@@ -19,6 +19,7 @@ _CELLS = 2**18  # written at a time
 
 Fields = Mapping[str, numpy.ndarray]  # each (N, M)
 SPREAD = ("sd", "lower", "upper")  # the fields that say how uncertain an estimate is
+QUANTILE = r"q\d[\d.e-]*"  # the name of a field that holds one, such as q0.05
 
 
 def long_table(places: Places, times: pandas.Index, fields: Fields) -> pandas.DataFrame:
@@ -41,14 +42,28 @@ def spelled(times: pandas.Index) -> list[str]:
     )
 
 
+def stacked_table(
+    places: Places, times: pandas.Index, parts: Mapping[str, Fields]
+) -> pandas.DataFrame:
+    """One quantity after the other, with their names in a column."""
+    tables = [long_table(places, times, fields) for fields in parts.values()]
+    for name, table in zip(parts, tables, strict=True):
+        table.insert(2 + len(places.axes), "quantity", name)
+    return pandas.concat(tables, ignore_index=True)
+
+
 def write_text(
     file: Any,
     places: Places,
     times: pandas.Index,
     fields: Fields,
     separator: str,
+    quantity: str | None = None,
 ) -> None:
-    """To a binary `file`. Every number has the fewest digits that read back as itself."""
+    """To a binary `file`. Every number has the fewest digits that read back as itself.
+
+    With a `quantity`, a column holds that name, and the rows may follow those of another.
+    """
 
     def joined(*columns: Any) -> Any:
         return compute.binary_join_element_wise(*columns, separator)
@@ -57,7 +72,12 @@ def write_text(
     ids = pyarrow.array([_quoted(kept_as_text(each), separator) for each in places.stations])
     stations = joined(ids, *map(_numbers, places.coordinates.T))
     moments, step = pyarrow.array(map(str, times.tolist())), max(1, _CELLS // count)
-    file.write((separator.join(["time", "station", *places.axes, *fields]) + os.linesep).encode())
+    header = ["time", "station", *places.axes]
+    if quantity is not None:
+        stations = joined(stations, _quoted(kept_as_text(quantity), separator))
+        header.append("quantity")
+    if not file.tell():
+        file.write((separator.join([*header, *fields]) + os.linesep).encode())
     with ThreadPoolExecutor(min(pyarrow.cpu_count(), len(fields) or 1)) as pool:
         for first in progress.each(range(0, len(times), step)):
             cells = numpy.arange(first * count, min(first + step, len(times)) * count)

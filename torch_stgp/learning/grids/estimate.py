@@ -14,7 +14,7 @@ from torch_stgp.learning.grids.patterns import Patterns, can_have_patterns
 from torch_stgp.learning.grids.spectra import Spectra, units_of
 from torch_stgp.learning.grids.stack import Stack
 from torch_stgp.learning.impute import simulate
-from torch_stgp.learning.marginals import Marginals, Question, marginals
+from torch_stgp.learning.marginals import Answer, Question, marginals
 from torch_stgp.model import SpatialTemporalGP, prior_of
 from torch_stgp.solvers.gaps.settings import GapSettings, worst
 from torch_stgp.support.progress import each, stage
@@ -84,16 +84,16 @@ class Estimator:
         free.mean = gp.mean
         return free.to(gp.raw_noise.device)
 
-    def _predict(self, gp: Any, times: Array) -> Marginals:
+    def _predict(self, gp: Any, times: Array) -> Answer:
         question, own = self.question._replace(query=times), numpy.isin(times, self.question.times)
         left_out = own if question.leave_out and own.any() else None
         return marginals(
             prior_of(gp, self._settings), gp.spatial_kernel.locations, question, left_out
         )
 
-    def _images(self, gp: Any, times: Array) -> Marginals:
+    def _images(self, gp: Any, times: Array) -> Answer:
         """At all nodes. The variances of the images' own gaps are pooled, and follow contrast."""
-        (mean, variance, report), stack = self._predict(gp, times), self.stack
+        (mean, variance, report, _), stack = self._predict(gp, times), self.stack
         rows = numpy.isin(times, stack.times.numpy())
         if rows.sum() == len(stack.times) and stack.missing.any():
             with stage("Adjusting the error bars to each image", timed_as="variances"):
@@ -104,9 +104,9 @@ class Estimator:
                 replicate = simulate(gp, nodes, stack.times, 1, seed).cpu().numpy()
                 own *= error_bars.contrast(stack, replicate.reshape(own.shape))
                 variance[rows] = own.reshape(len(own), -1) * self.choices.get("contrast", 1) ** 2
-        return mean, variance, report
+        return Answer(mean, variance, report)
 
-    def estimate(self) -> Marginals:
+    def estimate(self) -> Answer:
         """At the question's locations on the lattice, or at the cells of its layout."""
         locations, times = self.question.locations, self.question.query
         own, cells = numpy.isin(times, self.stack.times.numpy()), self.stack.layout.cells
@@ -118,9 +118,9 @@ class Estimator:
             if not rows.any():
                 continue
             if locations is None:
-                *whole, report = self._images(gp, times[rows])
+                *whole, report, _ = self._images(gp, times[rows])
                 fields[0, rows], fields[1, rows] = (field[:, cells] for field in whole)
             else:
-                fields[0, rows], fields[1, rows], report = self._predict(gp, times[rows])
+                fields[0, rows], fields[1, rows], report, _ = self._predict(gp, times[rows])
             reports.append(report)
-        return fields[0], fields[1], worst(reports)
+        return Answer(fields[0], fields[1], worst(reports))

@@ -1,5 +1,6 @@
 """The cells of a grid, with the basis of a lattice."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy
@@ -7,13 +8,21 @@ from torch import Tensor
 
 from torch_stgp.learning import settings
 from torch_stgp.learning.baselines import coarse_to_fine
-from torch_stgp.learning.geometry import Choices, Neighbours, Sample, Task
-from torch_stgp.learning.grids.estimate import Estimator
+from torch_stgp.learning.geometry import (
+    Baseline,
+    Choices,
+    Neighbours,
+    Sample,
+    Split,
+    Task,
+    without_constants,
+)
+from torch_stgp.learning.grids.estimate import Estimator, moved
 from torch_stgp.learning.grids.learner import GridLearner
 from torch_stgp.learning.grids.stack import Stack
 from torch_stgp.learning.hiding import hide_clouds
-from torch_stgp.learning.marginals import Marginals, Question
-from torch_stgp.model import SpatialTemporalGP
+from torch_stgp.learning.marginals import Answer, Question, Smoothed, smoothed
+from torch_stgp.model import SpatialTemporalGP, prior_of
 from torch_stgp.support.layout import Layout
 
 _MOST_NEIGHBOURED = 20_000  # cells to compare transforms on
@@ -48,7 +57,10 @@ class Grid:
         x, y = self.layout.nodes().T
         inside = numpy.isin(x, window.layout.x) & numpy.isin(y, window.layout.y)
         rows = numpy.flatnonzero(numpy.isin(times.numpy(), window.times.numpy()))
-        return Sample(Grid(window.layout), window.values.numpy(), rows, numpy.flatnonzero(inside))
+        columns, sources = numpy.flatnonzero(inside), numpy.full(window.layout.size, -1)
+        row, column = window.layout.y.searchsorted(y), window.layout.x.searchsorted(x)
+        sources[(row * len(window.layout.x) + column)[columns]] = columns
+        return Sample(Grid(window.layout), window.values.numpy(), rows, columns, sources)
 
     def hide(self, missing: Array, random: numpy.random.Generator) -> Array:
         gaps = numpy.isnan(self.layout.images(numpy.where(missing, numpy.nan, 0.0)))
@@ -85,20 +97,51 @@ class Grid:
     def learner(self, whole: Task, sample: Task, hidden: Array) -> GridLearner:
         return GridLearner(_stack_of(whole), _stack_of(sample), whole, hidden)
 
-    def estimate(self, gp: SpatialTemporalGP, choices: Choices, question: Question) -> Marginals:
+    def _on_nodes(self, gp: SpatialTemporalGP, question: Question) -> tuple[Stack, Question]:
+        """With a column for each node, and without empty images."""
         stack, excess = Stack.of(self.layout, question.times, question.values), question.excess
         if excess is not None:
             images = self.layout.images(excess[~numpy.isnan(question.values).all(1)])
             excess = numpy.nan_to_num(images).reshape(len(images), -1)
         pooled = question.locations is None and question.query[0] <= question.times[-1]
         usual = settings.lattice_settings(stack.images.size, question.seed, pooled)
-        on_nodes = question._replace(
+        return stack, question._replace(
             times=stack.times.numpy(),
             values=stack.values.numpy(),
             excess=excess,
             settings=gp.gaps or question.settings or usual,
+            scored=False,
         )
+
+    def estimate(self, gp: SpatialTemporalGP, choices: Choices, question: Question) -> Answer:
+        stack, on_nodes = self._on_nodes(gp, question)
         return Estimator(gp, stack, choices, on_nodes).estimate()
+
+    def usual(self, gp: SpatialTemporalGP, choices: Choices, question: Question) -> Baseline:
+        return Baseline(numpy.array(numpy.nanmean(question.values)), numpy.ones(()))
+
+    def smooth(self, gp: SpatialTemporalGP, question: Question, fields: Array) -> Smoothed:
+        stack, on_nodes = self._on_nodes(gp, question)
+        gp, rows = moved(gp, stack), ~numpy.isnan(question.values).all(1)
+        images = numpy.stack([self.layout.images(each[rows]) for each in fields])
+        prior, nodes = prior_of(gp, on_nodes.settings), gp.spatial_kernel.locations
+        means, at_nodes, report = smoothed(
+            prior, nodes, on_nodes, images.reshape(*images.shape[:2], -1)
+        )
+        weights = numpy.zeros_like(fields)
+        weights[:, rows] = at_nodes[..., self.layout.cells]
+        own_cells = question.locations is None
+        return Smoothed(means[..., self.layout.cells] if own_cells else means, weights, report)
+
+    def has_record(self, missing: Array) -> Array:
+        return numpy.ones(missing.shape[1], bool)
+
+    def nearby(self, gp: SpatialTemporalGP, scores: Array) -> Iterator[tuple[str, Array]]:
+        """None are needed, since the variances of images follow their contrast."""
+        return iter(())
+
+    def split_means(self, gp: SpatialTemporalGP, times: Array, fields: Array) -> Split:
+        return without_constants(fields)
 
 
 def _stack_of(task: Task) -> Stack:

@@ -1,6 +1,5 @@
 """The steps of EM for images: a spectrum for each temporal term, and the aspect."""
 
-import math
 from dataclasses import replace
 
 import numpy
@@ -114,7 +113,9 @@ class GridLearner:
         # A width compares the errors with those of the replicates, which were solved as roughly.
         self._widths = [Errors(best.errors, each).width() for each in (pooled, local)]
         mean = self.imputer.refined(self._gp(best.model), imputed.data, settings.SCORING_TOLERANCE)
-        return Errors(self._errors(mean), local)
+        errors = Errors(self._errors(mean), local)
+        ratio = errors.needed_width() / max(Errors(best.errors, local).needed_width(), 1e-300)
+        return errors._replace(variances=local * max(ratio, 1e-3) ** 2)
 
     def resume(self, plain: Trial, best: Trial) -> Model:
         """A free covariance holds at these times alone, so it is learnt anew for each fill."""
@@ -127,10 +128,6 @@ class GridLearner:
         lattice = self._whole.lattice(own.lengthscale.item(), own.aspect.item())
         gp = self._gp(model, lattice, self.spread**2)
         gp.mean = self._whole.plane()
-        # The errors under one cloud hang together, so its width is off by chance, however large.
-        if clouds := self._hidden.any((1, 2)).sum():
-            chance = settings.CLOUD_CHANCE / math.sqrt(clouds)
-            width *= math.exp(numpy.clip(math.log(settings.IMAGE_WIDTH / width), -chance, chance))
         choices = self._choices | Choices(contrast=width / plain)
         return Learnt(gp.to(self._task.device), [plain, max(plain, 1.0)], choices)
 

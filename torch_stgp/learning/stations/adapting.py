@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_stgp.kernels.stations import station_of
 from torch_stgp.learning import settings
 from torch_stgp.learning.geometry import Choices
-from torch_stgp.learning.marginals import Marginals, Question
+from torch_stgp.learning.marginals import Answer, Question
 from torch_stgp.learning.stations.profiles import Days, unusual_days
 from torch_stgp.learning.stations.usual import Usual
 from torch_stgp.means.stations import StationMeans
@@ -37,18 +37,18 @@ class Adapted(NamedTuple):
         return question._replace(values=usual + (values - usual) * factors, excess=excess)
 
     def restored(
-        self, stations: Tensor, question: Question, choices: Choices, found: Marginals
-    ) -> Marginals:
+        self, stations: Tensor, question: Question, choices: Choices, found: Answer
+    ) -> Answer:
         """What was `found` for the `rescaled` question, on the scale of this one."""
-        (mean, variance, report), widths = found, self._widths(question, choices, question.query)
+        widths = self._widths(question, choices, question.query)
         if (widths == 1).all() and (self.factors == 1).all():
             return found
         places = stations if question.locations is None else torch.tensor(question.locations)
         column, usual = station_of(places, stations), self._mean_at(places, question.query)
         sizes = widths[:, None].clip(_NIL) / self.factors[column].where(column >= 0, 1.0).numpy()
-        mean = usual + (mean - usual) * sizes
+        mean = usual + (found.mean - usual) * sizes
         mean[widths == 0] = choices.get("idle_value", numpy.nan)
-        return mean, variance * sizes**2, report
+        return found._replace(mean=mean, variance=found.variance * sizes**2)
 
     def _widths(self, question: Question, choices: Choices, times: numpy.ndarray) -> numpy.ndarray:
         """At each of the `times`. An idle time of day stays so only if these readings agree."""

@@ -1,6 +1,7 @@
 """Stations at any positions, with a dense basis."""
 
 import copy
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy
@@ -12,12 +13,23 @@ from torch_stgp.inference.parts import Part
 from torch_stgp.inference.prior import Prior
 from torch_stgp.learning import climate, settings
 from torch_stgp.learning.baselines import mean_of_neighbours, nearest_value
-from torch_stgp.learning.geometry import Choices, Learnt, Neighbours, Sample, Task
+from torch_stgp.learning.geometry import (
+    Baseline,
+    Choices,
+    Learnt,
+    Neighbours,
+    Sample,
+    Split,
+    Task,
+    without_constants,
+)
 from torch_stgp.learning.hiding import hide_runs
-from torch_stgp.learning.marginals import Marginals, Question, marginals
+from torch_stgp.learning.marginals import Answer, Question, Smoothed, marginals, smoothed
 from torch_stgp.learning.stations.adapting import Adapted, adapt
 from torch_stgp.learning.stations.blocks import has_blocks, split_blocks
 from torch_stgp.learning.stations.learner import StationLearner
+from torch_stgp.learning.stations.levels import split_levels
+from torch_stgp.learning.stations.nearby import errors_nearby
 from torch_stgp.learning.stations.network import Network
 from torch_stgp.learning.stations.simple import simple_model
 from torch_stgp.learning.stations.spatial_kernel import learn_kernel
@@ -58,7 +70,7 @@ class Stations(Network):
             rows = rows[-max(settings.LEAST_ROWS, cells // values.shape[1]) :]
         columns = numpy.flatnonzero(~numpy.isnan(values[rows]).all(0))
         geometry = replace(self, locations=self.locations[columns])
-        return Sample(geometry, values[numpy.ix_(rows, columns)], rows, columns)
+        return Sample(geometry, values[numpy.ix_(rows, columns)], rows, columns, columns)
 
     def hide(self, missing: Array, random: numpy.random.Generator) -> Array:
         return hide_runs(missing, random)
@@ -130,9 +142,12 @@ class Stations(Network):
         mean = _on(torch.device("cpu"), gp.mean)
         return adapt(mean, *data, deviations, own_scales=bool(gp.raw_noise.ndim))
 
-    def estimate(self, gp: SpatialTemporalGP, choices: Choices, question: Question) -> Marginals:
+    def _prior(self, gp: SpatialTemporalGP, question: Question) -> Prior:
         usual = settings.estimating_settings((len(question.times), self.size), question.seed)
-        prior = prior_of(gp, gp.gaps or question.settings or usual)
+        return prior_of(gp, gp.gaps or question.settings or usual)
+
+    def estimate(self, gp: SpatialTemporalGP, choices: Choices, question: Question) -> Answer:
+        prior = self._prior(gp, question)
         if (adapted := self.adapted(gp, choices, question.times, question.values)) is None:
             return self._marginals(prior, question)
         mean = _on(gp.raw_noise.device, adapted.mean)
@@ -140,20 +155,68 @@ class Stations(Network):
         found = self._marginals(prior, adapted.rescaled(self.locations, question, choices))
         return adapted.restored(self.locations, question, choices, found)
 
-    def _marginals(self, prior: Prior, question: Question) -> Marginals:
-        stations, kept = self.locations.numpy(), numpy.arange(len(self.locations))
-        empty = numpy.isnan(question.values).all(0)
+    def _solved(self, prior: Prior, question: Question) -> tuple[Array, Question]:
+        """The columns to condition on, and the question for those.
+
+        A station without values is a new place, which costs less than a column of gaps.
+        """
+        kept, empty = numpy.arange(len(self.locations)), numpy.isnan(question.values).all(0)
         own_noise = prior.raw_noise.ndim and not getattr(prior.space.part.module, "anchored", False)
-        if prior.by_scale and not own_noise and empty.any():
-            # A station without values is a new place, which costs less than a column of gaps.
-            kept = kept[~empty]
-            question = question._replace(
-                values=question.values[:, kept],
-                excess=None if question.excess is None else question.excess[:, kept],
-                locations=stations if question.locations is None else question.locations,
-            )
+        if not prior.by_scale or own_noise or not empty.any():
+            return kept, question
+        return kept[~empty], question._replace(
+            values=question.values[:, ~empty],
+            excess=None if question.excess is None else question.excess[:, ~empty],
+            locations=self.locations.numpy() if question.locations is None else question.locations,
+        )
+
+    def _marginals(self, prior: Prior, question: Question) -> Answer:
+        kept, solved = self._solved(prior, question)
         own = numpy.s_[:, kept] if question.leave_out else None
-        return marginals(prior, stations[kept], question, own)
+        found = marginals(prior, self.locations[kept], solved, own)
+        if found.scores is None:
+            return found
+        scores = numpy.full(question.values.shape, numpy.nan, found.scores.dtype)
+        scores[:, kept] = found.scores
+        return found._replace(scores=scores)
+
+    @torch.no_grad()
+    def usual(self, gp: SpatialTemporalGP, choices: Choices, question: Question) -> Baseline:
+        prior, device = prior_of(gp), gp.raw_noise.device
+        if adapted := self.adapted(gp, choices, question.times, question.values):
+            prior = replace(prior, mean=Mean(Part(_on(device, adapted.mean))))
+        wanted = self.locations if question.locations is None else torch.tensor(question.locations)
+        places, times = wanted.to(device), torch.tensor(question.query, device=device)
+        mean, noise = prior.mean_at(places, times), prior.noise
+        own_scales = noise.ndim and getattr(gp.spatial_kernel, "anchored", False)
+        ratios = (
+            prior.space.noise_at(noise, places) / noise.median()
+            if own_scales
+            else noise.new_ones(())
+        )
+        return Baseline(
+            numpy.zeros(()) if mean is None else mean.cpu().numpy(), ratios.sqrt().cpu().numpy()
+        )
+
+    def smooth(self, gp: SpatialTemporalGP, question: Question, fields: Array) -> Smoothed:
+        kept, solved = self._solved(prior := self._prior(gp, question), question)
+        found = smoothed(prior, self.locations[kept], solved, fields[..., kept])
+        weights = numpy.zeros_like(fields)
+        weights[..., kept] = found.weights
+        return found._replace(weights=weights)
+
+    def has_record(self, missing: Array) -> Array:
+        return numpy.asarray(~missing.all(0))
+
+    @torch.no_grad()
+    def nearby(self, gp: SpatialTemporalGP, scores: Array) -> Iterator[tuple[str, Array]]:
+        covariance = prior_of(gp).space.matrix(self.locations.to(gp.raw_noise.device))
+        return errors_nearby(scores, covariance.cpu().numpy())
+
+    def split_means(self, gp: SpatialTemporalGP, times: Array, fields: Array) -> Split:
+        if not isinstance(gp.mean, StationMeans):
+            return without_constants(fields)
+        return split_levels(_on(torch.device("cpu"), gp.mean), self.locations, times, fields)
 
 
 def _on(device: torch.device, mean: StationMeans) -> StationMeans:

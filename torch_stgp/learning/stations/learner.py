@@ -173,9 +173,8 @@ class StationLearner:
 
     def calibrate(self, best: Trial) -> Errors:
         draws = 16 if self.values.numel() < 50_000 else 4
-        variances = self.imputer.variances(self._model(best.model), draws)
-        scored = self._hidden[self.imputer.values.isnan()]
-        return Errors(best.errors, variances[scored].numpy(), draws)
+        variances, scores = self.imputer.assessed(self._model(best.model), draws)
+        return Errors(best.errors, variances[self._hidden].numpy(), scores.numpy())
 
     def resume(self, plain: Trial, best: Trial) -> Candidate:
         """With means from the completed panel, which no longer depend on where the gaps lie."""

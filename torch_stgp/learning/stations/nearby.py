@@ -1,0 +1,47 @@
+"""How large the leave-one-out errors are around each cell. Hard spells and hard places last."""
+
+from collections.abc import Iterator
+
+import numpy
+from scipy.signal import lfilter
+
+_BRIEF, _LASTING = 3.0, 48.0  # rows, over which a score's weight falls by a factor of e
+_USUAL = 0.7  # the size of a score, which counts as one more in each mean
+_LARGEST = 8.0  # so that one faulty reading widens its neighbours' intervals only so far
+_FOCUS = 8  # the rank among the stations most alike, at which one counts for a quarter
+
+Array = numpy.ndarray
+
+
+def errors_nearby(scores: Array, covariance: Array) -> Iterator[tuple[str, Array]]:
+    """Logarithms of mean sizes (N, M), without the cell itself. `covariance` is that in space."""
+    seen = ~numpy.isnan(scores)
+    sizes = numpy.where(seen, numpy.minimum(abs(scores), _LARGEST), 0.0)
+    both = numpy.stack([sizes, seen], dtype=numpy.float32)
+
+    def mean_size(sums: Array) -> Array:
+        return numpy.log((sums[0] + _USUAL) / (sums[1] + 1))
+
+    yield "errors at the station", mean_size(both.sum(1, keepdims=True) - both)
+    yield "errors of the spell", mean_size(_around(both, _LASTING))
+    yield "errors before and after", mean_size(brief := _around(both, _BRIEF))
+    others = _weights_of_others(covariance)
+    yield "errors at that time", mean_size(both @ others)
+    yield "errors around that time", mean_size(brief @ others)
+
+
+def _around(fields: Array, rows: float) -> Array:
+    """Sums over the other rows of (..., N, M), with weights that fall away exponentially."""
+    decay = numpy.exp(-1 / rows)
+    taps = numpy.array([0, decay], fields.dtype), numpy.array([1, -decay], fields.dtype)
+    return lfilter(*taps, fields, -2) + lfilter(*taps, fields[..., ::-1, :], -2)[..., ::-1, :]
+
+
+def _weights_of_others(covariance: Array) -> Array:
+    """(M, M), with a column for each station. The one most like it counts fully."""
+    deviations = numpy.sqrt(covariance.diagonal()).clip(1e-150)
+    likeness = abs(covariance / deviations / deviations[:, None]).clip(0, 1)
+    numpy.fill_diagonal(likeness, 0.0)
+    # By rank, since all stations may be much alike, or hardly at all.
+    ranks = (-likeness).argsort(0, kind="stable").argsort(0)
+    return ((likeness > 0) * _FOCUS / (_FOCUS + ranks)).astype(numpy.float32) ** 2
