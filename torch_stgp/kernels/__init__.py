@@ -2,6 +2,7 @@
 
 from torch_stgp.kernels.base import Constant, Product, Sum, TemporalKernel
 from torch_stgp.kernels.by_scale import ByScale
+from torch_stgp.kernels.coregional import Coregional
 from torch_stgp.kernels.diagonal_correlated import DiagonalCorrelated
 from torch_stgp.kernels.empirical import Empirical
 from torch_stgp.kernels.graph import Graph
@@ -17,6 +18,7 @@ __all__ = [
     "ByScale",
     "Component",
     "Constant",
+    "Coregional",
     "Cosine",
     "Deep",
     "DiagonalCorrelated",

@@ -42,9 +42,11 @@ class Hidden:
         """Of a `field` that broadcasts to the sample."""
         return numpy.broadcast_to(field, self.cells.shape)[self.cells]
 
+    @torch.no_grad()
     def usual(self) -> Baseline:
         return self.part.geometry.usual(self.learnt.gp, self.learnt.choices, self.question)
 
+    @torch.no_grad()
     def smoothed(self, fields: Array) -> Smoothed:
         """`fields` (K, N, M) of the sample, as the model estimates them with those cells hidden."""
         return self.part.geometry.smooth(self.learnt.gp, self.question, fields)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy
+import torch
 from scipy import special
 
 from torch_stgp.learning import settings
@@ -38,6 +39,7 @@ class Regression:
     a covariate may vary in time, in space or in both.
     """
 
+    @torch.no_grad()
     def __init__(self, hidden: Hidden, values: Array, fields: Array) -> None:
         gaps, (gp, _, _) = numpy.isnan(hidden.part.values), hidden.learnt
         every = numpy.where(gaps, numpy.nan, numpy.concatenate([fields, values[None]]))

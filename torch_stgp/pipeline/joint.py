@@ -25,6 +25,7 @@ from torch_stgp.pipeline.transforms import Transform
 from torch_stgp.pipeline.validation import Validation
 from torch_stgp.solvers.gaps.settings import Report, worst
 from torch_stgp.support import progress
+from torch_stgp.support.entry import entry_point
 
 Array = numpy.ndarray
 Panels = Mapping[str, Panel]  # by the name of each quantity, and all with the same times
@@ -65,6 +66,7 @@ def _moved(anomalies: Anomalies, own: Places, wanted: Places) -> Anomalies:
     return Anomalies(*(taken(each, columns, 0.0) for each in anomalies))
 
 
+@entry_point
 def learn(panels: Panels, learning: Mapping[str, Any]) -> PanelModel:
     """Each member is learnt alone. The hidden cells then show which others help it."""
     transform, seed = learning.get("transform", "auto"), learning.get("seed", 0)

@@ -48,6 +48,7 @@ _CLASSES: dict[str, Any] = {
     "space/Empirical": kernels.Empirical,
     "space/Anchored": Anchored,
     "space/Anisotropic": Anisotropic,
+    "space/Coregional": kernels.Coregional,
     "space/Graph": kernels.Graph,
     "space/GraphAndDistance": GraphAndDistance,
     "space/Shared": Shared,
@@ -74,6 +75,7 @@ _SETTINGS = (
     "series",
     "slots",
     "unit_variance",
+    "quantities",
 )
 _PRIORS = {
     "Normal": ("loc", "scale"),
@@ -223,7 +225,8 @@ def _construct(node: Description, children: dict[str, Any], own: dict[str, Tenso
     """With tensors of the shapes that its settings and its `own` saved ones call for."""
     kind, cls = node["kind"], _CLASSES[node["kind"]]
     settings = {key: value for key, value in node["settings"].items() if value is not None}
-    counts = (settings.get(name, 1) for name in ("harmonics", "ard_num_dims", "num_mixtures"))
+    sizes = ("harmonics", "ard_num_dims", "num_mixtures", "quantities")
+    counts = (settings.get(name, 1) for name in sizes)
     if math.prod(map(int, counts)) > _MOST_UNSAVED + sum(each.numel() for each in own.values()):
         raise ValueError(f"{kind} has settings for more numbers than the file holds")
     if kind == "model":

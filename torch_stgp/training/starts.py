@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch_stgp import means
 from torch_stgp.inference.batches import condition
 from torch_stgp.inference.inputs import Data
-from torch_stgp.kernels import ByScale, Deep, Product, Sum, TemporalKernel
+from torch_stgp.kernels import ByScale, Coregional, Deep, Product, Sum, TemporalKernel
 from torch_stgp.model import SpatialTemporalGP, prior_of
 from torch_stgp.solvers.gaps.settings import GapSettings
 from torch_stgp.support.spacing import distance_range
@@ -108,6 +108,15 @@ def _scale_signal(gp: SpatialTemporalGP, factor: Tensor | float) -> bool:
     return amplitudes is not None
 
 
+def _scale_quantities(gp: SpatialTemporalGP, data: Data) -> None:
+    """Several quantities get variances in the ratios that their values show."""
+    for kernel in gp.spatial_kernel.modules():
+        if isinstance(kernel, Coregional):
+            centred, numbers = prior_of(gp).centre(*data[:3]), kernel.numbers(data.locations)
+            sizes = [mean_square(centred[..., numbers == k]) for k in range(kernel.quantities)]
+            _propose(kernel, "variances", kernel.variances.new_tensor(sizes) / mean_square(centred))
+
+
 def _best_overall_scale(gp: SpatialTemporalGP, data: Data, settings: GapSettings) -> bool:
     """Scale signal and noise alike to the likelihood's optimum, which has a closed form."""
     if not gp.raw_noise.requires_grad:
@@ -130,6 +139,8 @@ def _spatial_ranges(kernel: nn.Module, locations: Tensor) -> Iterator[tuple[Any,
         locations = kernel.network(locations.to(next(kernel.parameters(), locations)))
         yield from _spatial_ranges(kernel.base_kernel, locations)
         return
+    if isinstance(kernel, Coregional):
+        locations = locations[:, :-1]
     if getattr(kernel, "has_lengthscale", False):
         dims = getattr(kernel, "active_dims", None)
         distances = distance_range(locations if dims is None else locations[:, dims])
@@ -161,6 +172,7 @@ def from_data(
     points, engine = [first], torch.quasirandom.SobolEngine(len(ranges) + 1, True, seed)
     for share, *positions in engine.draw(count).tolist() if count else []:
         move_to(gp, first)
+        _scale_quantities(gp, data)
         for (kernel, low, high), position in zip(ranges, positions, strict=True):
             _propose(kernel, "lengthscale", low * (2 * high / low) ** position)
         prior, noise = prior_of(gp), 0.5 * 0.02**share
