@@ -470,6 +470,12 @@ def weights_of(posterior: Posterior) -> Tensor:
     return posterior._shaped(posterior._ask_smoothers(Smoother.placed_weights))
 
 
+def scores_of(posterior: Posterior) -> Tensor:
+    """(..., N, M): rough standardised leave-one-out errors, with NaN in the gaps."""
+    scores = posterior._ask_smoothers(Smoother.scores)
+    return posterior._shaped(scores.masked_fill(posterior._data.values.isnan(), torch.nan))
+
+
 def noise_at(posterior: Posterior, locations: Tensor) -> Tensor:
     """The model's noise variance (...) at `locations` (..., D)."""
     places, _ = posterior._check(locations.flatten(0, -2), None)

@@ -18,7 +18,7 @@ from torch_stgp.solvers.bases import Basis, Loadings
 from torch_stgp.solvers.by_scale import carry, prior_variances
 from torch_stgp.solvers.complete import CompletePanel
 from torch_stgp.solvers.gaps.iterative import WarmStart
-from torch_stgp.solvers.leave_out import precisions
+from torch_stgp.solvers.leave_out import pooled_precisions, precisions
 from torch_stgp.solvers.observed import Observed
 from torch_stgp.solvers.temporal import Timeline, draw_prior, normal
 
@@ -183,6 +183,10 @@ class Smoother:
         errors = self.weights() * variances
         placed = [self._selection.placed(each, self._shape) for each in (errors, variances)]
         return torch.stack(torch.broadcast_tensors(*placed), 1)
+
+    def scores(self) -> Tensor:
+        """(B, N, M): those errors over their deviations, with the deviations pooled."""
+        return self._selection.placed(self.weights() * pooled_precisions(self.observed).rsqrt(), self._shape)
 
     def total_variance(self, locations: Tensor | None, times: Tensor, weights: Tensor) -> Tensor:
         panel, looked = self.panel, (*self.look(locations, times), weights)

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from torch_stgp.model import SpatialTemporalGP, prior_of
-from torch_stgp.solvers.by_scale import prior_variances
 from torch_stgp.solvers.gaps.iterative import WarmStart
 from torch_stgp.solvers.gaps.settings import GapSettings
-from torch_stgp.solvers.leave_out import precisions
+from torch_stgp.solvers.gaps.spread import of_missing_values
+from torch_stgp.solvers.leave_out import pooled_precisions
 from torch_stgp.solvers.observed import Observed
 
 _PATIENCE = 3  # iterations with the last model's preconditioner, before a new one is made
@@ -94,20 +94,19 @@ class Imputer:
         return self._completed(gp, self.values[None], draw=True)[0]
 
     def assessed(self, gp: SpatialTemporalGP, draws: int) -> tuple[Tensor, Tensor]:
-        """The variance of an observation in each cell, and each value's leave-one-out score.
+        """The variance of each missing value, and the leave-one-out score of each other.
 
-        Both are (N, M), and are estimated as a fill would, from so many `draws`.
+        Both are (N, M), with NaN elsewhere. They are estimated from so many `draws`.
         """
-        self.warm.draws = None
-        observed, prior = self._observed(gp, draws), prior_of(self._on_device(gp))
-        panel, times = observed.panel, self.times.to(self.device)
-        timeline, loadings = prior.timeline(times, times, panel.system), panel.basis.loadings(None)
-        whole = prior_variances(panel.basis, panel.weighting, loadings, timeline.variances, False)
-        variances = observed.remaining(whole, timeline, loadings, False, prior.noise) + prior.noise
+        self.warm.draws = self.warm.factor = None
+        observed, missing = self._observed(gp, draws), self.values.isnan()
+        variances = torch.full_like(self.values, torch.nan)
+        if missing.any():
+            variances[missing] = of_missing_values(observed.gaps).cpu()
         values = observed.with_zeros(self.values[None].to(self.device))
         weights = observed.weights(values, observed.complete(values, data=True))[0]
-        scores = (weights / precisions(observed).sqrt()).cpu()
-        return variances.cpu(), scores.masked_fill(self.values.isnan(), torch.nan)
+        scores = (weights * pooled_precisions(observed).rsqrt()).cpu()
+        return variances, scores.masked_fill(missing, torch.nan)
 
     def replicated(self, gp: SpatialTemporalGP, count: int) -> Replicated:
         drawn = simulate(self._on_device(gp), self.locations, self.times, count, self.seed).cpu()

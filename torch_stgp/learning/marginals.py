@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy
 from gpytorch.constraints import Positive
 
-from torch_stgp.inference.posterior import Posterior, posterior_of, weights_of
+from torch_stgp.inference.posterior import Posterior, posterior_of, scores_of, weights_of
 from torch_stgp.inference.prior import Prior
 from torch_stgp.solvers.gaps.settings import GapSettings, Report
 from torch_stgp.support.progress import stage
@@ -64,21 +64,16 @@ def marginals(prior: Prior, stations: Any, question: Question, own: Any = None) 
     with stage("Estimating the values", timed_as="means"):
         posterior, spared = _conditioned(prior, stations, question, question.values)
         prediction = posterior.predict(question.locations, question.query, noisy=True)
-    leaves_out = question.scored or own is not None
-    shares = (0.5, 0.2, 0.3) if leaves_out else (0.75, 0.25)
+    shares = (0.75, 0.25) if own is None else (0.5, 0.2, 0.3)
     with stage("Estimating the error bars", shares, timed_as="variances"):
         mean, variance = prediction.mean.cpu().numpy(), prediction.variance.cpu().numpy()
         variance += spared
-        if not leaves_out:
-            return Answer(mean, variance, posterior.report)
-        report, alone = posterior.report, posterior.leave_one_out()
-        others = alone.mean.cpu().numpy(), alone.variance.cpu().numpy()
-        scores = ((question.values - others[0]) / numpy.sqrt(others[1])).astype(numpy.float32)
-    if own is not None:
-        report = posterior.report
-        for field, left_out in zip((mean, variance), others, strict=True):
-            field[own] = numpy.where(numpy.isnan(question.values), field[own], left_out)
-    return Answer(mean, variance, report, scores)
+        if own is not None:
+            alone = posterior.leave_one_out()
+            for field, left_out in [(mean, alone.mean), (variance, alone.variance)]:
+                field[own] = numpy.where(left_out.isnan().cpu(), field[own], left_out.cpu())
+        scores = scores_of(posterior).float().cpu().numpy() if question.scored else None
+    return Answer(mean, variance, posterior.report, scores)
 
 
 def smoothed(prior: Prior, stations: Any, question: Question, fields: Array) -> Smoothed:

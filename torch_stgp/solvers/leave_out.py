@@ -24,6 +24,7 @@ from torch_stgp.support import progress
 # A reading supplies the share p Q_mm⁻¹ of its own estimate. Below this, it takes the second form.
 # Sampling then moves R by a ninth of its usual relative error, or less.
 _SLIGHT = 0.1
+_POOLED_DRAWS, _POOLED_ROWS = 4, 24  # the rows are those to either side
 
 
 def precisions(observed: Observed) -> Tensor:
@@ -41,6 +42,35 @@ def precisions(observed: Observed) -> Tensor:
             result = _estimate(gaps, _of_complete_panel(panel), ~observed.missing, sampled)
         result = with_gradient(result, observed.inputs, partial(_sampled_gradient, observed, gaps))
     return torch.where(slight, precision * (1 - shares), result).masked_fill(observed.missing, 1.0)
+
+
+@torch.no_grad()
+def pooled_precisions(observed: Observed) -> Tensor:
+    """A cheaper R, for scores that are only ever averaged. It is right over some tens of rows.
+
+    It is R without gaps, times the share of that which a few draws b - Q x show around each time.
+    """
+    panel, gaps = observed.panel, observed.gaps
+    if not isinstance(gaps, IterativeGaps) or observed.missing is None:
+        return precisions(observed)
+    whole, root = _of_complete_panel(panel), gaps.covariance_root
+    if observed.extra is not None:
+        whole = 1 / (1 / whole + observed.extra.masked_fill(observed.missing, 0.0))
+    squares, count = torch.zeros_like(whole), 0
+    for chunk, draws in gaps.draws(len(root)):
+        rows = root[chunk][: _POOLED_DRAWS - count] * math.sqrt(len(root))
+        kept = draws[: len(rows)] - gaps.cells.respond(rows)
+        squares += panel.basis.rotate_back(kept).square_().sum(0)
+        if (count := count + len(rows)) == _POOLED_DRAWS:
+            break
+    seen = (~observed.missing).to(whole)
+    shares = _sums_around(seen * squares / (count * whole)) / _sums_around(seen)
+    return (whole * shares.clamp(1e-6, 1.0)).masked_fill(observed.missing, 1.0)
+
+
+def _sums_around(table: Tensor) -> Tensor:
+    totals = torch.nn.functional.pad(table, (0, 0, _POOLED_ROWS + 1, _POOLED_ROWS)).cumsum_(0)
+    return totals[-len(table) :] - totals[: len(table)]
 
 
 def _own_shares(observed: Observed, gaps: ExactGaps | IterativeGaps) -> tuple[Tensor, Tensor]:

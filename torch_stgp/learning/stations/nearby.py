@@ -33,6 +33,7 @@ def errors_nearby(scores: Array, covariance: Array) -> Iterator[tuple[str, Array
 def _around(fields: Array, rows: float) -> Array:
     """Sums over the other rows of (..., N, M), with weights that fall away exponentially."""
     decay = numpy.exp(-1 / rows)
+    fields = fields + 1e-20  # else long gaps decay to subnormal numbers, which are slow
     taps = numpy.array([0, decay], fields.dtype), numpy.array([1, -decay], fields.dtype)
     return lfilter(*taps, fields, -2) + lfilter(*taps, fields[..., ::-1, :], -2)[..., ::-1, :]
 

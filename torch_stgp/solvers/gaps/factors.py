@@ -35,6 +35,10 @@ class Apart(NamedTuple):
         """(G, k). Each row sums to the log determinant of its block."""
         return _log_pivots(self.inverse)
 
+    def variances(self) -> Tensor:
+        """(G, k): the diagonal of each block's inverse."""
+        return self.inverse.square().sum(1)
+
     def solve(self, vectors: Tensor) -> Tensor:
         return vectors.bmm(self.inverse.mT).bmm(self.inverse)
 
@@ -76,6 +80,10 @@ class Together(NamedTuple):
     def log_pivots(self) -> Tensor:
         core = _log_pivots(self.core).expand(len(self.others), -1)
         return torch.cat([core, self.rest.log_pivots()], 1)
+
+    def variances(self) -> Tensor:
+        by_rest = (self.rest.inverse @ self.shared[self.others[:, 0]]).square_().sum(1)
+        return torch.cat([self.core.square().sum(0) + by_rest, self.rest.variances()], 1)
 
     def _parts(self, vectors: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The core's as (G B, c), the others', and their rows of `shared`."""

@@ -155,6 +155,16 @@ def _estimate(
     return sampled, sampled + (known if joint else known[rows])
 
 
+def of_missing_values(gaps: IterativeGaps) -> Tensor:
+    """(m,): the diagonal of Q_mm⁻¹, which takes less than a prediction everywhere does.
+
+    As in `same_time`, only the part beyond the blocks is sampled. So these must be this model's.
+    """
+    root, blocks = gaps.covariance_root, gaps.preconditioner.factor
+    beyond = root - blocks.solve(gaps.cells.precision_times(root))
+    return blocks.variances() + beyond.square_().sum(0)
+
+
 def _relative_errors(
     sampled: Tensor, added: Tensor, whole: Tensor, *, count: int
 ) -> tuple[float, float]:

@@ -114,6 +114,13 @@ class TimeFactor:
             logs[slots] = factor.log_pivots()
         return logs[:-1] - 2 * self._scale.log()
 
+    def variances(self) -> Tensor:
+        """(m,): the diagonal of P⁻¹."""
+        own = padded(torch.ones_like(self._scale))
+        for slots, factor in self._factors:
+            own[slots] = factor.variances().double()
+        return own[:-1] * self._scale**2
+
     def solve(self, vectors: Tensor) -> Tensor:
         """P⁻¹ times each of (B, m)."""
         vectors = vectors * self._scale
