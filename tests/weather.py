@@ -34,3 +34,13 @@ def with_gaps(whole, share=0.1, seed=1):
     rows, columns = whole.values.shape
     hidden = (numpy.random.default_rng(seed).random((rows // 4, columns)) < share).repeat(4, 0)
     return replace(whole, values=numpy.where(hidden, numpy.nan, whole.values)), hidden
+
+
+def instruments(days=240, count=14):
+    """Three quantities at the same stations. The haze follows the dust, and the noise does not."""
+    dust, random = panel(days, count), numpy.random.default_rng(7)
+    places = dust.coordinates
+    root = numpy.linalg.cholesky(numpy.exp(-cdist(places, places) / 2))
+    own = lfilter([0.8], [1, -0.6], random.normal(size=(2, days, count)) @ root.T, axis=1)
+    fields = {"dust": dust.values, "haze": 5 * own[0] - 20 * dust.values, "noise": own[1]}
+    return {name: replace(dust, values=each, geographic=False) for name, each in fields.items()}

@@ -37,7 +37,7 @@ def test_paths_patterns_folders_and_archives(put):
     for paths in ("d", "d/*/*", "d/**/[AB].*", ["d/2020", Path("d/2021/B.zip"), "d/2020/A.csv"]):
         assert list(read(paths).stations) == ["A", "B"]
     assert "not read: README.md" in read("d").notes[0]
-    assert len(pipeline.jobs.as_panel(["d/2020", "d/2021"]).stations) == 2
+    assert len(pipeline.inputs.as_panel(["d/2020", "d/2021"]).stations) == 2
     with pytest.raises(FileNotFoundError):
         read("d/*.nc")
 

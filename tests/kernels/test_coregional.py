@@ -34,7 +34,10 @@ class ByPairs(kernels.Nugget):
     def forward(self, x1, x2, **_):
         (a, b, c), one = self.other.mixing, torch.ones(()).double()
         rows = [torch.stack(row) for row in [(one, 0 * a, 0 * a), (a, one, 0 * a), (b, c, one)]]
-        rows = [row * (v / (row @ row)).sqrt() for row, v in zip(rows, self.other.variances, strict=True)]
+        rows = [
+            row * (v / (row @ row)).sqrt()
+            for row, v in zip(rows, self.other.variances, strict=True)
+        ]
         between = [[rows[int(p[-1])] @ rows[int(q[-1])] for q in x2] for p in x1]
         in_space = self.other.base_kernel(x1[:, :-1], x2[:, :-1]).to_dense()
         return torch.stack([torch.stack(row) for row in between]) * in_space

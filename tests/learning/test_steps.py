@@ -65,7 +65,7 @@ def test_an_imputer_has_the_dense_mean_and_variance():
     imputer, missing = Imputer(*data, torch.device("cpu"), 0, tolerance=1e-12), data[2].isnan()
     mean, variance = Dense(gp, *data).predict()
     assert_close(imputer.mean(gp), mean.where(missing, data[2]))
-    ratios = imputer.variances(gp, 2000) / (variance[missing] + gp.noise)
+    ratios = imputer.assessed(gp, 2000)[0][missing] / (variance[missing] + gp.noise)
     assert (ratios - 1).abs().max() < 5 * math.sqrt(2 / 2000)
 
     found = Imputer(*data, torch.device("cpu"), 0, tolerance=1e-12).replicated(gp, 2)
@@ -90,17 +90,10 @@ def test_a_gain_is_clear_only_beyond_its_scatter():
     assert not is_clear_gain(0 * before, 0 * before)
 
 
-@pytest.mark.parametrize("draws", [4, 16])
-def test_a_width_is_found_from_sampled_variances(draws):
-    variances = random(draws, 40_000, seed=1).square().mean(0).numpy()
-    errors = Errors(2 * random(40_000).numpy(), variances, draws)
-    assert errors.width() == pytest.approx(2, rel=0.03)
-
-
-def test_cells_do_not_set_their_own_width():
-    sizes = numpy.tile([1.0, 3.0], 10).repeat(3000)  # by turns from batch to batch
-    widths = Errors(sizes * random(len(sizes)).numpy(), sizes**0).cross_fitted() ** 0.5
-    assert_allclose(widths, 4 - sizes, rtol=0.04)
+def test_a_width_is_found_and_drawn_towards_one_if_errors_are_few():
+    errors = 6 * random(40_000).numpy()
+    assert Errors(errors, numpy.full(40_000, 9.0)).width() == pytest.approx(2, rel=0.03)
+    assert Errors(errors[:5], numpy.full(5, 9.0)).width() < 1.3
 
 
 def test_linear_interpolation_is_numpys():

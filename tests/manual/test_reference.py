@@ -26,11 +26,13 @@ INTERNAL = {
     "ByScale": {"log_weights", "penalty"},
     "Hyperparameter": {"decode", "encode"},
     "Nugget": {"declare", "hyperparameter_names"},
+    "Graph": {"declare", "extent", "hyperparameter_names"},
+    "Coregional": {"declare", "hyperparameter_names", "numbers"},
     "Empirical": {"identified"},
     "Lattice": {"declare", "extent", "hyperparameter_names", "modes", "roughness", "spectrum"},
     "Linear": {"features"},
     "Holdout": {"lead", "masks", "origin_rows"},
-    "PanelModel": {"basis", "estimate", "notes", "transform_of", "validate"},
+    "PanelModel": {"basis", "estimate", "given", "notes", "of", "transform_of", "validate"},
     "DampedSine": {"samples"},
 }
 NOT_CALLED_BY_USERS = (".Posterior", ".Prediction", ".training_step", ".test_step")

@@ -18,7 +18,7 @@ from torch_stgp.learning.grids import error_bars, stack
 from torch_stgp.learning.grids.patterns import Patterns
 from torch_stgp.learning.hiding import clouds
 from torch_stgp.pipeline.geometries import grids
-from torch_stgp.pipeline.jobs import planned
+from torch_stgp.pipeline.preparing import planned
 
 
 @pytest.fixture(autouse=True)

@@ -10,10 +10,9 @@ import torch
 from tests import pictures, weather
 from torch_stgp import pipeline
 from torch_stgp.data import Panel
-from torch_stgp.learning.em import HeldOut
 from torch_stgp.pipeline.geometries.stations import StationEncoding
 from torch_stgp.pipeline.transforms import Transform
-from torch_stgp.pipeline.validation import validation_of
+from torch_stgp.pipeline.validation import Trial
 
 
 def fill(panel, **options):
@@ -35,9 +34,9 @@ def test_the_scores_of_known_estimates():
     values = numpy.array([[0.0, 9], [2, 9], [3, 9], [6, 9]])
     panel = Panel(times=range(4), stations=range(2), coordinates=numpy.eye(2), values=values)
     hidden = numpy.array([[0, 0], [1, 0], [1, 0], [0, 0]], bool)
-    held_out = HeldOut(hidden, mean=numpy.array([2.0, 6.0]), variance=numpy.ones(2), limit=1.96)
+    estimates = numpy.array([2.0, 6.0]), numpy.ones(2), Transform()
     geometry = StationEncoding().geometry(panel)
-    found = validation_of(held_out, Transform(), geometry, values, panel, numpy.arange(4))
+    found = Trial(panel, numpy.arange(4), geometry, values, hidden, *estimates).validation()
     assert found == pytest.approx((2, 4.5**0.5, 0.5, "the station mean", 0.5**0.5, True))
 
 

@@ -57,6 +57,13 @@ class Covariate:
         own = numpy.nan_to_num(self.values, nan=-1).round().astype(int)
         return replace(self, values=numpy.append(positions, numpy.nan)[own], classes=tuple(classes))
 
+    def agrees_with(self, other: "Covariate") -> bool:
+        """Whether the two are equal wherever both are known."""
+        if self.times is None or self.places is None or self.classes != other.classes:
+            return False
+        theirs = other.at(self.times, self.places, Variation(True, True))
+        return not (abs(self.values - theirs) > 0).any()
+
     def at(self, times: pandas.Index, places: Places, variation: Variation) -> Array:
         """An array that broadcasts to (N, P), with NaN where it is unknown."""
         values, own = self.values, self.variation
@@ -95,24 +102,23 @@ def values_at(
         ((values < 0) & bool(covariates[0].classes), "has a class that was not learnt from"),
     ]:
         if (faulty := faulty & needed).any():
+            advice = _advice(covariates, times, faulty) if problem == "is missing" else ""
             row, column = divmod(int(faulty.argmax()), shape[1])
             raise ValueError(
                 f"The covariate {name} {problem} in {counted(faulty.sum(), 'cell')} where it is "
-                f"needed, as at {places.stations[column]} for {label(times[row])}. "
-                + _advice(faulty)
-                * (problem == "is missing")
+                f"needed, as at {places.stations[column]} for {label(times[row])}.{advice}"
             )
     return values
 
 
-def _advice(missing: Array) -> str:
-    if missing.all(1).any():
-        return "Give it for those times too, in rows whose value is left empty."
+def _advice(covariates: Sequence[Covariate], times: pandas.Index, missing: Array) -> str:
+    dated = [_rows_of(each.times, times) for each in covariates if each.times is not None]
+    other_times = bool(dated) and (numpy.max(dated, 0)[missing.any(1)] < 0).any()
+    if missing.all(1).any() and (other_times or not missing.all()):
+        return " Give it for those times too, in rows whose value is left empty."
     if missing.all(0).any():
-        return (
-            "Give it for those places too: in a column of `at`, or on a grid in a file of its own."
-        )
-    return "Give it there too. What has gaps of its own belongs in `quantities`."
+        return " Give it for those places too: in a column of `at`, or on a grid in a file."
+    return " Give it there too. What has gaps of its own belongs in `quantities`."
 
 
 def _taken(values: Array, positions: Array, axis: int) -> Array:

@@ -1,6 +1,6 @@
 """Read several things from one source: each of some quantities, and their covariates."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -18,8 +18,13 @@ FileReader = Callable[[str, ReadOptions], Readings]
 _SPELLING = ("encoding", "decimal", "date_order", "date_format", "timezone", "missing", "keep")
 
 
-def read_named(read: Reader, options: ReadOptions, name: str, option: str) -> Readings:
-    """What a column or a variable is called; or an entry of a column or a dimension of names."""
+def read_named(
+    read: Reader, options: ReadOptions, name: str, option: str
+) -> tuple[Readings, ReadOptions]:
+    """What a column or a variable is called; or an entry of a column or a dimension of names.
+
+    Also gives the options that read it.
+    """
     errors: list[ValueError] = []
     for way, own in _ways(options, name):
         try:
@@ -29,7 +34,7 @@ def read_named(read: Reader, options: ReadOptions, name: str, option: str) -> Re
             continue
         # With a list of stations, `value` merely names whatever a wide table holds.
         if way != "value" or "wide" not in _format(found) or not own.stations:
-            return changed(found, name=name if way != "value" else found.name)
+            return changed(found, name=name if way != "value" else found.name), own
     telling = [e for e in errors if not isinstance(e, NotHeldError) and not _asks_for_choice(e)]
     if telling:
         raise ValueError(f"In {name}, which `{option}` names: {telling[0]}") from telling[0]
@@ -70,8 +75,23 @@ def read_quantities(
         return found
 
     found = {name: read_named(one, options, name, "quantities") for name in names}
-    covariates = read_covariates(read, read_file, replace(options, element=None))
-    return {name: changed(each, covariates=covariates) for name, each in found.items()}
+    # In a table with a column of names, each quantity's rows hold covariates of their own.
+    elements = dict.fromkeys(own.element for _, own in found.values())
+    rows = {e: read_covariates(read, read_file, replace(options, element=e)) for e in elements}
+    return {
+        name: changed(each, covariates=_with_those_that_agree(rows[own.element], rows.values()))
+        for name, (each, own) in found.items()
+    }
+
+
+def _with_those_that_agree(
+    own: tuple[Covariate, ...], all_rows: Iterable[tuple[Covariate, ...]]
+) -> tuple[Covariate, ...]:
+    """A holiday in the rows of one quantity serves the others too. A model of that one does not."""
+    pairs = (
+        pair for other in all_rows if other is not own for pair in zip(own, other, strict=True)
+    )
+    return (*own, *(other for mine, other in pairs if mine.agrees_with(other)))
 
 
 def read_one(read: Reader, read_file: FileReader, options: ReadOptions) -> Readings:
@@ -96,7 +116,7 @@ def _covariate(read: Reader, read_file: FileReader, options: ReadOptions, name: 
     if source := file_in(name):
         return _from_file(read_file, *source, options)
     try:
-        return covariate_of(read_named(read, options, name, "covariates"), name)
+        return covariate_of(read_named(read, options, name, "covariates")[0], name)
     except NotHeldError:
         listed = (
             None if options.stations is None else listed_covariate(options.stations, options, name)

@@ -18,7 +18,7 @@ from torch_stgp.learning.baselines import interpolated_anomalies, linear_in_time
 from torch_stgp.learning.geometry import Geometry
 from torch_stgp.pipeline.conditioning import Conditioned
 from torch_stgp.pipeline.inputs import until_last_reading
-from torch_stgp.pipeline.joint import Joint, about, sentences_on
+from torch_stgp.pipeline.joint import Joint, about, part_for, sentences_on
 from torch_stgp.pipeline.preparing import Learning, Model, Names, Prepared, prepare
 from torch_stgp.pipeline.validation import seasons
 from torch_stgp.support import progress
@@ -127,7 +127,7 @@ def _evaluation(
         if "forecast" in masks:
             origins, steps = holdout.origin_rows(panel), holdout.lead(panel)
             truth, methods = backtest(
-                panel, origins, steps, whole.model and joint.model_of(name), whole.learning
+                panel, origins, steps, whole.model and part_for(whole.model, name), whole.learning
             )
             tests["forecast"] = _test(
                 truth, origins[:, None] + numpy.arange(steps), methods, ~numpy.isnan(truth)
@@ -138,7 +138,7 @@ def _evaluation(
     estimates, notes = distribution.summarise(mean, variance, widths), tuple(joint.notes(name))
     return Evaluation(
         panel,
-        joint.model_of(name),
+        part_for(joint.model, name),
         *tables[:2],
         masks,
         estimates,

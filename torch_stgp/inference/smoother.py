@@ -186,7 +186,9 @@ class Smoother:
 
     def scores(self) -> Tensor:
         """(B, N, M): those errors over their deviations, with the deviations pooled."""
-        return self._selection.placed(self.weights() * pooled_precisions(self.observed).rsqrt(), self._shape)
+        return self._selection.placed(
+            self.weights() * pooled_precisions(self.observed).rsqrt(), self._shape
+        )
 
     def total_variance(self, locations: Tensor | None, times: Tensor, weights: Tensor) -> Tensor:
         panel, looked = self.panel, (*self.look(locations, times), weights)

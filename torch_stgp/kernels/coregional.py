@@ -64,7 +64,9 @@ class Coregional(Parametrised, gpytorch.kernels.Kernel):
         self.base_kernel, self.quantities = base_kernel, quantities
         free = Positive(None, None)  # without a transform, it allows any number
         options["constraints"] = {"mixing": free, **(options.get("constraints") or {})}
-        self.declare(self._parts(torch.eye(quantities) if covariance is None else covariance), **options)
+        self.declare(
+            self._parts(torch.eye(quantities) if covariance is None else covariance), **options
+        )
 
     def _parts(self, covariance: Any) -> dict[str, Tensor]:
         matrix, count = as_tensor(covariance, "covariance").double(), self.quantities
@@ -74,7 +76,10 @@ class Coregional(Parametrised, gpytorch.kernels.Kernel):
         if failed or not torch.allclose(matrix, matrix.mT, atol=0.0):
             raise ValueError("covariance must be symmetric and positive definite.")
         rows, columns = torch.tril_indices(count, count, -1, device=matrix.device)
-        return {"variances": matrix.diagonal(), "mixing": factor[rows, columns] / factor[rows, rows]}
+        return {
+            "variances": matrix.diagonal(),
+            "mixing": factor[rows, columns] / factor[rows, rows],
+        }
 
     @property
     def correlation(self) -> Tensor:
@@ -111,14 +116,7 @@ class Coregional(Parametrised, gpytorch.kernels.Kernel):
         return torch.cat([places.repeat(self.quantities, 1), numbers[:, None]], 1)
 
     def numbers(self, locations: Tensor) -> Tensor:
-        """The quantity of each location.
-
-        Args:
-            locations: (..., D + 1).
-
-        Returns:
-            Whole numbers (...).
-        """
+        """(...): the quantity of each of the `locations` (..., D + 1)."""
         last = locations.detach()[..., -1]
         valid = (last == last.round()) & (last >= 0) & (last < self.quantities)
         if locations.shape[-1] < 2 or not valid.all():

@@ -42,7 +42,7 @@ class Graph(Parametrised, gpytorch.kernels.Kernel):
         >>> road = kernels.Graph([[0, 1, 0], [1, 0, 1], [0, 1, 0]], lengthscale=2.0)
         >>> nodes = torch.arange(3.0)[:, None]
         >>> road(nodes[:1], nodes).to_dense().detach().numpy().round(2)
-        array([[1.07, 0.54, 0.28]])
+        array([[1.07, 0.66, 0.46]])
     """
 
     lengthscale = Number()

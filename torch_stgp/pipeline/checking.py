@@ -11,7 +11,7 @@ from torch_stgp.data.panel import Panel
 from torch_stgp.pipeline.bounds import SLACK, Bounds
 from torch_stgp.pipeline.directions import is_direction
 from torch_stgp.pipeline.geometries.stations import locations_of
-from torch_stgp.pipeline.joint import Joint, about, learn
+from torch_stgp.pipeline.joint import Joint, about, learn, part_for
 from torch_stgp.pipeline.known_errors import variances_of
 from torch_stgp.pipeline.panel_model import PanelModel
 from torch_stgp.pipeline.preparing import Learning, Model, Names, prepare
@@ -61,7 +61,7 @@ def check(
     prepared.plan()
     tables = []
     for name, panel in prepared.panels.items():
-        own = prepared.model and Joint(prepared.model, {name: panel}).model_of(name)
+        own = prepared.model and part_for(prepared.model, name)
         with about(name, len(prepared.panels)), job(learning.get("progress", True)):
             tables.append(_listed(panel, _scored(panel, own, prepared.learning), threshold))
         if prepared.several:

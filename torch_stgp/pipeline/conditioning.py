@@ -77,6 +77,10 @@ class Conditioned:
         numbers = self.model.encoding.time.numbers(calendar, steps)[-steps:]
         return Wanted(places, calendar.following(steps), numbers)
 
+    def require_known(self, places: Places | None) -> None:
+        """Refuse places that nothing relates to the readings."""
+        self.model.encoding.places.require_known(self.panel, places or self.panel)
+
     def distribution(self, ahead: bool = False) -> Transform:
         """What turns a mean and a variance into quantiles in the data's units."""
         if (calibration := self.model.calibration) is None:
@@ -120,8 +124,6 @@ class Conditioned:
     ) -> Marginals:
         """Of observations, on the transformed scale. A `guide` brings the help of other quantities."""
         model, ahead = self.model, bool(wanted.numbers[0] > self.times[-1])
-        if not leave_out:
-            model.encoding.places.require_known(self.panel, wanted.places or self.panel)
         offsets = self._offsets(wanted) if model.encoding.effects.terms else 0.0
         own = slice(None) if wanted.places is None else same_stations(self.panel, wanted.places)
         follows = model.calibration and model.calibration.curves and not ahead

@@ -98,7 +98,7 @@ class Counts(Transform):
         start = numpy.log(numpy.array([1.0, 0.1, 0.01]) * terms[0].mean() / terms.mean(1) + 1e-12)
 
         def loss(move: Array) -> float:
-            size, chance = _parameters(centre, numpy.exp(start + move) @ terms)
+            size, chance = _size_and_chance(centre, numpy.exp(start + move) @ terms)
             ways = special.gammaln(counts + size) - special.gammaln(size)
             logs = ways + size * numpy.log(chance) + counts * numpy.log1p(-chance)
             return float(move @ move / 8 - logs.sum())  # with a weak prior, for few counts
@@ -114,7 +114,7 @@ class Counts(Transform):
 
     def quantile(self, mean: Array, variance: Array, z: float, widths: Any = 1.0) -> Array:
         centre, spread = self.moments(mean, variance, widths)
-        size, chance = _parameters(centre.clip(1e-12), spread)
+        size, chance = _size_and_chance(centre.clip(1e-12), spread)
         return (
             _count_quantile(size.ravel(), chance.ravel(), z).reshape(mean.shape).clip(*self.bounds)
         )
@@ -124,7 +124,7 @@ def _terms(mean: Array, sd: Array) -> Array:
     return numpy.stack([sd**2, mean, mean**2])
 
 
-def _parameters(mean: Array, variance: Array) -> tuple[Array, Array]:
+def _size_and_chance(mean: Array, variance: Array) -> tuple[Array, Array]:
     """The size and the chance of success of a negative binomial."""
     chance = (mean / numpy.maximum(variance, mean)).clip(1e-12, 1 - 1e-4)
     return mean * chance / (1 - chance), chance

@@ -134,13 +134,17 @@ def _unseen(design: Array, errors: Array) -> Array:
 
 
 def _reduction(before: Array, after: Array, read: Array) -> float:
-    """The greatest with which errors over their deviations are no larger `after` than `before`."""
+    """The greatest with which errors over their deviations are no larger `after` than `before`.
+
+    It is judged where the helpers were read. What they add in other cells is left as a margin.
+    """
+    before, after, read = (
+        each[read >= min(0.5, numpy.quantile(read, 0.75))] for each in (before, after, read)
+    )
 
     def size(ratios: Array) -> float:
-        return float(numpy.sqrt(abs(ratios).mean() * numpy.quantile(abs(ratios), 0.95)))
+        return float(numpy.quantile(abs(ratios), [0.9, 0.95, 0.975]).mean())
 
-    options = 1 - numpy.geomspace(1, 1e-4, 400)
-    fits = (
-        size(after / numpy.sqrt(1 - each * read.clip(0, 1))) <= size(before) for each in options[1:]
-    )
+    options, limit = 1 - numpy.geomspace(1, 1e-4, 400), size(before)
+    fits = (size(after / numpy.sqrt(1 - each * read.clip(0, 1))) <= limit for each in options[1:])
     return float(options[next((k for k, fit in enumerate(fits) if not fit), -1)])

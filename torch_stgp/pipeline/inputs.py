@@ -70,14 +70,16 @@ def _given(
         )
     files = [name for name in options.covariates if name not in held]
     added = reading.covariates_in([], replace(options, covariates=files))
-    shared = tuple(dict.fromkeys(c for panel in panels.values() for c in panel.covariates))
-    complete = {str(name): with_absent_rows(panels[name]) for name in names or panels}
-    return {
-        name: each
-        if (each.name, each.covariates) == (name, shared + added)
-        else changed(each, name=name, covariates=shared + added)
-        for name, each in complete.items()
-    }
+    shared = [*dict.fromkeys(c for panel in panels.values() for c in panel.covariates), *added]
+
+    def completed(name: str, panel: Panel) -> Panel:
+        """Its own covariate of a name goes before another panel's."""
+        own = {each.name for each in panel.covariates}
+        if not (more := [each for each in shared if each.name not in own]) and panel.name == name:
+            return panel
+        return changed(panel, name=name, covariates=(*panel.covariates, *more))
+
+    return {str(n): completed(str(n), with_absent_rows(panels[n])) for n in names or panels}
 
 
 def _read(
@@ -108,25 +110,19 @@ def with_covariates_from(
     panels: Mapping[str, Panel], at: Any, options: ReadOptions
 ) -> dict[str, Panel]:
     """With what the table of places `at` holds of their covariates, by place or by time too."""
-    if isinstance(at, Places) or not (own := next(iter(panels.values())).covariates):
+    names = dict.fromkeys(each.name for panel in panels.values() for each in panel.covariates)
+    if isinstance(at, Places) or not names:
         return dict(panels)
+    spelling = replace(options, stations=None, value=None, element=None, level=None, region=None)
     added: list[Covariate] = []
-    for name in dict.fromkeys(each.name for each in own):
-        plain = replace(
-            options,
-            stations=None,
-            value=None,
-            element=None,
-            level=None,
-            region=None,
-            covariates=[name],
-        )
+    for name in names:
+        plain = replace(spelling, covariates=[name])
         try:
             added += filter(None, [listed_covariate(at, plain, name)])
         except ValueError:
             with suppress(NotHeldError):
                 added += reading.covariates_in(at, plain)
-    return {name: changed(each, covariates=(*added, *own)) for name, each in panels.items()}
+    return {n: changed(each, covariates=(*added, *each.covariates)) for n, each in panels.items()}
 
 
 def until_last_reading(panels: Mapping[str, Panel]) -> dict[str, Panel]:

@@ -24,7 +24,7 @@ from torch_stgp.pipeline.inputs import (
     with_covariates_from,
     with_other_nodes,
 )
-from torch_stgp.pipeline.joint import Joint, Prediction, sentences_on
+from torch_stgp.pipeline.joint import Joint, Prediction, part_for, sentences_on
 from torch_stgp.pipeline.panel_model import PanelModel
 from torch_stgp.pipeline.preparing import Learning, Model, Names, Prepared, prepare, unlearnt
 from torch_stgp.pipeline.validation import ValidationWarning
@@ -210,7 +210,7 @@ def _estimate(
         with job(prepared.learning.get("progress", True)):
             found = joint.predict(name, places, steps)
             validation = None if steps else joint.validation(name, prepared.model is None)
-        fields = _fields(found, _observed(panel, places, steps), levels, not steps)
+        fields = _output_fields(found, _observed(panel, places, steps), levels, not steps)
         notes = [*dict.fromkeys(shared), *joint.notes(name, places)]
         if places is None and len(panel.coordinates) < len(prepared.places.coordinates):
             columns = columns_in(panel, prepared.places)
@@ -228,7 +228,7 @@ def _estimate(
             times=times,
             fields=fields,
             units=panel.units,
-            model=joint.model_of(name),
+            model=part_for(model, name),
             report=found.report,
             notes=(*notes, *(() if prepared.several else sentences_on(model))),
             quantity=quantity,
@@ -246,7 +246,7 @@ def _observed(panel: Panel, places: Places | None, steps: int) -> Array:
     return panel.values if places is None else taken(panel.values, same_stations(panel, places))
 
 
-def _fields(
+def _output_fields(
     found: Prediction, observed: Array, levels: dict[str, float], filled: bool
 ) -> dict[str, Array]:
     mean, variance, widths, distribution, _ = found

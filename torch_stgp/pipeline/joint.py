@@ -173,6 +173,8 @@ class Joint:
         parts = []
         for key, given in zip(self._keys[name], self.members(name), strict=True):
             with about(key, len(self._given)):
+                if not leave_out:
+                    given.require_known(places)
                 guide = None if steps or leave_out else self._guide(given, places)
                 parts.append(given.estimate(given.wanted(places, steps), None, leave_out, guide))
         return self.combined(name, parts, bool(steps))
@@ -186,17 +188,6 @@ class Joint:
         if not (found := [trial for trial in trials if trial is not None]):
             return None
         return direction.validated(found) if direction else found[0].validation()
-
-    def model_of(self, name: str) -> PanelModel:
-        """The whole model, unless that has other quantities too."""
-        if len(self.model.quantities) < 2:
-            return self.model
-        if name not in self._directions:
-            return self.members(name)[0].model
-        members = {key: replace(self._given[key].model, help=None) for key in self._keys[name]}
-        return replace(
-            members[self._keys[name][0]], members=members, directions={name: self._directions[name]}
-        )
 
     def notes(self, name: str, places: Places | None = None) -> list[str]:
         """What applying the model assumes."""
@@ -226,6 +217,17 @@ def _matched(model: PanelModel, names: list[str]) -> dict[str, str]:
             f"The model {learnt}, and knows nothing of {unknown[-1]}. Learn it with these `quantities`."
         )
     return dict(zip(names, names, strict=True))
+
+
+def part_for(model: PanelModel, name: str) -> PanelModel:
+    """The whole `model`, unless that has other quantities too. The part is without their help."""
+    if len(model.quantities) < 2:
+        return model
+    if _matched(model, [name])[name] not in model.directions:
+        return replace(model.members[name], help=None)
+    members = {k: replace(model.members[k], help=None) for k in directions.component_names(name)}
+    first = next(iter(members.values()))
+    return replace(first, members=members, directions={name: model.directions[name]})
 
 
 def sentences_on(model: PanelModel) -> Iterator[str]:

@@ -259,6 +259,8 @@ class PanelModel:
             ValueError: If the panel's coordinates, times or values do not suit the model.
         """
         given = replace(self, calibration=None).given(panel, seed)
+        if not leave_out:
+            given.require_known(places)
         with job(progress):
             return given.estimate(given.wanted(places, steps), leave_out=leave_out)[:3]
 

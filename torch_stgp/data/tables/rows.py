@@ -105,6 +105,10 @@ def one_level(table: Table, options: ReadOptions) -> Table:
 def one_element(table: Table, options: ReadOptions) -> tuple[Table, str]:
     """And its name, if a column gives it."""
     column = next((c for c in table.named(names.ELEMENT) if not share_numeric(c) > 0.5), None)
+    if column is None and options.element:  # under any header, a column that holds this name
+        others = (c for c in table.columns if names.key(c.name) not in names.KNOWN)
+        holding = (c for c in others if options.element in c.text() and share_numeric(c) < 0.5)
+        column = next(holding, None)
     if column is None:
         if options.element:
             raise ValueError(
