@@ -31,6 +31,7 @@ AQI_PUBLISHED = {  # MAE, as later papers quote it
     "CoFILL": 8.70,
 }
 HANGZHOU_PUBLISHED = {"": 24.9, "_blackouts": 29.3, "_days": 47.6}  # RMSE of LRTC-TNN, by mask
+RUNS = evaluation.Holdout(gaps=0.1, gap_length=12, stations=0, steps=0)
 GSTAT = 6.05  # RMSE of the best model of Gräler, Pebesma and Heuvelink (2016)
 
 
@@ -134,10 +135,9 @@ def gaps(name: str, panel: Panel, holdout: evaluation.Holdout, seed: int, **lear
 
 
 def station_gaps(options: argparse.Namespace) -> Iterator[Row]:
-    holdout = evaluation.Holdout(gaps=0.1, gap_length=12, stations=0, steps=0)
     for name in ("irish_wind", "noaa_tmax", "noaa_precip"):
-        yield gaps(f"`{name}`", read(options.folder, name), holdout, options.seed)
-    yield gaps("Colorado", data.read("dataset:colorado", end=1995), holdout, options.seed)
+        yield gaps(f"`{name}`", read(options.folder, name), RUNS, options.seed)
+    yield gaps("Colorado", data.read("dataset:colorado", end=1995), RUNS, options.seed)
 
 
 def ecad(options: argparse.Namespace) -> Iterator[Row]:
@@ -211,8 +211,10 @@ def known_errors(options: argparse.Namespace) -> Iterator[Row]:
 def with_runs_hidden(options: argparse.Namespace, name: str) -> tuple[Panel, numpy.ndarray]:
     """A panel without a tenth of its runs of 12 times, and their values: NaN elsewhere."""
     panel = read(options.folder, name)
-    holdout = evaluation.Holdout(gaps=0.1, gap_length=12, stations=0, steps=0)
-    hidden = holdout.masks(panel, options.seed)["gaps"]
+    return hiding(panel, RUNS.masks(panel, options.seed)["gaps"])
+
+
+def hiding(panel: Panel, hidden: numpy.ndarray) -> tuple[Panel, numpy.ndarray]:
     visible, truth = (numpy.where(each, panel.values, numpy.nan) for each in (~hidden, hidden))
     return replace(panel, values=visible), truth
 
@@ -262,6 +264,72 @@ def other_stations(options: argparse.Namespace) -> Iterator[Row]:
             yield compared(f"{test}, `{name}`", truth[:, applied], saved, "learnt anew", anew)
 
 
+def beijing(options: argparse.Namespace) -> Iterator[Row]:
+    """Half of each quantity is hidden, in runs of its own. Errors are divided by `scale`."""
+    file = xarray.load_dataset(options.folder / "beijing.nc")
+    names = file.quantity.values.tolist()
+    hidden = {name: file.hidden.sel(quantity=name, drop=True) > 0 for name in names}
+    panels = {name: Panel.from_xarray(file[name].where(~hidden[name])) for name in names}
+    together, errors, inside = pipeline.fill(panels, progress=False), [], []
+    for name, panel in panels.items():
+        truth, scale = file[name].where(hidden[name]).values, file.scale.sel(quantity=name).values
+        both = together[name].fields, pipeline.fill(panel, progress=False).fields
+        scored = ~numpy.isnan(truth)
+        errors.append([(abs(each["median"] - truth) / scale)[scored] for each in both])
+        inside.append(covered(truth, both[0])[scored])
+    parts = {name: slice(k, k + 1) for k, name in enumerate(names)}
+    for name, part in (parts | {"Six pollutants": slice(6), "All eleven": slice(None)}).items():
+        ours, alone = numpy.hstack(errors[part]).mean(1)
+        coverage = numpy.hstack(inside[part]).mean()
+        yield row(f"{name}, `beijing`", "MAE of the median", ours, {"alone": alone}, coverage)
+
+
+def extremes(options: argparse.Namespace) -> Iterator[Row]:
+    """A day's mean temperature in the western United States, where its extremes are known."""
+    file = xarray.load_dataset(options.folder / "world_temperature.nc")
+    west = (file.lon >= -125) & (file.lon <= -103) & (file.lat >= 30) & (file.lat <= 50)
+    file = file.isel(station=west.values)
+    truth = file.value.where((file.test_points > 0) & file.tmax.notnull() & file.tmin.notnull())
+    file["value"] = file.value.where(file.hidden_points == 0)
+    panels = {name: Panel.from_xarray(file[name]) for name in ("value", "tmax", "tmin")}
+    ours = pipeline.fill(panels, progress=False)["value"].fields
+    alone = pipeline.fill(panels["value"], progress=False).fields
+    test = "With `tmax` and `tmin`, `world_temperature`"
+    yield compared(test, Panel.from_xarray(truth).values, ours, "alone", alone)
+
+
+def intervals(options: argparse.Namespace) -> Iterator[Row]:
+    """AQI-36 and `flu` bring their masks. The others lose a tenth of their runs of 12 times."""
+    with xarray.open_dataset(options.folder / "aqi36.nc") as file:
+        aqi36 = hiding(read(options.folder, "aqi36"), file.hidden.values > 0)
+    colorado = data.read("dataset:colorado", end=1995)
+    for name, (panel, truth) in {
+        "AQI-36": aqi36,
+        "Colorado": hiding(colorado, RUNS.masks(colorado, options.seed)["gaps"]),
+        "`noaa_tmax`": with_runs_hidden(options, "noaa_tmax"),
+        "`flu`": with_mask(options.folder, "flu", ""),
+    }.items():
+        found = pipeline.fill(panel, quantiles=[0.005, 0.25, 0.75, 0.995], progress=False).fields
+        scored = ~numpy.isnan(truth)
+        fields, truth = {key: each[scored] for key, each in found.items()}, truth[scored]
+        inside, months = covered(truth, fields), panel.times.month[scored.nonzero()[0]]
+        by_month = pandas.Series(inside).groupby(months).mean()
+        beyond = numpy.maximum(fields["lower"] - truth, truth - fields["upper"]).clip(0)
+        high = fields["mean"] > (2 if name == "`flu`" else numpy.quantile(fields["mean"], 0.9))
+        shares = {
+            "50%": (fields["q0.25"] <= truth) & (truth <= fields["q0.75"]),
+            "95%": inside,
+            "99%": (fields["q0.005"] <= truth) & (truth <= fields["q0.995"]),
+            "95%, high estimates": inside[high],
+        }
+        yield {
+            "Panel": name,
+            **{key: f"{each.mean():.1%}" for key, each in shares.items()},
+            "95%, by month": f"{by_month.min():.1%} to {by_month.max():.1%}",
+            "Interval score": f"{(fields['upper'] - fields['lower'] + 40 * beyond).mean():.3g}",
+        }
+
+
 STUDIES: dict[str, Callable[[argparse.Namespace], Iterator[Row]]] = {
     study.__name__: study
     for study in (
@@ -276,6 +344,9 @@ STUDIES: dict[str, Callable[[argparse.Namespace], Iterator[Row]]] = {
         other_stations,
         tensors,
         planted,
+        beijing,
+        extremes,
+        intervals,
     )
 }
 

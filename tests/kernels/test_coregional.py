@@ -87,12 +87,12 @@ def opposed():
     true.base_kernel.lengthscale = 500.0
     locations, times = true.columns(1000 * random(8, 2)), torch.arange(150)
     generator = torch.Generator().manual_seed(0)
-    values = model("white", true, noise=0.05).sample(1, locations, times, generator, True)[0]
+    values = model("exponential", true, noise=0.05).sample(1, locations, times, generator, True)[0]
     return locations, times, values.detach()
 
 
 def test_fit_finds_the_covariance():
-    gp = model("white", kernels.Coregional(RBFKernel().double(), 2))
+    gp = model("exponential", kernels.Coregional(RBFKernel().double(), 2))
     torch_stgp.fit(gp, *opposed(), progress=False)
     kernel = gp.spatial_kernel
     assert kernel.correlation[0, 1].item() == pytest.approx(-0.8, abs=0.05)
@@ -104,7 +104,7 @@ def test_fit_finds_the_covariance():
 def test_lightning_learns_it_and_its_checkpoint_holds_it(tmp_path):
     kernel = kernels.Coregional(RBFKernel().double(), 2, covariance=[[1, 0], [0, 50]])
     kernel.base_kernel.lengthscale = 400.0
-    run, module = trainer(max_epochs=30), GPModule(model("white", kernel), optimizer="lbfgs")
+    run, module = trainer(max_epochs=8), GPModule(model("exponential", kernel), optimizer="lbfgs")
     run.fit(module, PanelDataModule(*opposed(), validation=0.0, test=0.0))
     run.save_checkpoint(tmp_path / "last.ckpt")
     loaded = GPModule.load_from_checkpoint(tmp_path / "last.ckpt").gp.spatial_kernel

@@ -65,7 +65,8 @@ def test_a_useless_one_changes_nothing():
 def test_at_other_places_and_in_forecasts(model, tmp_path):
     model.save(path := tmp_path / "model.pt")
     error, coverage = scores(fill(RECORD, model=path, at=WHOLE[ELSEWHERE].drop(columns="value")))
-    assert error < 0.8 and coverage > 0.88
+    assert error < 0.8
+    assert coverage > 0.88
     ahead = pipeline.forecast(GIVEN, AHEAD, model=path, progress=False)
     assert set(ahead.time) == set(WHOLE.time[LATER])
     assert scores(ahead)[0] < 1.5
@@ -128,7 +129,8 @@ def test_with_several_quantities_and_a_transform():
     table = RECORD.assign(amount=numpy.exp(RECORD.value / 3), guess=numpy.exp(RECORD.model))
     found = fill(table, quantities=["value", "amount"], covariates=["guess", "model"])
     assert "For amount: The covariate" in found.attrs["comment"]
-    assert isinstance(found, pandas.DataFrame) and set(found.quantity) == {"value", "amount"}
+    assert isinstance(found, pandas.DataFrame)
+    assert set(found.quantity) == {"value", "amount"}
 
 
 def test_in_a_column_of_names_each_quantity_has_its_own_and_shares_what_agrees():

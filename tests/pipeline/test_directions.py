@@ -31,13 +31,14 @@ def test_north_is_no_edge(filled):
     assert errors[0] < 1.06 * errors[1]
     inside = (truth - fields["lower"]) % 360 <= (fields["upper"] - fields["lower"]) % 360
     assert 0.91 < inside[HIDDEN].mean() < 0.99
-    assert all(0 <= numpy.nanmin(each) and numpy.nanmax(each) <= 360 for each in fields.values())
+    assert all(numpy.nanmin(each) >= 0 and numpy.nanmax(each) <= 360 for each in fields.values())
 
 
 def test_the_data_s_own_range_is_kept_and_any_name_can_be_declared(filled):
     signed = replace(GAPPY, values=(GAPPY.values + 180) % 360 - 180, name="phase")
     mean = fill(signed, transform="angle").fields["mean"]
-    assert -180 <= mean.min() < 0 and apart(mean, filled.fields["mean"]).max() < 0.01
+    assert -180 <= mean.min() < 0
+    assert apart(mean, filled.fields["mean"]).max() < 0.01
 
 
 def test_every_job_takes_a_saved_one(filled, tmp_path):

@@ -14,9 +14,9 @@ from tests.oracle import Dense
 from tests.problems import model, problem
 from torch_stgp import evaluation, pipeline
 from torch_stgp.learning.calibration import Errors
-from torch_stgp.pipeline.calibration import Calibration
 from torch_stgp.learning.curves import Predictor, fit_sizes
 from torch_stgp.learning.impute import Imputer
+from torch_stgp.pipeline.calibration import Calibration
 from torch_stgp.pipeline.distributions import _count_quantile
 
 FIELD = weather.panel(1460, 16)

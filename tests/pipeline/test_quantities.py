@@ -11,13 +11,13 @@ import xarray
 from numpy.testing import assert_allclose
 
 from tests import pictures, weather
-from tests.networks import fill, scores, without
+from tests.networks import fill, scores
 from tests.oracle import Dense
+from tests.problems import model, problem, random
 from torch_stgp import evaluation, pipeline
 from torch_stgp.data.places import Places
 from torch_stgp.learning.marginals import Question, smoothed
 from torch_stgp.model import prior_of
-from tests.problems import model, problem, random
 
 WHOLE = weather.instruments()
 GAPS = {name: weather.with_gaps(each, 0.2, k) for k, (name, each) in enumerate(WHOLE.items())}

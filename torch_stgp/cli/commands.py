@@ -262,8 +262,9 @@ def _evaluate(given: _Input, options: Options, learning: Any, report: Reporter) 
     report.notes(sentences_on(result.model))
     report.notes(by_quantity({name: each.notes for name, each in parts.items()}))
     seconds = [each.seconds for each in parts.values()]
+    estimating = sum(each["estimating"] for each in seconds)
     report.detail(
-        f"Learning took {seconds[0]['learning']:.1f} s, and estimating {sum(each['estimating'] for each in seconds):.1f} s."
+        f"Learning took {seconds[0]['learning']:.1f} s, and estimating {estimating:.1f} s."
     )
     # Without --out, no file holds the scores by lead.
     show, by_lead = (report.say, report.verbose) if "out" in options else (report.result, True)

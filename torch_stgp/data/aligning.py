@@ -60,7 +60,8 @@ def all_places(panels: Mapping[str, Places]) -> Places:
     for name, part in panels.items():
         if part.axes != first.axes or not _on_one_grid(part, first):
             raise ValueError(
-                f"{names[0]} and {name} are not on one grid, nor at stations with one kind of coordinates. Fill them apart, or make one a covariate."
+                f"{names[0]} and {name} are not on one grid, nor at stations with one kind of "
+                "coordinates. Fill them apart, or make one a covariate."
             )
     if all(numpy.array_equal(part.coordinates, first.coordinates) for part in parts) and (
         first.grid is not None or all(numpy.array_equal(p.stations, first.stations) for p in parts)

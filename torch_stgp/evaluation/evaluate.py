@@ -56,7 +56,7 @@ def evaluate(
         model: A `PanelModel` or its file, to test in place of learning one. If it was learnt from
             these data, the scores flatter it.
         stations: A table of the stations' ids and coordinates, or its file, if `data` has none.
-        quantities: As in `pipeline.fill`. Each gets gaps of its own, but all lose the same stations.
+        quantities: As in `pipeline.fill`. Each gets its own gaps, but all lose the same stations.
         covariates: As in `pipeline.fill`. They are never hidden.
         **learning: The options of `PanelModel.fit`.
 

@@ -61,7 +61,7 @@ class Regression:
         self._between, self._freedom = levels @ levels.T, levels.shape[1] - 2
 
     def fit(self, terms: Array) -> Fit | None:
-        """With these of the fields. None if they cannot be told apart, from each other or the mean."""
+        """With these of the fields. None if one is much like the others, or like the mean."""
         kept, count = numpy.append(terms, -1), len(terms)
         within, between = (each[numpy.ix_(kept, kept)] for each in (self._within, self._between))
         residual = numpy.eye(count + 1)[-1]  # as a combination of the fields and the values
@@ -93,7 +93,7 @@ class Regression:
         return Fit(-residual[:-1] * units, covariance * numpy.outer(*[inflation * units] * 2))
 
     def chosen(self, rivals: Sequence[Sequence[Array]]) -> tuple[Array, Fit | None]:
-        """Forward selection. Each of the `rivals` lists the forms of one covariate, as their terms."""
+        """Forward selection. Each of the `rivals` lists a covariate's forms, as their terms."""
         terms, best, left = numpy.zeros(0, int), None, dict(enumerate(rivals))
         while left:
             trials = [

@@ -122,7 +122,7 @@ class Calibration:
 
     @property
     def width_elsewhere(self) -> float:
-        """At new places. Their errors have other causes, so their 95% intervals keep their reach."""
+        """At new places. Their errors have other causes, so 95% intervals keep their reach."""
         low, high = deviations_at(self.shape, [-Z95, Z95])
         return float(2 * Z95 / (high - low))
 
@@ -162,7 +162,7 @@ class Calibration:
             yield "chosen on hidden cells: the values are counts, with a negative binomial"
         elif self.shape != Calibration.shape:
             ratio = (self.shape[-2] - self.shape[1]) / (self.shape[-5] - self.shape[4])
-            yield f"hidden errors: 99% intervals are {ratio:.2g} times as wide as 50% ones (Gaussian: 3.8)"
+            yield f"99% intervals are {ratio:.2g} times as wide as 50% ones (Gaussian: 3.8)"
 
     def record(self) -> dict[str, Any]:
         return vars(self) | {"curves": {name: list(curve) for name, curve in self.curves.items()}}

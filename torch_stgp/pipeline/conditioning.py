@@ -48,7 +48,7 @@ class Wanted(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Conditioned:
-    """The `panel` as the `model` takes it. Its `values` are transformed, less any covariates' part."""
+    """The `panel` as the `model` takes it. `values` are transformed, less any covariates' part."""
 
     model: Any
     panel: Panel
@@ -122,7 +122,7 @@ class Conditioned:
         leave_out: bool = False,
         guide: Guide | None = None,
     ) -> Marginals:
-        """Of observations, on the transformed scale. A `guide` brings the help of other quantities."""
+        """Of observations, on the transformed scale. A `guide` brings other quantities' help."""
         model, ahead = self.model, bool(wanted.numbers[0] > self.times[-1])
         offsets = self._offsets(wanted) if model.encoding.effects.terms else 0.0
         own = slice(None) if wanted.places is None else same_stations(self.panel, wanted.places)

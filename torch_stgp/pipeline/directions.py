@@ -16,7 +16,10 @@ from torch_stgp.pipeline.distributions import Angles
 from torch_stgp.pipeline.validation import Trial, Validation
 
 ANGLE = "angle"  # in the place of a transform
-_WORDS = r"(wi?n?d|wave|swell|current|gust)?(direction|dir)\d*|wd(ir)?\d*|mwd|drct|bearing|heading|azimuth|(wind)?richtung"
+_WORDS = (
+    r"(wi?n?d|wave|swell|current|gust)?(direction|dir)\d*"
+    r"|wd(ir)?\d*|mwd|drct|bearing|heading|azimuth|(wind)?richtung"
+)
 _DEGREES = r"(?i)|°|deg(rees?)?[ _]?(true|t|n|north|compass)?|degrees? (from|clockwise).*"
 
 Array = numpy.ndarray

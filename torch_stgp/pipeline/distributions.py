@@ -9,7 +9,7 @@ from scipy import optimize, special
 from torch_stgp.pipeline.transforms import Transform
 from torch_stgp.support.gaussian import Z95
 
-# The normal scores at which a shape is held: the ends of the 99.8%, 99%, 95%, 80% and 50% intervals.
+# The normal scores at which a shape is held: the ends of 99.8%, 99%, 95%, 80% and 50% intervals.
 _ENDS = special.ndtri([0.001, 0.005, 0.025, 0.1, 0.25])
 SCORES = numpy.concatenate([_ENDS, [0.0], -_ENDS[::-1]])
 _TRUSTED_TAIL = 3.0  # errors beyond a quantile, from which it counts by half

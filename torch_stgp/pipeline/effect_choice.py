@@ -81,7 +81,7 @@ class _Candidates:
     """All terms that the covariates could give."""
 
     def __init__(self, effects: Effects, rows: Panel, transform: Transform) -> None:
-        seen, self._transform = ~numpy.isnan(rows.values), transform
+        seen, self._scale = ~numpy.isnan(rows.values), transform
         self._values = {n: effects.values(rows, n, rows.times, rows, seen) for n in effects.kinds}
         self.terms: list[Term] = []
         self._rivals: list[list[Array]] = []
@@ -97,7 +97,7 @@ class _Candidates:
             yield [Term(name, of_class=k) for k in range(1, classes)]
             return
         yield [Term(name)]
-        transform = self._transform
+        transform = self._scale
         suits = values.min() >= transform.bounds.low and values.min() > transform.origin - (
             transform.name == "sqrt"
         )
@@ -105,7 +105,7 @@ class _Candidates:
             yield [Term(name, transformed=True)]
 
     def _field(self, term: Term) -> Array:
-        return term.of(self._values[term.name], self._transform)
+        return term.of(self._values[term.name], self._scale)
 
     def sum_of(self, terms: list[Term]) -> Array:
         return numpy.sum([term.coefficient * self._field(term) for term in terms], 0)

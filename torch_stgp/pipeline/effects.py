@@ -125,7 +125,8 @@ class Effects:
                 effect = f"Next to {kind.classes[0]}, {', '.join(amounts)}"
             else:
                 own = f"{scale}it" if terms[0].transformed else "it"
-                effect = f"Each unit of {own} adds {figure(terms[0].coefficient, 3)} ± {figure(terms[0].error, 2)}"
+                size, error = figure(terms[0].coefficient, 3), figure(terms[0].error, 2)
+                effect = f"Each unit of {own} adds {size} ± {error}"
             yield (
                 f"The covariate {name} accounts for {self.shares[name]:.0%} of the variance. "
                 f"{effect} to {scale}the values."

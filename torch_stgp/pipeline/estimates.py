@@ -41,11 +41,11 @@ class Estimates:
         fields: Arrays (N, M) in the data's units, by name. "observed" is the input, with NaN in its
             gaps. "mean", "sd" and "median" describe an observation there, and "lower" and "upper"
             are the ends of its 95% interval. After a fill there is also "filled": the observed
-            value where there is one, and else the mean. Any `quantiles` follow, named as "q0.05" is.
+            value where there is one, and else the mean. Any `quantiles` follow, such as "q0.05".
         units: The units of the values, if known.
         model: The model that made the estimates.
         report: How the gaps were solved.
-        notes: What was assumed about bounds, stations and elevations, and what any covariates were worth.
+        notes: What was assumed about bounds, stations and elevations, and any covariates' worth.
         quantity: The name and the attributes of the quantity, for NetCDF output.
         validation: How a fill did on cells that it hid. A forecast has none.
     """

@@ -207,14 +207,15 @@ class Joint:
 
 
 def _matched(model: PanelModel, names: list[str]) -> dict[str, str]:
-    """For each of the panels' `names`, the model's. A model of one quantity serves under any name."""
+    """For each of the panels' `names`, the model's. A model of one serves under any name."""
     own = model.quantities
     if len(names) == 1 and len(own) < 2:
         return {names[0]: (own or names)[0]}
     if unknown := [name for name in names if name not in own]:
         learnt = f"has the quantities {', '.join(own)}" if len(own) > 1 else "is of one quantity"
         raise ValueError(
-            f"The model {learnt}, and knows nothing of {unknown[-1]}. Learn it with these `quantities`."
+            f"The model {learnt}, and knows nothing of {unknown[-1]}. "
+            "Learn it with these `quantities`."
         )
     return dict(zip(names, names, strict=True))
 
