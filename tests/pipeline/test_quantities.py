@@ -11,6 +11,7 @@ import xarray
 from numpy.testing import assert_allclose
 
 from tests import pictures, weather
+from tests.data.netcdf.test_writer import complaints
 from tests.networks import fill, scores
 from tests.oracle import Dense
 from tests.problems import model, problem, random
@@ -77,6 +78,14 @@ def test_columns_names_and_variables_give_the_same(filled):
         assert_allclose(found[expected.index], expected, atol=1e-4)
     data = xarray.Dataset({n: each.to_xarray()[each.name] for n, each in GAPPY.items()})
     assert_allclose(fill(data, model=filled.model).haze_mean, filled["haze"].fields["mean"], 1e-5)
+    found = fill(data.to_dataarray("species", name="value"), **options)
+    assert_allclose(found.haze_mean, filled["haze"].fields["mean"], 1e-5)
+
+
+def test_netcdf_output_follows_cf(filled, tmp_path):
+    for places in ({}, {"grid": 0.5}):
+        fill(GAPPY, model=filled.model, quantiles=[0.05], **places).write(tmp_path / "all.nc")
+        assert complaints(tmp_path / "all.nc") == []
 
 
 def test_a_station_that_lacks_one_gets_it_from_the_other():
@@ -115,6 +124,20 @@ def test_forecasts_maps_and_checks(filled):
     values[40, 2] += 400
     found = pipeline.check(GAPPY | {"haze": replace(WHOLE["haze"], values=values)}, **options)
     assert found.iloc[0][["quantity", "station"]].tolist() == ["haze", "2"]
+
+
+def test_a_forecast_draws_on_the_instrument_that_kept_working(filled):
+    """Its aim is the forecast that the lost readings would have given."""
+    values = WHOLE["dust"].values.copy()
+    values[-20:] = numpy.nan
+    broken, options = replace(WHOLE["dust"], values=values), {"progress": False}
+    whole, helped, alone = (
+        pipeline.forecast(each, 1, model=filled.model, **options)["dust"].fields["mean"]
+        for each in (WHOLE, WHOLE | {"dust": broken}, {"dust": broken})
+    )
+    assert abs(helped - whole).mean() < 0.5 * abs(alone - whole).mean()
+    plain = pipeline.forecast({"dust": WHOLE["dust"]}, 1, model=filled.model, **options)
+    assert_allclose(plain["dust"].fields["mean"], whole, atol=1e-8)
 
 
 def test_evaluation_hides_other_gaps_in_each(tmp_path):

@@ -174,7 +174,7 @@ def _fit(given: _Input, options: Options, learning: Any, report: Reporter) -> No
     report.model(model)
     if any((scores := {name: joint.validation(name, True) for name in panels}).values()):
         report.validations(scores)
-    report.notes([*sentences_on(model), *by_quantity({n: joint.notes(n) for n in panels})])
+    report.notes([*sentences_on(model, panels), *by_quantity({n: joint.notes(n) for n in panels})])
     model.save(options["out"])
     report.say(f"Wrote {options['out']}.")
 
@@ -259,7 +259,7 @@ def _evaluate(given: _Input, options: Options, learning: Any, report: Reporter) 
     parts = result if given.several else dict.fromkeys(given.panels, result)
     report.model(result.model)
     report.route([each.report for each in parts.values()], result.model)
-    report.notes(sentences_on(result.model))
+    report.notes(sentences_on(result.model, parts) if given.several else [])
     report.notes(by_quantity({name: each.notes for name, each in parts.items()}))
     seconds = [each.seconds for each in parts.values()]
     estimating = sum(each["estimating"] for each in seconds)

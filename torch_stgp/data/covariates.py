@@ -113,8 +113,7 @@ def values_at(
 
 def _advice(covariates: Sequence[Covariate], times: pandas.Index, missing: Array) -> str:
     dated = [_rows_of(each.times, times) for each in covariates if each.times is not None]
-    other_times = bool(dated) and (numpy.max(dated, 0)[missing.any(1)] < 0).any()
-    if missing.all(1).any() and (other_times or not missing.all()):
+    if dated and (numpy.max(dated, 0)[missing.any(1)] < 0).any():
         return " Give it for those times too, in rows whose value is left empty."
     if missing.all(0).any():
         return " Give it for those places too: in a column of `at`, or on a grid in a file."

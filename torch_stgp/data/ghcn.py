@@ -143,7 +143,8 @@ def read_ghcn(
         return read_ghcn(paths, listed, replace(options, value=seen.pop()), notes)
     if not stations:
         raise (NotHeldError if element else ValueError)(
-            f"The data hold the elements {', '.join(sorted(seen))}. Choose one with `value`."
+            f"The data hold the elements {', '.join(sorted(seen))}. Choose one with `value`, "
+            "or several with `quantities`."
         )
     if listed is None:
         raise ValueError(

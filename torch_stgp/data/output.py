@@ -64,7 +64,7 @@ def write(
     check_output(path, suffixes=SUFFIXES)
     suffix = Path(path).suffix.lower()
     if suffix in IMAGES:
-        _write_images(Path(path), places, times, fields, quantity, comment)
+        _write_images({Path(path): Layer(fields, quantity)}, places, times, comment)
         return
     with replacing(path) as temporary:
         if suffix == ".nc":
@@ -91,8 +91,8 @@ def write_several(
     check_output(path, suffixes=SUFFIXES)
     suffix, fields = Path(path).suffix.lower(), {name: part.fields for name, part in parts.items()}
     if suffix in IMAGES:
-        for name, part in parts.items():
-            _write_images(image_of(path, name), places, times, *part, comment)
+        layers = {image_of(path, name): part for name, part in parts.items()}
+        _write_images(layers, places, times, comment)
         return
     with replacing(path) as temporary:
         if suffix == ".nc":
@@ -173,24 +173,24 @@ def _labels(times: pandas.Index) -> list[str]:
 
 
 def _write_images(
-    path: Path,
-    places: Places,
-    times: pandas.Index,
-    fields: Fields,
-    quantity: Quantity,
-    comment: str,
+    layers: Mapping[Path, Layer], places: Places, times: pandas.Index, comment: str
 ) -> None:
-    quantiles = [name for name in fields if re.fullmatch(QUANTILE, name)]
-    where, paths = _georeference(places, quantity.origin), files_of(path, times, quantiles)
-    from torch_stgp.data.geotiff.writer import write_geotiffs
+    geotiff.require_packages()
+    from torch_stgp.data.geotiff.writer import Image, write_geotiffs
 
-    names = ["filled" if "filled" in fields else "mean", *SPREAD, *quantiles]
-    if DATE in path.name:
-        bands = [[(n, fields[n][k], n == "sd") for n in names] for k in range(len(times))]
-    else:
-        labels = _labels(times)
-        bands = [[(t, fields[n][k], n == "sd") for k, t in enumerate(labels)] for n in names]
-    write_geotiffs(dict(zip(paths, bands, strict=True)), where, quantity, comment)
+    files = {}
+    for path, (fields, quantity) in layers.items():
+        quantiles = [name for name in fields if re.fullmatch(QUANTILE, name)]
+        names = ["filled" if "filled" in fields else "mean", *SPREAD, *quantiles]
+        if DATE in path.name:
+            bands = [[(n, fields[n][k], n == "sd") for n in names] for k in range(len(times))]
+        else:
+            labels = _labels(times)
+            bands = [[(t, fields[n][k], n == "sd") for k, t in enumerate(labels)] for n in names]
+        where = _georeference(places, quantity.origin)
+        for file, own in zip(files_of(path, times, quantiles), bands, strict=True):
+            files[file] = Image(own, where, quantity)
+    write_geotiffs(files, comment)
 
 
 def write_rows(path: str | os.PathLike[str], rows: pandas.DataFrame) -> None:

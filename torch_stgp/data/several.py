@@ -1,5 +1,6 @@
 """Read several things from one source: each of some quantities, and their covariates."""
 
+import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -39,15 +40,17 @@ def read_named(
     if telling:
         raise ValueError(f"In {name}, which `{option}` names: {telling[0]}") from telling[0]
     held = [str(each).partition(", only ")[2].split(". Choose")[0] for each in errors]
-    there = f" They hold {max(held, key=len).rstrip('.')}." if any(held) else ""
+    listing = re.sub(r"[][']", "", max(held, key=len)).rstrip(".")
+    there = f" They hold {listing}." if listing else ""
     raise NotHeldError(f"`{option}` names {name!r}, which the data do not hold.{there}")
 
 
 def _ways(options: ReadOptions, name: str) -> Iterator[tuple[str, ReadOptions]]:
     yield "value", replace(options, value=name)
     yield "element", replace(options, element=name)
-    levels = [f"{dimension}={entry}" for dimension, entry in options.levels()]
+    levels = [f"{axis}={entry}" if axis else entry for axis, entry in options.levels()]
     yield "level", replace(options, level=[*levels, f"quantity={name}"])
+    yield "level", replace(options, level=[*levels, name])  # the one dimension that is left
 
 
 def _asks_for_choice(error: ValueError) -> bool:
@@ -117,10 +120,12 @@ def _covariate(read: Reader, read_file: FileReader, options: ReadOptions, name: 
         return _from_file(read_file, *source, options)
     try:
         return covariate_of(read_named(read, options, name, "covariates")[0], name)
-    except NotHeldError:
+    except NotHeldError as error:
         listed = (
             None if options.stations is None else listed_covariate(options.stations, options, name)
         )
+        if listed is None and re.search(r"\.[a-zA-Z]{2,7}(:|$)", name):
+            raise NotHeldError(f"{error} Nor is there such a file.") from None
         if listed is None:
             raise
         return listed

@@ -90,7 +90,7 @@ def evaluate(
     started = time.perf_counter()
     joint = Joint(training.fitted(), training.panels, seed)
     learnt, parts = time.perf_counter() - started, {}
-    notes += [] if whole.several else sentences_on(joint.model)
+    notes += [] if whole.several else sentences_on(joint.model, whole.panels)
     for name in whole.panels:
         with progress.job(learning.get("progress", True)):
             found = _evaluation(whole, joint, name, holdout, masks[name])

@@ -201,7 +201,7 @@ class Geometry(Protocol):
         """Estimate `fields` (K, N, M) from the cells in which the question has a reading."""
 
     def has_record(self, missing: Array) -> Array:
-        """(M,): whether a column's gaps are like the cells that learning hid, or it is a new place."""
+        """(M,): whether a column's gaps are like the cells that learning hid. If not, it is new."""
 
     def nearby(self, gp: SpatialTemporalGP, scores: Array) -> Iterator[tuple[str, Array]]:
         """Named measures (N, M) of how large the `scores` around each cell are, without its own."""

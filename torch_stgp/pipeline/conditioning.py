@@ -135,7 +135,7 @@ class Conditioned:
         found.variance[...] *= model.widths[ahead] ** 2
         widths = self._widths(question, found, own) if model.calibration and not ahead else 1.0
         alone = Marginals(found.mean, found.variance, found.report, widths)
-        return alone if guide is None else self._guided(question, alone, guide)
+        return alone if guide is None else self._guided(question, alone, guide, ahead)
 
     def _widths(self, question: Question, found: Answer, own: Any) -> Array:
         """`own` are the panel's columns at the wanted places, with -1 for a new place."""
@@ -158,16 +158,22 @@ class Conditioned:
         return numpy.broadcast_to(widths, found.mean.shape)
 
     @stage("Adding the other quantities", timed_as="means")
-    def _guided(self, question: Question, found: Marginals, guide: Guide) -> Marginals:
+    def _guided(self, question: Question, found: Marginals, guide: Guide, ahead: bool) -> Marginals:
         gp = self.model.gp
         here, there = (
             self.geometry.usual(gp, self._choices, each).units
             for each in (question._replace(locations=None), question)
         )
-        smoothed = self.geometry.smooth(gp, question, (guide.at_readings * here)[None])
-        correction = guide.wanted * there - smoothed.means[0]
+        fields = (guide.at_readings * here)[None]
+        smoothed = self.geometry.smooth(gp, question, fields)
+        if ahead:  # the helpers' forecast from all cells stands in for their readings
+            complete = question._replace(values=fields[0], excess=None)
+            helpers = self.geometry.smooth(gp, complete, fields).means[0]
+        else:
+            helpers = guide.wanted * there
+        correction = helpers - smoothed.means[0]
         correction[idle_times(gp, self._choices.get("widths_by_slot", []), question.query)] = 0.0
-        variance = found.variance * self.model.help.variance_factor(guide.read)
+        variance = found.variance * (1.0 if ahead else self.model.help.variance_factor(guide.read))
         solve = replace(smoothed.report, variance_error=0.0, largest_variance_error=0.0)
         return Marginals(
             found.mean + correction, variance, worst([found.report, solve]), found.widths

@@ -127,8 +127,9 @@ class Effects:
                 own = f"{scale}it" if terms[0].transformed else "it"
                 size, error = figure(terms[0].coefficient, 3), figure(terms[0].error, 2)
                 effect = f"Each unit of {own} adds {size} ± {error}"
+            share = f"{self.shares[name]:.0%}" if self.shares[name] >= 0.01 else "under 1%"
             yield (
-                f"The covariate {name} accounts for {self.shares[name]:.0%} of the variance. "
+                f"The covariate {name} accounts for {share} of the variance. "
                 f"{effect} to {scale}the values."
             )
         if self.gain is not None and self.gain >= 0.005:

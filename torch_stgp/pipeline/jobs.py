@@ -230,13 +230,13 @@ def _estimate(
             units=panel.units,
             model=part_for(model, name),
             report=found.report,
-            notes=(*notes, *(() if prepared.several else sentences_on(model))),
+            notes=(*notes, *(() if prepared.several else sentences_on(model, [name]))),
             quantity=quantity,
             validation=validation,
         )
     if not prepared.several:
         return parts.popitem()[1]
-    return JointEstimates(parts, model, tuple(sentences_on(model)))
+    return JointEstimates(parts, model, tuple(sentences_on(model, parts)))
 
 
 def _observed(panel: Panel, places: Places | None, steps: int) -> Array:

@@ -3,7 +3,7 @@
 One plain quantity takes the same way, with nothing to help it.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache
@@ -169,13 +169,13 @@ class Joint:
     def predict(
         self, name: str, places: Places | None = None, steps: int = 0, leave_out: bool = False
     ) -> Prediction:
-        """Other quantities help within the record only, and never judge a reading."""
+        """Other quantities never judge a reading. In a forecast they make up for recent gaps."""
         parts = []
         for key, given in zip(self._keys[name], self.members(name), strict=True):
             with about(key, len(self._given)):
                 if not leave_out:
                     given.require_known(places)
-                guide = None if steps or leave_out else self._guide(given, places)
+                guide = None if leave_out else self._guide(given, None if steps else places)
                 parts.append(given.estimate(given.wanted(places, steps), None, leave_out, guide))
         return self.combined(name, parts, bool(steps))
 
@@ -231,18 +231,23 @@ def part_for(model: PanelModel, name: str) -> PanelModel:
     return replace(first, members=members, directions={name: model.directions[name]})
 
 
-def sentences_on(model: PanelModel) -> Iterator[str]:
-    """Which quantities help each other, and what each covariate was worth."""
-    several, helped = len(model.quantities) > 1, []
-    for key, member in (model.members or {"": model}).items():
+def sentences_on(model: PanelModel, names: Iterable[str]) -> Iterator[str]:
+    """Which of the quantities with these `names` help each other, and what covariates were worth."""
+    own = _matched(model, list(names)).values()
+    keys = [
+        k for n in own for k in (directions.component_names(n) if n in model.directions else [n])
+    ]
+    members = {key: model.members[key] for key in keys} if model.members else {"": model}
+    several, helped = len(own) > 1, []
+    for key, member in members.items():
         for sentence in member.encoding.effects.sentences(member.transform):
             yield f"For {key}: {sentence}" if key else sentence
         if several and member.help:
             helped.append(key)
-            names = sorted(member.help.shares, key=member.help.shares.__getitem__, reverse=True)
+            helpers = sorted(member.help.shares, key=member.help.shares.__getitem__, reverse=True)
             yield (
-                f"With the help of {', '.join(names)}, the error of {key} in hidden gaps is "
+                f"With the help of {', '.join(helpers)}, the error of {key} in hidden gaps is "
                 f"lower by {member.help.gain:.0%}."
             )
-    if several and (alone := [key for key in model.members if key not in helped]):
+    if several and (alone := [key for key in members if key not in helped]):
         yield f"No other quantity clearly helps with {', '.join(alone)}."

@@ -52,7 +52,9 @@ def _chosen(scene: Scene, options: ReadOptions) -> Layer | None:
             f"tiles, choose one of {names} with `value`. If their names tell their times apart, "
             "spell out how with `date_format`, as in %d%m%Y or %Y%j_%H."
         )
-    raise ValueError(f"The images hold the layers {names}. Choose one with `value`.")
+    raise ValueError(
+        f"The images hold the layers {names}. Choose one with `value`, or several with `quantities`."
+    )
 
 
 def _require_one_grid(layers: list[Layer]) -> None:

@@ -4,6 +4,7 @@ import warnings
 from contextlib import ExitStack
 from itertools import product
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy
 import rasterio
@@ -19,14 +20,20 @@ _PLAIN = Raster((), None, 1.0, 0.0, "float64")
 _STALE = (".aux.xml", ".ovr")  # statistics and overviews of an older file, which GDAL would show
 
 
-def write_geotiffs(
-    files: dict[Path, Bands], where: Georeference, quantity: Quantity, comment: str
-) -> None:
+class Image(NamedTuple):
+    """What one file holds."""
+
+    bands: Bands
+    where: Georeference
+    quantity: Quantity
+
+
+def write_geotiffs(files: dict[Path, Image], comment: str) -> None:
     """None of them replaces an older file until all are written."""
     with ExitStack() as stack, rasterio.Env(GDAL_PAM_ENABLED="NO"), warnings.catch_warnings():
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-        for path, bands in files.items():
-            _write(stack.enter_context(replacing(path)), bands, where, quantity, comment)
+        for path, image in files.items():
+            _write(stack.enter_context(replacing(path)), *image, comment)
     for path, suffix in product(files, _STALE):
         path.with_name(path.name + suffix).unlink(missing_ok=True)
 

@@ -174,7 +174,10 @@ def _quantity(data: Dataset, every: dict[str, Variable], given: Iterable[str]) -
     for preference in preferences:
         found = list(filter(preference, found)) or found
     if len(found) != 1:
-        raise ValueError(f"The variables over time are {found or 'none'}. Choose one with `value`.")
+        raise ValueError(
+            f"The variables over time are {found or 'none'}. Choose one with `value`"
+            f"{', or several with `quantities`' * bool(found)}."
+        )
     return found[0]
 
 

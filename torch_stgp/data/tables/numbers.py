@@ -141,7 +141,7 @@ def _cast(text: pandas.Series) -> numpy.ndarray:
 
 
 def numbered(column: Column) -> tuple[Column, tuple[str, ...]]:
-    """If it holds words, their positions among its classes, and those. Otherwise it is as it was."""
+    """If it holds words, their positions among its classes, and those. Else it is unchanged."""
     if not column.is_text or share_numeric(column) > 0.5:
         return column, ()
     absent, text = column.absent(MISSING - {"none"}), column.text()

@@ -122,6 +122,7 @@ def one_element(table: Table, options: ReadOptions) -> tuple[Table, str]:
     if len(elements) > 1:
         listed = ", ".join(sorted(elements.values())[:20])
         raise ValueError(
-            f"{table.source} holds the quantities {listed}. Choose one with `element`."
+            f"{table.source} holds the quantities {listed}. Choose one with `element`, "
+            "or several with `quantities`."
         )
     return table, "".join(elements.values())
