@@ -59,7 +59,7 @@ def test_quantities_covariates_and_quantiles(stgp):
     tables = {name: each.to_pandas() for name, each in weather.instruments(120).items()}
     given = tables["dust"].drop(columns="value").assign(**{n: t.value for n, t in tables.items()})
     given.assign(dust=given.dust.where(given.index % 9 > 0)).to_csv("air.csv", index=False)
-    assert "or several with --quantities" in stgp("fill air.csv --out a.csv", code=2).err
+    assert "or several with --quantities" in stgp("fill air.csv --out a.csv", code=1).err
     both = "air.csv --quantities dust haze --covariates noise"
     said = stgp(f"fit {both} --out model.pt").out
     assert "With the help of haze" in said
@@ -69,7 +69,7 @@ def test_quantities_covariates_and_quantiles(stgp):
     assert filled.quantity.unique().tolist() == ["dust", "haze"]
     assert ((filled.lower < filled["q0.1"]) & (filled["q0.1"] < filled["median"])).all()
     assert "For haze" not in stgp("fill air.csv --value dust --model model.pt --out one.csv").out
-    said = stgp("fill air.csv --value dust --covariates land.tif --out a.csv", code=2).err
+    said = stgp("fill air.csv --value dust --covariates land.tif --out a.csv", code=1).err
     assert "Nor is there such a file" in said
 
 

@@ -16,6 +16,7 @@ from tests.networks import fill, scores
 from tests.oracle import Dense
 from tests.problems import model, problem, random
 from torch_stgp import evaluation, pipeline
+from torch_stgp.data.netcdf.labels import joint_dataset
 from torch_stgp.data.places import Places
 from torch_stgp.learning.marginals import Question, smoothed
 from torch_stgp.model import prior_of
@@ -86,6 +87,16 @@ def test_netcdf_output_follows_cf(filled, tmp_path):
     for places in ({}, {"grid": 0.5}):
         fill(GAPPY, model=filled.model, quantiles=[0.05], **places).write(tmp_path / "all.nc")
         assert complaints(tmp_path / "all.nc") == []
+
+
+def test_any_names_give_variables_that_cf_allows(filled):
+    for names, wanted in [
+        (["PM2.5", "2 m Température"], ["PM2_5_mean", "value_2_m_Temperature_mean"]),
+        (["气温", "降水"], ["value_1_mean", "value_2_mean"]),
+    ]:
+        layers = dict.fromkeys(names, (filled["dust"].fields, WHOLE["dust"].quantity))
+        found = joint_dataset(WHOLE["dust"], WHOLE["dust"].times, layers)
+        assert [name for name in found if name.endswith("mean")] == wanted
 
 
 def test_a_station_that_lacks_one_gets_it_from_the_other():

@@ -83,7 +83,8 @@ class Estimates:
         """Convert to xarray data that follow the CF conventions.
 
         Returns:
-            A `Dataset` with a variable for each field, on a grid if the places form one.
+            A `Dataset` with a variable for each field, on a grid if the places form one. As
+            CF's names have no points, the field "q0.05" is called "q0_05".
         """
         from torch_stgp.data.netcdf.labels import dataset
 

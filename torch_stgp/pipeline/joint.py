@@ -232,7 +232,7 @@ def part_for(model: PanelModel, name: str) -> PanelModel:
 
 
 def sentences_on(model: PanelModel, names: Iterable[str]) -> Iterator[str]:
-    """Which of the quantities with these `names` help each other, and what covariates were worth."""
+    """What other quantities and covariates were worth to the quantities with these `names`."""
     own = _matched(model, list(names)).values()
     keys = [
         k for n in own for k in (directions.component_names(n) if n in model.directions else [n])

@@ -53,7 +53,8 @@ def _chosen(scene: Scene, options: ReadOptions) -> Layer | None:
             "spell out how with `date_format`, as in %d%m%Y or %Y%j_%H."
         )
     raise ValueError(
-        f"The images hold the layers {names}. Choose one with `value`, or several with `quantities`."
+        f"The images hold the layers {names}. Choose one with `value`, "
+        "or several with `quantities`."
     )
 
 

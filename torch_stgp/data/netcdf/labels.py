@@ -1,6 +1,7 @@
 """Fields over times and places as a data set, with the names that CF and the input give them."""
 
 import re
+import unicodedata
 from collections.abc import Mapping
 from typing import Any
 
@@ -93,11 +94,28 @@ def _grid_coordinates(places: Places, projected: bool, units: str) -> dict[Any, 
     return coords
 
 
+def _is_quantile(field: str, fields: Fields) -> bool:
+    """A lone field is a panel's values, whatever its name."""
+    return len(fields) > 1 and bool(re.fullmatch(QUANTILE, field))
+
+
+def _variable_name(field: str, fields: Fields) -> str:
+    """CF's names have no points, so "q0.05" becomes "q0_05"."""
+    return field.replace(".", "_") if _is_quantile(field, fields) else field
+
+
+def _prefix(quantity: str) -> str:
+    """CF's names start with a letter, and go on with letters, digits and underscores."""
+    plain = unicodedata.normalize("NFKD", quantity).encode("ascii", "ignore").decode()
+    name = re.sub(r"\W+", "_", plain).strip("_")
+    return name if name[:1].isalpha() else f"value_{name}".strip("_")
+
+
 def _labels(
     field: str, quantity: Quantity, fields: Fields, shared: dict[str, str]
 ) -> dict[str, str]:
     labels = dict(shared)
-    if re.fullmatch(QUANTILE, field) and len(fields) > 1:
+    if _is_quantile(field, fields):
         return labels | {"long_name": f"{labels['long_name']}, {field[1:]} quantile"}
     if field not in _MEANINGS or (field == quantity.name and len(fields) == 1):
         return labels
@@ -151,7 +169,8 @@ def dataset(
     if not set(axes) <= {"area", *dims, *coords}:
         del shared["cell_methods"]
     variables = {
-        n: Variable(dims, f, _labels(n, quantity, fields, shared)) for n, f in fields.items()
+        _variable_name(n, fields): Variable(dims, f, _labels(n, quantity, fields, shared))
+        for n, f in fields.items()
     }
     time = Variable("time", times.rename("time"), marks)
     return Dataset(variables | mappings, {"time": time, **coords}, attrs)
@@ -161,17 +180,18 @@ def joint_dataset(
     places: Places, times: pandas.Index, parts: Mapping[str, Layer], comment: str = ""
 ) -> Dataset:
     """Each quantity's variables have its name before theirs, and its own units."""
-    prefixes = [re.sub(r"[^\w.+-]+", "_", name).strip("_") for name in parts]
+    prefixes = [_prefix(name) for name in parts]
     if len(set(prefixes)) < len(parts):
-        raise ValueError(f"The names {', '.join(parts)} differ too little for those of variables.")
+        prefixes = [f"{prefix}_{k}" for k, prefix in enumerate(prefixes, 1)]
     sets = []
     for prefix, (fields, quantity) in zip(prefixes, parts.values(), strict=True):
         own = dataset(places, times, fields, quantity, comment)
-        for attrs in (own[n].attrs for n in fields if "ancillary_variables" in own[n].attrs):
+        names = [_variable_name(field, fields) for field in fields]
+        for attrs in (own[n].attrs for n in names if "ancillary_variables" in own[n].attrs):
             attrs["ancillary_variables"] = " ".join(
                 f"{prefix}_{n}" for n in attrs["ancillary_variables"].split()
             )
-        sets.append(own.rename({name: f"{prefix}_{name}" for name in fields}))
+        sets.append(own.rename({name: f"{prefix}_{name}" for name in names}))
     variables = {n: each.variable for own in sets for n, each in own.data_vars.items()}
     coords = {n: each.variable for own in sets for n, each in own.coords.items()}
     return Dataset(variables, coords, sets[0].attrs | {"title": ", ".join(parts)})

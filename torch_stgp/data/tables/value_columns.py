@@ -91,6 +91,6 @@ def _value_column(table: Table, roles: Roles, spare: list[Column], options: Read
         what = (
             f"several columns of values: {table.names(found)}" if found else "no column of values"
         )
-        others = ", or several with `quantities`" * bool(found)
-        raise ValueError(f"{table.source} has {what}. Choose one with `value`{others}.")
+        hint = ", or several with `quantities`" * bool(found)
+        raise ValueError(f"{table.source} has {what}. Choose one with `value`{hint}.")
     return found[0]
