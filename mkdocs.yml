@@ -51,6 +51,7 @@ nav:
       - geotiff.md
       - default_model.md
       - sensors.md
+      - quantities.md
       - lattices.md
   - Working with tensors:
       - model.md
@@ -69,6 +70,8 @@ nav:
       - methods/gaps.md
       - methods/windows.md
       - methods/learning.md
+      - methods/intervals.md
+      - methods/quantities.md
       - methods/lattices.md
       - methods/backends.md
       - methods/format.md

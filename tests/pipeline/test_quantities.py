@@ -17,6 +17,7 @@ from tests.oracle import Dense
 from tests.problems import model, problem, random
 from torch_stgp import evaluation, pipeline
 from torch_stgp.data.netcdf.labels import joint_dataset
+from torch_stgp.data.output import paths_of
 from torch_stgp.data.places import Places
 from torch_stgp.learning.marginals import Question, smoothed
 from torch_stgp.model import prior_of
@@ -97,6 +98,12 @@ def test_any_names_give_variables_that_cf_allows(filled):
         layers = dict.fromkeys(names, (filled["dust"].fields, WHOLE["dust"].quantity))
         found = joint_dataset(WHOLE["dust"], WHOLE["dust"].times, layers)
         assert [name for name in found if name.endswith("mean")] == wanted
+
+
+def test_no_quantity_s_images_replace_another_s():
+    for names in (["PM 10", "PM.10"], ["CO", "Co"]):
+        assert len({path.name.lower() for path in paths_of("map.tif", names).values()}) == 2
+    assert paths_of("map.tif", ["PM2.5", "CO"])["PM2.5"].name == "map_PM2_5.tif"
 
 
 def test_a_station_that_lacks_one_gets_it_from_the_other():

@@ -122,7 +122,7 @@ def _check_images(given: _Input, places: Places, options: Options) -> list[Path]
     times, quantiles = panel.times, quantile_names(options.get("quantiles"))
     if "steps" in options and output.DATE in out:
         times = panel.calendar.following(options["steps"])
-    paths = dict.fromkeys(output.image_of(out, name) if given.several else out for name in panels)
+    paths = dict.fromkeys(output.paths_of(out, panels).values() if given.several else [out])
     files = [file for path in paths for file in output.files_of(path, times, quantiles)]
     inputs = _inputs(options) if files != [Path(out)] else []
     for path in files:

@@ -87,11 +87,11 @@ def write_several(
     parts: Mapping[str, Layer],
     comment: str = "",
 ) -> None:
-    """As `write`, for several quantities. Each gets images of its own, named by `image_of`."""
+    """As `write`, for several quantities. Each gets images of its own, named by `paths_of`."""
     check_output(path, suffixes=SUFFIXES)
     suffix, fields = Path(path).suffix.lower(), {name: part.fields for name, part in parts.items()}
     if suffix in IMAGES:
-        layers = {image_of(path, name): part for name, part in parts.items()}
+        layers = {own: parts[name] for name, own in paths_of(path, parts).items()}
         _write_images(layers, places, times, comment)
         return
     with replacing(path) as temporary:
@@ -122,15 +122,22 @@ def _write_texts(
             write_text(file, places, times, fields, separator, name)
 
 
-def as_file_name(name: str) -> str:
-    return re.sub(r"[^\w+-]+", "_", name)
+def file_names(quantities: Iterable[str]) -> dict[str, str]:
+    """For each, a name that any file system takes. They are numbered if two would be alike."""
+    names = {each: re.sub(r"[^\w+-]+", "_", each) for each in quantities}
+    if len({name.casefold() for name in names.values()}) == len(names):
+        return names
+    return {each: f"{name}_{k}" for k, (each, name) in enumerate(names.items(), 1)}
 
 
-def image_of(path: str | os.PathLike[str], quantity: str) -> Path:
-    """Where the images of one quantity among several go. Other formats hold all in one file."""
+def paths_of(path: str | os.PathLike[str], quantities: Iterable[str]) -> dict[str, Path]:
+    """Where each of several quantities goes. Formats other than images hold all in one file."""
     target = Path(path)
     apart = target.suffix.lower() in IMAGES
-    return target.with_stem(f"{target.stem}_{as_file_name(quantity)}") if apart else target
+    return {
+        each: target.with_stem(f"{target.stem}_{name}") if apart else target
+        for each, name in file_names(quantities).items()
+    }
 
 
 def files_of(

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy
 import pandas
 
-from torch_stgp.data.output import as_file_name
+from torch_stgp.data.output import file_names
 from torch_stgp.data.panel import Panel
 from torch_stgp.evaluation.holdout import grid_of
 from torch_stgp.pipeline.panel_model import PanelModel
@@ -131,8 +131,8 @@ class JointEvaluation(Mapping[str, Evaluation]):
         Raises:
             OSError: If a file cannot be written.
         """
-        for name, each in self.parts.items():
-            each.write(Path(folder) / as_file_name(name))
+        for name, own in file_names(self.parts).items():
+            self.parts[name].write(Path(folder) / own)
         _write_tables(Path(folder), self.scores, self.coverage)
 
 
