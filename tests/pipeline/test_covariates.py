@@ -56,6 +56,20 @@ def test_each_is_weighed_and_named(model):
     assert 0.92 < scores(filled)[1] < 0.98
 
 
+def test_a_class_may_be_spelt_in_several_ways(model):
+    mixed = RECORD.assign(land=RECORD.land.where(RECORD.index % 7 > 0, RECORD.land.str.upper()))
+    assert_allclose(fill(mixed, covariates=NAMES)["mean"], fill(RECORD, model=model)["mean"])
+    assert_allclose(fill(mixed, model=model)["mean"], fill(RECORD, model=model)["mean"])
+
+
+def test_a_bad_cell_in_a_file_of_covariates_is_named(tmp_path):
+    days = RECORD[["time", "holiday"]].drop_duplicates().astype(str)
+    days.iloc[3, 1] = "about 1"
+    days.to_csv(path := tmp_path / "days.csv", index=False)
+    with pytest.raises(ValueError, match="line 5: 'about 1' in column 'holiday' is not a number"):
+        fill(PLAIN, covariates=f"{path}:holiday")
+
+
 def test_a_useless_one_changes_nothing():
     assert_allclose(
         fill(PLAIN.assign(dice=RECORD.dice), covariates="dice").upper, fill(PLAIN).upper

@@ -1,6 +1,7 @@
 """Covariates: what is known wherever an estimate is wanted, and how it is looked up."""
 
-from collections.abc import Sequence
+import unicodedata
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -13,6 +14,16 @@ from torch_stgp.data.places import Places
 from torch_stgp.support.figures import counted
 
 Array = numpy.ndarray
+
+
+def _class_key(label: str) -> str:
+    return unicodedata.normalize("NFKC", label).casefold().replace("_", " ").rstrip(". ")
+
+
+def distinct_classes(labels: Iterable[str]) -> list[str]:
+    """In order, and with one spelling for those that differ as "Town", "town" and "town." do."""
+    spellings = {_class_key(label): label for label in sorted(labels, reverse=True)}
+    return [spellings[key] for key in sorted(spellings)]
 
 
 class Variation(NamedTuple):
@@ -53,7 +64,8 @@ class Covariate:
             raise ValueError(f"The covariate {self.name} should hold {kinds[0]}, not {kinds[1]}.")
         if not classes:
             return self
-        positions = pandas.Index(classes).get_indexer(pandas.Index(self.classes))
+        known = {_class_key(label): k for k, label in enumerate(classes)}
+        positions = [known.get(_class_key(label), -1) for label in self.classes]
         own = numpy.nan_to_num(self.values, nan=-1).round().astype(int)
         return replace(self, values=numpy.append(positions, numpy.nan)[own], classes=tuple(classes))
 

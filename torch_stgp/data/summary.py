@@ -3,7 +3,7 @@
 import numpy
 
 from torch_stgp.data.calendar import label
-from torch_stgp.data.covariates import Covariate
+from torch_stgp.data.covariates import Covariate, distinct_classes
 from torch_stgp.data.ids import held_by
 from torch_stgp.data.readings import Readings
 
@@ -43,5 +43,5 @@ def _covariate(covariate: Covariate) -> str:
     axes = " and ".join(
         name for name, varies in zip(("time", "place"), covariate.variation, strict=True) if varies
     )
-    classes = f", {len(covariate.classes)} classes" * bool(covariate.classes)
+    classes = f", {len(distinct_classes(covariate.classes))} classes" * bool(covariate.classes)
     return f"{covariate.name} ({f'by {axes}' if axes else 'constant'}{classes})"

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy
 import pandas
 
-from torch_stgp.data.covariates import Covariate, Variation, values_at
+from torch_stgp.data.covariates import Covariate, Variation, distinct_classes, values_at
 from torch_stgp.data.panel import Panel
 from torch_stgp.data.places import Places
 from torch_stgp.pipeline.transforms import Transform
@@ -70,9 +70,8 @@ class Effects:
         for name in dict.fromkeys(each.name for each in panel.covariates):
             sources = _sources(panel, name)
             in_time, in_space = numpy.any([each.variation for each in sources], 0).tolist()
-            kind = Kind(
-                in_time, in_space, sorted({label for each in sources for label in each.classes})
-            )
+            classes = distinct_classes(label for each in sources for label in each.classes)
+            kind = Kind(in_time, in_space, classes)
             if kind.classes:
                 used = numpy.unique(_values(panel, name, kind, panel.times, panel, seen)[seen])
                 kind = kind._replace(classes=[kind.classes[int(k)] for k in used])

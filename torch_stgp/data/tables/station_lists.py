@@ -109,7 +109,7 @@ def read_places(
 
 
 def listed_covariate(source: Any, options: ReadOptions, name: str) -> Covariate | None:
-    """From a column of a table with a row for each place. None if there is no such column."""
+    """From a column of a table with a row for each place. None if it is no such table."""
     if isinstance(source, Places):
         return None
     table = _table_of(source, options)
@@ -117,11 +117,13 @@ def listed_covariate(source: Any, options: ReadOptions, name: str) -> Covariate 
         return None
     options, (column, classes) = _meant_for(table, options), numbered(found[0])
     ids = table.find([], options.station, "station") or next(iter(id_columns(table)), None)
-    if ids and not coordinate_columns(table, options)[0]:
+    if coordinate_columns(table, options)[0]:
+        places, rows = places_in(table, ids, options, [], [])
+    elif ids:
         stations, rows = station_ids(table, ids)
         places = unplaced(stations)
     else:
-        places, rows = places_in(table, ids, options, [], [])
+        return None
     entries = without_codes(parse_numbers(table, column, options, [column])[column.codes], options)
     by_place = pandas.Series(entries).groupby(rows)
     if (by_place.nunique() > 1).any():
