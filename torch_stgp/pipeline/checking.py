@@ -11,7 +11,7 @@ from torch_stgp.data.panel import Panel
 from torch_stgp.pipeline.bounds import SLACK, Bounds
 from torch_stgp.pipeline.directions import is_direction
 from torch_stgp.pipeline.geometries.stations import locations_of
-from torch_stgp.pipeline.joint import Joint, about, learn, part_for
+from torch_stgp.pipeline.joint import Joint, Prediction, about, learn, part_for
 from torch_stgp.pipeline.known_errors import variances_of
 from torch_stgp.pipeline.panel_model import PanelModel
 from torch_stgp.pipeline.preparing import Learning, Model, Names, prepare
@@ -131,17 +131,23 @@ def _impossible(panel: Panel, model: Any, learning: Learning) -> Array:
 def _settled(
     panel: Panel, model: PanelModel, suspects: Array, learning: Learning
 ) -> tuple[Array, dict[str, Array]]:
-    """Each round sets aside the worst of each neighbourhood, and clears those that now fit."""
+    """Each round sets aside the worst of each neighbourhood, and clears those that now fit.
+
+    That goes by the model's own deviations. The calibrated ones follow the errors nearby, which a
+    fault enlarges until it is set aside, so they would let it hide.
+    """
     near, always = _neighbours(panel), _impossible(panel, model, learning)
     suspects = suspects | always
     for _ in range(_ROUNDS):
-        fields = _judged(panel, model, suspects, learning)
-        sizes = numpy.nan_to_num(abs(fields["score"]))
+        joint = Joint(model, {panel.name: _without(panel, suspects)}, learning.get("seed", 0))
+        prediction = joint.predict(panel.name, leave_out=True)
+        plain = _judged(panel, prediction._replace(widths=1.0), suspects)
+        sizes, judged = numpy.nan_to_num(abs(plain["score"])), suspects
         found = always | (suspects & (sizes > _SUSPECT)) | _peaks(sizes * ~suspects, near)
         changed, suspects = (found != suspects).sum(), found
         if changed <= 0.05 * found.sum():
             break
-    return suspects, fields
+    return suspects, _judged(panel, prediction, judged)
 
 
 def _neighbours(panel: Panel) -> Array:
@@ -163,11 +169,9 @@ def _peaks(sizes: Array, near: Array) -> Array:
     return peaks
 
 
-def _judged(
-    panel: Panel, model: PanelModel, suspects: Array, learning: Learning
-) -> dict[str, Array]:
-    joint = Joint(model, {panel.name: _without(panel, suspects)}, learning.get("seed", 0))
-    mean, variance, local, transform, _ = joint.predict(panel.name, leave_out=True)
+def _judged(panel: Panel, prediction: Prediction, suspects: Array) -> dict[str, Array]:
+    """The `prediction` of each reading is from the others, but for the `suspects`."""
+    mean, variance, local, transform, _ = prediction
     variance = variance * local**2
     values, (low, high) = transform.forward(panel.values), transform.bounds
     if panel.errors is not None:  # a suspect's estimate is for the usual error
