@@ -25,14 +25,14 @@ def test_bands_expect_the_power_of_their_own_projections():
     vectors = bands.coefficients(torch.eye(len(times)).double())
     assert_close(vectors.mT @ vectors, torch.eye(len(times)).double())
     expected = bands.sums((vectors @ kernel(times) * vectors).sum(1)) / bands.sizes
-    assert_close(kernel(bands.lags[:1], bands.lags)[0] @ bands.windows_at(None), expected)
+    assert_close(bands.variances(kernel(bands.lags[:1], bands.lags))[0], expected)
 
 
 def test_the_fit_to_bands_reproduces_a_model_from_its_expected_power():
     times, d = torch.arange(2000).double(), torch.logspace(1, -2, 12).double()
     bands, start = Bands(times, []), Dynamics.start(times, [])
     slow, fast = (kernels.Exponential(lengthscale=n)([0], bands.lags)[0].detach() for n in (20, 1))
-    windows = bands.windows_at(None)
+    windows = bands.variances(torch.eye(len(bands.lags), dtype=torch.float64))
     power = torch.outer(slow @ windows, d**1.3) + torch.outer(fast @ windows, d) + 0.01
     sizes = bands.sizes[:, None].expand_as(power)
     start = start.on(torch.logspace(-3.5, 0, 6).double())

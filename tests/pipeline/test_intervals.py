@@ -16,6 +16,7 @@ from torch_stgp import evaluation, pipeline
 from torch_stgp.learning.calibration import Errors
 from torch_stgp.learning.curves import Predictor, fit_sizes
 from torch_stgp.learning.impute import Imputer
+from torch_stgp.learning.stations.nearby import errors_nearby
 from torch_stgp.pipeline.calibration import Calibration
 from torch_stgp.pipeline.distributions import _count_quantile
 
@@ -72,6 +73,16 @@ def test_curves_find_what_matters_and_ignore_the_rest():
     assert numpy.diff(curves["useful"](numpy.array([-1, 1]))) == pytest.approx(1, abs=0.12)
     assert numpy.ptp(curves["useless"].values) < 0.25
     assert not fit_sizes(abs(errors), both).curves
+
+
+def test_errors_nearby_are_weighted_means_of_the_other_rows():
+    scores = numpy.random.default_rng(0).normal(size=(60, 3))
+    scores[10:25, 1] = numpy.nan
+    lags = abs(numpy.arange(60)[:, None] - numpy.arange(60))
+    weights = numpy.exp(-lags / 3) * (lags > 0)
+    means = (weights @ numpy.nan_to_num(abs(scores)) + 0.7) / (weights @ ~numpy.isnan(scores) + 1)
+    found = dict(errors_nearby(scores, numpy.eye(3)))["errors before and after"]
+    numpy.testing.assert_allclose(numpy.exp(found), means, 1e-5)
 
 
 def test_cells_do_not_set_their_own_width():

@@ -43,14 +43,18 @@ class Bands:
         self._used = torch.from_numpy(sizes > 1e-3)
         windows = [self._window(int(band)) for band in numpy.flatnonzero(sizes > 1e-3)]
         self.sizes = self.sums(self.norms)
-        self._windows = {0.0: torch.from_numpy(numpy.stack(windows, 1))}
+        self._windows = torch.from_numpy(numpy.stack(windows, 1))
+        self._cosines: dict[float, Tensor] = {}
 
-    def windows_at(self, cycle: float | None) -> Tensor:
-        """(L, B). A kernel at the `lags` times this is each band's variance, with any cycle."""
-        if cycle and cycle not in self._windows:
-            wave = torch.cos(2 * numpy.pi / cycle * self.lags)
-            self._windows[cycle] = self._windows[0.0] * wave[:, None]
-        return self._windows[cycle or 0.0]
+    def cosine(self, cycle: float) -> Tensor:
+        """(L,): that of a cycle, at the `lags`."""
+        if cycle not in self._cosines:
+            self._cosines[cycle] = torch.cos(2 * numpy.pi / cycle * self.lags)
+        return self._cosines[cycle]
+
+    def variances(self, covariances: Tensor) -> Tensor:
+        """(J, B): what each band expects of J kernels, from their values (J, L) at the `lags`."""
+        return covariances @ self._windows
 
     def _window(self, band: int) -> numpy.ndarray:
         members, count = numpy.flatnonzero(self.band == band), len(self._waves)

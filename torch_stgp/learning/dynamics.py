@@ -122,18 +122,20 @@ class Dynamics:
 
     def _spectra(self, bands: Bands, log_lengthscales: Tensor) -> Tensor:
         """S, (B, J)."""
-        columns = []
-        for (nu, cycle), lengthscale in zip(
-            self.shapes, log_lengthscales.exp().tolist(), strict=True
+        covariances = bands.lags.new_zeros(len(self.shapes), len(bands.lags))
+        lengthscales = log_lengthscales.exp().tolist()
+        for row, (nu, cycle), lengthscale in zip(
+            covariances, self.shapes, lengthscales, strict=True
         ):
-            windows = bands.windows_at(cycle)
             if nu is None:
-                columns.append(windows[0])
+                row[0] = 1.0
                 continue
             rate = math.sqrt(2 * nu) / lengthscale
             lags = bands.lags[: 1 + int(_FORGOTTEN / (rate * bands.step))]
-            columns.append(matern_shape(nu, rate * lags) @ windows[: len(lags)])
-        return torch.stack(columns, 1).clamp(min=0)
+            row[: len(lags)] = matern_shape(nu, rate * lags)
+            if cycle:
+                row *= bands.cosine(cycle)
+        return bands.variances(covariances).mT.clamp(min=0)
 
     def _at(self, point: Tensor) -> "Dynamics":
         """A point holds the log weights, the log lengthscales and the log noise."""

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 import numpy
-from scipy.signal import lfilter
+from scipy.linalg.lapack import stbtrs
 
 _BRIEF, _LASTING = 3.0, 48.0  # rows, over which a score's weight falls by a factor of e
 _USUAL = 0.7  # the size of a score, which counts as one more in each mean
@@ -32,10 +32,12 @@ def errors_nearby(scores: Array, covariance: Array) -> Iterator[tuple[str, Array
 
 def _around(fields: Array, rows: float) -> Array:
     """Sums over the other rows of (..., N, M), with weights that fall away exponentially."""
-    decay = numpy.exp(-1 / rows)
-    fields = fields + 1e-20  # else long gaps decay to subnormal numbers, which are slow
-    taps = numpy.array([0, decay], fields.dtype), numpy.array([1, -decay], fields.dtype)
-    return lfilter(*taps, fields, -2) + lfilter(*taps, fields[..., ::-1, :], -2)[..., ::-1, :]
+    # Each sum is a recursion, and so a solve with two diagonals. scipy.signal is slow to import.
+    diagonals = numpy.full((2, fields.shape[-2]), [[1], [-numpy.exp(-1 / rows)]], numpy.float32)
+    series = numpy.moveaxis(fields, -2, 0) + 1e-20  # else gaps decay to slow subnormal numbers
+    columns = numpy.asfortranarray(series.reshape(len(series), -1))
+    before, after = (stbtrs(diagonals, columns, "L", way, "U")[0] - columns for way in "NT")
+    return numpy.moveaxis((before + after).reshape(series.shape), 0, -2)
 
 
 def _weights_of_others(covariance: Array) -> Array:
