@@ -9,7 +9,7 @@ import torch
 from numpy.testing import assert_allclose
 
 from tests import weather
-from tests.networks import fill
+from tests.networks import fill, persistent, scores, without
 from tests.oracle import Dense
 from tests.problems import model, problem
 from torch_stgp import evaluation, pipeline
@@ -48,6 +48,17 @@ def test_the_shape_follows_heavy_tails():
     assert 0.46 < numpy.nanmean(inside) < 0.54
     wide = covered(whole, "q0.005", "q0.995", quantiles=levels, model=found.model)[0]
     assert numpy.nanmean(wide) > 0.983
+
+
+def test_very_smooth_series_are_learnt_to_the_end_before_their_width_is_set():
+    random, panel = numpy.random.default_rng(0), weather.panel(500, 16)
+    drift = persistent(random, panel.values.shape, 0.9).cumsum(0)
+    whole = replace(panel, values=drift + 0.2 * random.normal(size=drift.shape))
+    hidden = random.random(drift.shape) < 0.1
+    found = fill(without(whole, hidden))
+    error, coverage = scores(found, whole.values, hidden)
+    assert 0.92 < coverage < 0.98
+    assert found.validation.rmse < 1.2 * error
 
 
 def test_counts_get_whole_numbers_that_hold_in_outbreaks():

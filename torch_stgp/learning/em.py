@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy
 import torch
 
+from torch_stgp.learning import settings
 from torch_stgp.learning.calibration import is_clear_gain
 from torch_stgp.learning.geometry import Learnt, Task
 from torch_stgp.support import progress
@@ -39,7 +40,12 @@ def run(task: Task) -> tuple[Learnt, HeldOut | None]:
     with progress.stage("Learning"):
         model = learner.start()
         for _ in progress.each(range(learner.rounds)):
-            imputed = learner.impute(model, learner.imputer)
+            imputed = learner.impute(before := model, learner.imputer)
+            model = learner.fit(model, imputed)
+        for _ in range(settings.EXTRA_ROUNDS):
+            if learner.has_settled(before, model):
+                break
+            imputed = learner.impute(before := model, learner.imputer)
             model = learner.fit(model, imputed)
 
     with progress.stage("Choosing the covariance and the width of intervals", shares=[0.2] * 5):

@@ -137,6 +137,9 @@ class Learner(Protocol):
     def fit(self, model: Any, imputed: Any) -> Any:
         """The M step: the next model."""
 
+    def has_settled(self, before: Any, after: Any) -> bool:
+        """Whether the last round changed the model so little that it needs no further one."""
+
     def attempt(self, model: Any) -> Trial:
         """Estimate the hidden cells."""
 

@@ -15,6 +15,10 @@ LEAST_TO_STRETCH = 15  # stations: with fewer, a direction only fits the quirks 
 LEAST_INDEPENDENT_ROWS = 20  # with fewer, stations drift together or apart by chance
 LEAST_FOR_LEVEL = 10  # values of a station, to tell its level from chance
 
+# EM starts far too rough for smooth series, and widths from an unsettled model misfit the last one.
+# So it goes on while a round lowers the loss by this much for each cell: an error by a fifth.
+UNSETTLED, EXTRA_ROUNDS = 0.2, 5
+
 # What is usual at a station.
 LIKE_SCALES = 5.0  # times the median, either way. The stations' own covariance can bridge so much
 DOMINANT_LEVELS = 3.0  # times the anomalies: from here on, even the simple model sets levels apart

@@ -84,6 +84,10 @@ class GridLearner:
     def _errors(self, completed: Tensor) -> numpy.ndarray:
         return (self.values - completed).numpy().ravel()[self._hidden.ravel()]
 
+    def has_settled(self, before: Model, after: Model) -> bool:
+        """A round takes several long solves, so images get no further one."""
+        return True
+
     def attempt(self, model: Model, imputer: Imputer | None = None) -> Trial:
         imputed = self.impute(model, imputer or self.imputer)
         return Trial(model, imputed, self._errors(imputed.data))
