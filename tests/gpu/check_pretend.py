@@ -24,7 +24,7 @@ from torch_stgp.kalman.interface import Backend, Filters
 from torch_stgp.kalman.triton_backend import kernels as sources
 from torch_stgp.lightning import GPModule
 from torch_stgp.nn import GPLoss
-from torch_stgp.pipeline import jobs, panel_model, station_fill
+from torch_stgp.pipeline import fitting, panel_model, preparing, station_fill
 
 
 @pytest.fixture(autouse=True)
@@ -206,7 +206,7 @@ def test_what_takes_a_model(quick, tmp_path):
 
 @pytest.fixture
 def as_cuda(monkeypatch, quick):
-    for module in (jobs, panel_model):
+    for module in (fitting, panel_model, preparing):
         monkeypatch.setattr(
             module, "checked_device", lambda name: DEVICE if name == "cuda" else torch.device(name)
         )
@@ -240,6 +240,34 @@ def test_whole_jobs(data, basis, as_cuda, tmp_path):
         assert there.model.gp.raw_noise.device == DEVICE
         assert on_cpu.gp.raw_noise.is_cpu
         numpy.testing.assert_allclose(there.fields["mean"], here.fields["mean"], atol=1e-5)
+
+
+def long_record():
+    return stations(8, 240)
+
+
+def series():
+    return long_record().drop(columns=["x", "y"])
+
+
+@pytest.mark.parametrize(
+    ("data", "options"),
+    [
+        (long_record, {}),
+        (series, {"graph": torch.eye(8).roll(1, 0).numpy()}),
+        (images, {"basis": "lattice"}),
+    ],
+)
+def test_quantities_and_covariates(data, options, as_cuda):
+    table = data()
+    table["other"], table["known"] = 2 * table.value.ffill(), random(len(table), seed=4).numpy()
+    table["value"] += 3 * table.known
+    names = {"quantities": ["value", "other"], "covariates": "known", "progress": False}
+    learnt = pipeline.fit(table, device="cuda", **names, **options)
+    assert learnt.members["value"].covariates == ["known"]
+    assert data is images or learnt.members["value"].help
+    here, there = (pipeline.fill(table, model=learnt, device=d, **names) for d in ("cpu", "cuda"))
+    numpy.testing.assert_allclose(there["mean"], here["mean"], atol=1e-2)
 
 
 def test_blocks_of_modes_follow_the_free_memory(monkeypatch):

@@ -173,7 +173,7 @@ class Stations(Network):
     def _marginals(self, prior: Prior, question: Question) -> Answer:
         kept, solved = self._solved(prior, question)
         own = numpy.s_[:, kept] if question.leave_out else None
-        found = marginals(prior, self.locations[kept], solved, own)
+        found = marginals(prior, self.locations.numpy()[kept], solved, own)
         if found.scores is None:
             return found
         scores = numpy.full(question.values.shape, numpy.nan, found.scores.dtype)
@@ -200,7 +200,7 @@ class Stations(Network):
 
     def smooth(self, gp: SpatialTemporalGP, question: Question, fields: Array) -> Smoothed:
         kept, solved = self._solved(prior := self._prior(gp, question), question)
-        found = smoothed(prior, self.locations[kept], solved, fields[..., kept])
+        found = smoothed(prior, self.locations.numpy()[kept], solved, fields[..., kept])
         weights = numpy.zeros_like(fields)
         weights[..., kept] = found.weights
         return found._replace(weights=weights)
