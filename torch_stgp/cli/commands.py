@@ -8,12 +8,12 @@ from torch_stgp import data
 from torch_stgp.cli.flags import LEARNING, READING
 from torch_stgp.cli.reporting import Reporter, score_tables
 from torch_stgp.cli.wording import with_flags
-from torch_stgp.data import output, reading, sample
+from torch_stgp.data import output, sample
 from torch_stgp.data.aligning import all_places
 from torch_stgp.data.files import sources
 from torch_stgp.data.maps import regular_grid
 from torch_stgp.data.options import ReadOptions, names_in
-from torch_stgp.data.panel import panel_of
+from torch_stgp.data.panel import panels_in
 from torch_stgp.data.places import Places
 from torch_stgp.data.several import file_in
 from torch_stgp.data.summary import summary_of
@@ -60,13 +60,8 @@ def _sample(options: Options, report: Reporter) -> None:
 
 def _read(options: Options, settings: ReadOptions, quantities: Any) -> Panels:
     with progress.stage("Reading", delay=2.0):
-        if not quantities:
-            panel = panel_of(reading.from_files(options["input"], settings, "at" in options))
-            return {panel.name: panel}
-        found = reading.quantities_in(
-            options["input"], settings, names_in(quantities, "quantities"), "at" in options
-        )
-        return {name: panel_of(each) for name, each in found.items()}
+        names = names_in(quantities or None, "quantities")
+        return panels_in(options["input"], settings, names, "at" in options)
 
 
 def _describe(options: Options, report: Reporter) -> None:

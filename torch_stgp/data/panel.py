@@ -1,5 +1,6 @@
 """Readings, with their ways from and to pandas and xarray."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -98,3 +99,14 @@ class Panel(Readings):
 
 def panel_of(readings: Readings) -> Panel:
     return Panel(**fields_of(readings))
+
+
+def panels_in(
+    source: Any, options: ReadOptions, quantities: Sequence[str], more_places: bool = False
+) -> dict[str, Panel]:
+    """By name: each of the `quantities`, or without any the one that the `source` holds."""
+    if quantities:
+        found = reading.quantities_in(source, options, quantities, more_places)
+        return {name: panel_of(each) for name, each in found.items()}
+    panel = panel_of(reading.one_in(source, options, more_places))
+    return {panel.name: panel}

@@ -134,19 +134,20 @@ def _evaluation(
             )
             leads = _by_lead(truth, methods)
             seconds["forecasting"] = time.perf_counter() - started - seconds["estimating"]
-    tables = _tables(panel, tests)
+    table, calibration, coverage = _tables(panel, tests)
     estimates, notes = distribution.summarise(mean, variance, widths), tuple(joint.notes(name))
     return Evaluation(
-        panel,
-        part_for(joint.model, name),
-        *tables[:2],
-        masks,
-        estimates,
-        report,
-        seconds,
-        leads,
-        notes,
-        tables[2],
+        panel=panel,
+        model=part_for(joint.model, name),
+        scores=table,
+        calibration=calibration,
+        masks=masks,
+        estimates=estimates,
+        report=report,
+        seconds=seconds,
+        leads=leads,
+        notes=notes,
+        coverage=coverage,
     )
 
 

@@ -15,7 +15,7 @@ from torch_stgp.data.assembly.records import NotHeldError
 from torch_stgp.data.covariates import Covariate
 from torch_stgp.data.graphs import Links
 from torch_stgp.data.options import ReadOptions, names_in
-from torch_stgp.data.panel import Panel, panel_of
+from torch_stgp.data.panel import Panel, panels_in
 from torch_stgp.data.places import Places, changed, fields_of, unplaced
 from torch_stgp.data.several import file_in
 from torch_stgp.data.tables.station_lists import listed_covariate
@@ -36,17 +36,12 @@ def as_panel(data: Any, stations: Any = None, needed: Sequence[str] = ()) -> Pan
     return as_panels(data, ReadOptions(stations=stations, covariates=needed)).popitem()[1]
 
 
-def as_panels(
-    data: Any, options: ReadOptions, quantities: Any = None, more_places: bool = False
-) -> dict[str, Panel]:
+def as_panels(data: Any, options: ReadOptions, quantities: Any = None) -> dict[str, Panel]:
     """By name, and all with the same times. Without `quantities`, the data must hold just one."""
     names = names_in(quantities, "quantities")
     if isinstance(data, Panel):
         data = {data.name: data}
-    if holds_panels(data):
-        panels = _given(data, names, options)
-    else:
-        panels = _read(data, names, options, more_places)
+    panels = _given(data, names, options) if holds_panels(data) else _read(data, names, options)
     if len(panels) == 1:
         return panels
     if all(list(each.stations[:2]) == [each.name] and not each.axes for each in panels.values()):
@@ -82,9 +77,7 @@ def _given(
     return {str(n): completed(str(n), with_absent_rows(panels[n])) for n in names or panels}
 
 
-def _read(
-    data: Any, names: Sequence[str], options: ReadOptions, more_places: bool
-) -> dict[str, Panel]:
+def _read(data: Any, names: Sequence[str], options: ReadOptions) -> dict[str, Panel]:
     paths = data if isinstance(data, list | tuple) else [data]
     named = all(isinstance(each, str | os.PathLike) for each in paths)
     if not (named or isinstance(data, pandas.DataFrame) or reading.is_xarray(data)):
@@ -92,11 +85,7 @@ def _read(
             f"data must be a Panel, a DataFrame, xarray or paths, got {type(data).__name__}."
         )
     try:
-        if names:
-            found = reading.quantities_in(data, options, names, more_places)
-            return {name: panel_of(each) for name, each in found.items()}
-        panel = panel_of(reading.one_in(data, options, more_places))
-        return {panel.name: panel}
+        return panels_in(data, options, names)
     except ValueError as error:
         if "`" in str(error):
             error.add_note(
