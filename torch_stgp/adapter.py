@@ -110,12 +110,15 @@ class _DenseGP(gpytorch.models.ExactGP):
     def forward(self, inputs: Tensor) -> _CholeskyNormal:
         prior = prior_of(self.gp)
         times, row = inputs[:, 0].unique(return_inverse=True)
-        _, column = inputs[:, 1:].detach().unique(dim=0, return_inverse=True)
+        # A place sees another part of a moving field at each time.
+        keys = inputs if prior.space.moves else inputs[:, 1:]
+        _, column = keys.detach().unique(dim=0, return_inverse=True)
         example = column.new_empty(int(column.max()) + 1)
         example[column] = torch.arange(len(column), device=column.device)
         places = inputs[example, 1:]
         temporal = prior.time(lambda kernel, at: [t.kernel(at) for t in terms_of(kernel)], times)
-        spatial = prior.term_matrices(self._stations, times, places)
+        followed = prior.space.followed(places, inputs[example, 0] - times[0])
+        spatial = prior.term_matrices(self._stations, times, followed)
         terms = zip(temporal, spatial, strict=True)
         covariance = reduce(add, (kt[row][:, row] * ks[column][:, column] for kt, ks in terms))
         mean = prior.uncentre(places, times, inputs.new_zeros(len(times), len(places)))

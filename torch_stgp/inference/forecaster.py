@@ -27,6 +27,7 @@ class Forecaster:
     members: list[int]
     basis: Basis
     weighting: Weighting | None
+    first: Tensor  # (1,): the time of the first row
     last: Tensor  # (1,), or empty before any row
     belief: stream.Belief
     nodes: Nodes | None
@@ -53,7 +54,7 @@ class Forecaster:
         for group in same_gaps(extra_variance):
             kept = state._replace(mean=torch.cat([state.mean[group], state.mean[series:]]))
             belief = stream.Belief(kept, len(group), rank)
-            belief = stream.advance(belief, panel, rows[group], extra_variance[group[0]])
+            belief = stream.advance(belief, panel, times, rows[group], extra_variance[group[0]])
             members = [self.members[each] for each in group]
             results.append(replace(self, members=members, last=times[-1:], belief=belief))
         return results
@@ -65,7 +66,8 @@ class Forecaster:
         rows = stream.lookouts(self.prior.backend, timeline.system, timeline.query)
         if locations is None and self.nodes:
             locations = self.nodes.locations
-        return timeline, rows, self.basis.loadings(locations)
+        self.prior.check_span(self.basis, torch.cat([self.first.double(), times.double()]))
+        return timeline, rows, self.basis.loadings(locations).at(times)
 
     def mean(self, locations: Tensor | None, times: Tensor, term: Summands = None) -> Tensor:
         return stream.forecast(self.belief, *self._look(locations, times, term)[1:])
@@ -75,7 +77,7 @@ class Forecaster:
         prior = totals.prior_variances(
             backend, self.basis, self.weighting, timeline, loadings, weights
         )
-        rotated = self.basis.rotate(loadings.gather(weights))
+        rotated = self.basis.in_frame.rotate(loadings.gather(weights))
         return (prior - stream.explained_of_sums(self.belief, rows, rotated))[None]
 
     def variance(
@@ -124,5 +126,6 @@ def catch_up(prior: Prior, data: Data) -> list[Forecaster]:
     basis, count = prior.basis(data.locations, data.times, prior.noise), len(data.values)
     size = len(prior.state_space(data.times[:1]).observation)
     belief = stream.Belief(State.zero(count, basis.eigenvalues, size), count, 0)
-    parts = basis, prior.weighting(basis), data.times[:0], belief, prior.space.nodes(data.locations)
+    weighting, nodes = prior.weighting(basis), prior.space.nodes(data.locations)
+    parts = basis, weighting, data.times[:1], data.times[:0], belief, nodes
     return Forecaster(prior, list(range(count)), *parts).extended(data)

@@ -10,17 +10,10 @@ import torch
 from torch import Tensor
 
 from torch_stgp.inference.smoother import Smoother
-from torch_stgp.kernels.base import TemporalKernel
-from torch_stgp.kernels.by_scale import terms_of
+from torch_stgp.kernels.by_scale import covariances_by_term
 from torch_stgp.solvers.complete import chunks
 
 _MOST_POINTS = 1024  # at a time, since their spatial covariance is one matrix
-
-
-def _in_time(kernel: TemporalKernel, one: Tensor, other: Tensor) -> Tensor:
-    """(J, ...): each term's covariance between times that broadcast."""
-    lag, earlier = (one - other).abs(), torch.minimum(one, other)
-    return torch.stack([term.kernel.covariance(lag, earlier) for term in terms_of(kernel)])
 
 
 class _Points(NamedTuple):
@@ -33,13 +26,16 @@ class _Points(NamedTuple):
 def _solve(smoother: Smoother, times: Tensor, locations: Tensor) -> _Points:
     prior, panel, observed = smoother.prior, smoother.panel, smoother.observed
     count, stations = len(times), panel.shape[1]
-    loadings = panel.basis.loadings(locations).with_stations()
+    basis, followed = panel.basis.in_frame, locations
+    if panel.basis.moves:
+        prior.check_span(panel.basis, torch.cat([smoother.times.double(), times.detach()]))
+        followed = prior.space.followed(locations, times - smoother.times[0])
+    loadings = basis.loadings(followed).with_stations()
     units = torch.nn.functional.pad(torch.diag(torch.ones_like(times.detach())), (stations, 0))
-    spatial = torch.stack(
-        [each(units) for each in panel.basis.term_products(panel.weighting, loadings)]
-    )
-    temporal = prior.time(_in_time, times[:, None], smoother.times.flatten().double())
-    cross = observed.with_zeros(torch.einsum("jpn,jpm->pnm", temporal, spatial[..., :stations]))
+    spatial = torch.stack([each(units) for each in basis.term_products(panel.weighting, loadings)])
+    temporal = prior.time(covariances_by_term, times[:, None], smoother.times.flatten().double())
+    cross = torch.einsum("jpn,jpm->pnm", temporal, spatial[..., :stations])
+    cross = observed.with_zeros(panel.basis.from_frame(cross))
     mean = cross.flatten(1) @ smoother.weights().flatten()
     if (level := prior.mean_at(locations, times)) is not None:
         mean = mean + level.diagonal()
@@ -59,7 +55,7 @@ def joint(smoother: Smoother, times: Tensor, locations: Tensor) -> tuple[Tensor,
         found = _solve(smoother, own.flatten(), locations[chunk].flatten(0, 1))
         spatial = found.spatial.unflatten(2, own.shape).unflatten(1, own.shape)
         within = spatial.diagonal(dim1=1, dim2=3).movedim(-1, 1)  # (J, G, P, P)
-        prior = (within * smoother.prior.time(_in_time, own[:, :, None], own[:, None, :])).sum(0)
+        prior = (within * smoother.prior.time(covariances_by_term, own[:, :, None], own[:, None, :])).sum(0)
         cross, solved = (each.unflatten(0, own.shape) for each in found[2:])
         covariance = prior - cross @ solved.mT
         means.append(found.mean.view(own.shape))

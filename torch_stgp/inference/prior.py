@@ -19,7 +19,7 @@ from torch_stgp.inference.terms import Summands
 from torch_stgp.kalman import get_backend
 from torch_stgp.kalman.interface import Backend
 from torch_stgp.kernels.base import TemporalKernel
-from torch_stgp.kernels.by_scale import weighting_of
+from torch_stgp.kernels.by_scale import covariances_by_term, weighting_of
 from torch_stgp.kernels.state_space import StateSpace, Weighting
 from torch_stgp.kernels.summands import singled_out, summands_of
 from torch_stgp.solvers.bases import Basis
@@ -203,7 +203,7 @@ class Prior:
                 eigenvalues = torch.where(eigenvalues * trace < -0.1, 0.0, eigenvalues)
             return Spectrum(eigenvalues, vectors)
 
-        return self.space.basis(locations, noise, decompose, len(times))
+        return self.space.basis(locations, noise, decompose, times)
 
     def weighting(self, basis: Basis) -> Weighting | None:
         if not self.by_scale:
@@ -213,6 +213,19 @@ class Prior:
         if not torch.isfinite(weighting.values.detach().sum()):
             raise ValueError("The weights of a ByScale kernel are NaN or infinite.")
         return weighting
+
+    def check_span(self, basis: Basis, times: Tensor) -> None:
+        """Warn if a moving field comes round within `times` (N,), or within a row of (B, N)."""
+
+        def correlation(lag: float) -> float:
+            """Of the patterns, for someone who travels with them. Mode 0 is their common level."""
+            weighting, d = self.weighting(basis), basis.eigenvalues
+            sizes = d[1:].sum()[None] if weighting is None else d[1:] @ weighting.values[1:]
+            start = times.flatten()[:1].double()
+            now, then = sizes @ self.time(covariances_by_term, start, start + d.new_tensor([0, lag]))
+            return abs(then / now).item()
+
+        self.space.check_span(times, correlation)
 
     def panel(self, locations: Tensor, times: Tensor, noise: Tensor) -> CompletePanel:
         """The complete panel over sorted `times`."""
@@ -238,7 +251,7 @@ class Prior:
         if not self.keeps_empty_columns:  # then no basis is needed
             return [dense_root(self.space.matrix(locations))]
         self.check_noise(locations)
-        basis = self.basis(locations, times, self.noise)
+        self.check_span(basis := self.basis(locations, times, self.noise), times)
         return basis.term_roots(self.weighting(basis), basis.loadings(locations))
 
     def sample(

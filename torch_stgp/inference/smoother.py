@@ -105,6 +105,7 @@ class Smoother:
             self._common = least if least < math.inf else 0.0
         stations = self._stations(data.locations)
         self.panel = self._panel_of(prior.basis(stations, self.times.flatten(), self._noise()))
+        self._check_span(self.times)
         starts = prior.warm_starts
         warm = None if starts is None else starts.setdefault(members[0], WarmStart())
         self.observed = self._observe(data, values, warm, self._extra(data))
@@ -116,6 +117,9 @@ class Smoother:
 
     def _panel_of(self, basis: Basis) -> CompletePanel:
         return self.prior.panel_of(self.prior.state_space(self.times), basis)
+
+    def _check_span(self, times: Tensor) -> None:
+        self.prior.check_span(self.panel.basis, times.reshape(*self.times.shape[:-1], -1))
 
     def _observe(
         self, data: Data, values: Tensor, warm: WarmStart | None, extra: Tensor | None
@@ -163,7 +167,8 @@ class Smoother:
         if locations is None and (self._selection.columns is not None or self._selection.nodes):
             locations = self._locations
         timeline = self.prior.timeline(self.times, self._query(times), self.panel.system, term)
-        return timeline, self.panel.basis.loadings(locations)
+        self._check_span(timeline.times)
+        return timeline, self.panel.basis.loadings(locations).at(self._query(times).flatten())
 
     def weights(self) -> Tensor:
         """Σ_oo⁻¹ times the centred values."""
@@ -216,7 +221,8 @@ class Smoother:
         panel, extra, series = self.panel, self.observed.extra, len(self.values)
         noise = panel.basis.noise if extra is None else panel.basis.noise + extra
         timeline, loadings = self.look(locations, times)
-        roots, draws = panel.basis.term_roots(panel.weighting, loadings.with_stations()), []
+        everywhere = loadings.with_stations().at(timeline.times)
+        roots, draws = panel.basis.term_roots(panel.weighting, everywhere), []
         for chunk in panel.chunks(count):
             size = chunk.stop - chunk.start
             field = draw_prior(panel.backend, timeline.system, roots, size * series, generator)

@@ -85,7 +85,8 @@ def record_of_stream(forecasters: list[Forecaster]) -> Record:
 
     So the basis is kept too, or else the means are kept at the nodes.
     """
-    basis, groups = forecasters[0].basis, []
+    first, last = forecasters[0].first, forecasters[0].last
+    basis, groups = forecasters[0].basis.at(last), []
     saved = forecasters[0].prior.space.saved_basis(basis)
     for each in forecasters:
         state = each.belief.state
@@ -93,7 +94,7 @@ def record_of_stream(forecasters: list[Forecaster]) -> Record:
             state = state._replace(mean=basis.rotate_back(state.mean.mT).mT)
         tensors = {name: _own(tensor) for name, tensor in state._asdict().items()}
         groups.append({"members": list(each.members), "rank": each.belief.rank, **tensors})
-    return {"last": _own(forecasters[0].last), "basis": saved, "groups": groups}
+    return {"first": _own(first), "last": _own(last), "basis": saved, "groups": groups}
 
 
 @torch.no_grad()
@@ -108,6 +109,7 @@ def stream_in(record: Record, prior: Prior, locations: Tensor) -> list[Forecaste
         spectrum = Spectrum(eigenvalues, vectors.mT.contiguous().mT)  # laid out as by eigh
         known = replace(prior, decompose=lambda *_: spectrum)
     last, forecasters = record["last"].to(device), []
+    first = record.get("first", last).to(device)  # older files lack it
     basis, nodes = known.basis(locations, last, prior.noise), prior.space.nodes(locations)
     for group in record["groups"]:
         state = State(*(group[name].to(device) for name in State._fields))
@@ -119,7 +121,7 @@ def stream_in(record: Record, prior: Prior, locations: Tensor) -> list[Forecaste
             prior.weighting(basis),
         )
         forecasters.append(
-            Forecaster(prior, group["members"], basis, weighting, last, belief, nodes)
+            Forecaster(prior, group["members"], basis, weighting, first, last, belief, nodes)
         )
     return forecasters
 

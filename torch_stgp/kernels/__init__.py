@@ -6,7 +6,7 @@ from torch_stgp.kernels.coregional import Coregional
 from torch_stgp.kernels.diagonal_correlated import DiagonalCorrelated
 from torch_stgp.kernels.empirical import Empirical
 from torch_stgp.kernels.graph import Graph
-from torch_stgp.kernels.lattice import Lattice
+from torch_stgp.kernels.lattice import Lattice, MovingLattice, WrapAroundWarning
 from torch_stgp.kernels.matern import Exponential, Matern, White
 from torch_stgp.kernels.parameters import Hyperparameter
 from torch_stgp.kernels.periodic import Cosine, Seasonal, TaylorPeriodic
@@ -28,6 +28,7 @@ __all__ = [
     "Hyperparameter",
     "Lattice",
     "Matern",
+    "MovingLattice",
     "Nugget",
     "Product",
     "Rational",
@@ -36,4 +37,5 @@ __all__ = [
     "TaylorPeriodic",
     "TemporalKernel",
     "White",
+    "WrapAroundWarning",
 ]

@@ -130,6 +130,12 @@ def variances_by_term(kernel: TemporalKernel, times: Tensor) -> Tensor:
     return torch.stack([term.kernel.diagonal(times) for term in terms_of(kernel)], 1)
 
 
+def covariances_by_term(kernel: TemporalKernel, one: Tensor, other: Tensor) -> Tensor:
+    """(J, ...): each term's covariance between times that broadcast."""
+    lag, earlier = (one - other).abs(), torch.minimum(one, other)
+    return torch.stack([term.kernel.covariance(lag, earlier) for term in terms_of(kernel)])
+
+
 def weighting_of(kernel: TemporalKernel, eigenvalues: Tensor, total: Tensor) -> Weighting:
     """Of modes with constant `eigenvalues` (M,), whose `total` may have a gradient."""
     total = total.clamp(min=torch.finfo(total.dtype).tiny ** 0.5)

@@ -52,6 +52,7 @@ def dense_root(matrix: Tensor) -> Root:
 
 def carry(panel: CompletePanel, timeline: Timeline, weights: Tensor) -> Tensor:
     """Take weights (B, N, M) of the stations to the query times, for `Loadings.interpolate`."""
+    weights, panel = panel.basis.to_frame(weights), panel.in_frame
     backend, basis, system, weighting = panel.backend, panel.basis, timeline.system, panel.weighting
     if weighting is None:
         return timeline.carry(backend, weights)

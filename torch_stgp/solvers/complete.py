@@ -44,6 +44,11 @@ class CompletePanel:
         basis = self.basis.with_inputs(*inputs[:split])
         return replace(self, basis=basis, system=self.system.with_inputs(*inputs[split:]))
 
+    @property
+    def in_frame(self) -> "CompletePanel":
+        """As it is seen from a frame that travels with the field."""
+        return replace(self, basis=self.basis.in_frame) if self.basis.moves else self
+
     def first_window(self) -> "CompletePanel":
         """All of it, unless its system repeats one window."""
         return replace(self, system=self.system.first_window())
@@ -123,6 +128,10 @@ class Gradient:
         """Add the gradient of the sum of uᵀ Σ v, for constants u = left Wᵀ and v = right Wᵀ."""
         backend, system = self.panel.backend, self.panel.system
         self.add_time_form(left, right, system)
+        if self.space.wants_velocity:
+            for one, other in [(left, right), (right, left)]:
+                signal = backend.multiply(system, other).mul_(self.panel.eigenvalues)
+                self.space.add_velocity_form(one, signal)
         if (weighting := self.panel.weighting) is not None:
             for one, other in [(left, right), (right, left)]:
                 self._add_by_scale(weighting, one / 2, other, backend.multiply(system, other))
@@ -138,6 +147,9 @@ class Gradient:
             panel.system, vectors, weights[:, None] * panel.eigenvalues
         )
         self._add_tables(tables)
+        if self.space.wants_velocity:
+            signal = smoothed * (2 * weights[:, None, None] * panel.eigenvalues)
+            self.space.add_velocity_form(vectors, signal)
         if panel.weighting is not None:
             self._add_by_scale(panel.weighting, vectors * weights[:, None, None], vectors, smoothed)
             return

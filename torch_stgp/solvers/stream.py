@@ -36,20 +36,23 @@ class Belief(NamedTuple):
     rank: int  # K just after it was last reduced
 
 
-def advance(belief: Belief, panel: CompletePanel, rows: Tensor, extra: Tensor) -> Belief:
-    """Take `rows` (B, n, M) at the steps of `panel`. Their `extra` noise is infinite at NaN."""
+def advance(
+    belief: Belief, panel: CompletePanel, times: Tensor, rows: Tensor, extra: Tensor
+) -> Belief:
+    """Take `rows` (B, n, M) at the `times` of `panel`. Their `extra` noise is infinite at NaN."""
     observed = ~extra.isinf().all(1, keepdim=True)
-    times, stations = (gaps := (extra > 0) & observed).nonzero().unbind(1)
-    extra_precision = 1 / soft(extra, panel.basis.noise)[times, stations]
+    steps, stations = (gaps := (extra > 0) & observed).nonzero().unbind(1)
+    extra_precision = 1 / soft(extra, panel.basis.noise)[steps, stations]
     before, first = pad(gaps.sum(1).cumsum(0), (1, 0)).cpu().numpy(), 0
     while first < len(extra):
         part = slice(first, first := _stop(belief, before, first))
         cells, known = slice(before[part.start], before[part.stop]), len(belief.state.mean)
         z = rows.new_zeros(known + cells.stop - cells.start, first - part.start, panel.shape[1])
-        z[: belief.series] = panel.basis.rotate(rows[:, part].nan_to_num(0.0))
+        z[: belief.series] = panel.basis.at(times[part]).rotate(rows[:, part].nan_to_num(0.0))
         if len(z) > known:
             own = torch.arange(known, len(z), device=z.device)
-            z[own, times[cells] - part.start] = panel.basis.rows(stations[cells])
+            impulses = panel.basis.at(times[steps[cells]]).rows(stations[cells])
+            z[own, steps[cells] - part.start] = impulses
         system = panel.system._replace(uses=panel.system.uses[part], toeplitz=False)
         filters = Filters(system, panel.eigenvalues, observed[part].to(z))
         belief = _take(belief, panel.backend, filters, z, extra_precision[cells])

@@ -56,7 +56,8 @@ class StreamErrors:
             shocks *= (self.weighting.values @ system.members()).sqrt().mT
         roots = square_root(present, present.abs().amax((1, 2))[:, None])
         shocks[0] = torch.einsum("mab,kbm->kam", roots, white[0])
-        errors = loadings.field(self._run(shocks) * loadings.spectrum.sqrt())
+        amplitudes = self._run(shocks).movedim(0, 1) * loadings.spectrum.sqrt()
+        errors = loadings.field(amplitudes).movedim(1, 0)
         rows = stream.lookouts(self.backend, system, self.timeline.query)
         effects = stream.forecast(self.belief, rows, loadings, directions=True).movedim(0, 1)
         return errors + normal((count, effects.shape[1]), rows, self.generator) @ effects

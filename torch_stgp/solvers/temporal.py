@@ -24,6 +24,7 @@ class Timeline(NamedTuple):
     data: Tensor  # (N,): the step of each training time
     query: Tensor  # (N*,): the step of each query time
     variances: Tensor  # (N*, J): of each term of the kernel, at each query time
+    times: Tensor  # of all steps
 
     def spread(self, rows: Tensor) -> Tensor:
         """Put rows (B, N, M) at their steps, with zeros between."""
@@ -57,7 +58,8 @@ class Timeline(NamedTuple):
             uses=uses,
             toeplitz=False,
         )
-        return Timeline(longer, steps[self.data], steps[self.query] + 1, variances)
+        times = self.times.repeat_interleave(asked + 1, output_size=len(uses))
+        return Timeline(longer, steps[self.data], steps[self.query] + 1, variances, times)
 
     def filters(self, eigenvalues: Tensor) -> Filters:
         observed = self.spread(eigenvalues.new_ones(1, len(self.data), 1))[0]
@@ -82,7 +84,7 @@ def merge(
     data, steps = order.argsort()[: len(times)], torch.searchsorted(merged, query.contiguous())
     if system is None or len(extra):
         system = realise(kernel, merged).weighted(system and system.weights)
-    return Timeline(system, data, steps, variances_by_term(kernel, query))
+    return Timeline(system, data, steps, variances_by_term(kernel, query), merged)
 
 
 def merge_windows(
@@ -104,7 +106,8 @@ def merge_windows(
         system = system._replace(repeats=1)
     steps += merged.shape[1] * torch.arange(len(steps), device=steps.device)[:, None]
     variances = variances_by_term(kernel, query.flatten())
-    return Timeline(system, steps[:, :rows].flatten(), steps[:, rows:].flatten(), variances)
+    data, asked = steps[:, :rows].flatten(), steps[:, rows:].flatten()
+    return Timeline(system, data, asked, variances, merged.flatten())
 
 
 def multiply(backend: Backend, system: StateSpace, vectors: Tensor) -> Tensor:

@@ -27,6 +27,7 @@ def prior_variances(
     windows: int = 1,
 ) -> Tensor:
     """(K windows,). A dense basis takes the kernel's matrix of the M* locations."""
+    weights, loadings = loadings.weights_in_frame(weights)
     terms = list(
         zip(timeline.system.by_term(), basis.term_products(weighting, loadings), strict=True)
     )
@@ -46,8 +47,9 @@ def with_data(
     """(K, N, M): the covariance of each sum with the data, and zeros in their gaps."""
     panel, steps = observed.panel, torch.arange(len(timeline.system.uses), device=weights.device)
     back = timeline._replace(data=steps, query=timeline.data)
-    gathered = loadings.gather(_at_steps(timeline, weights)) / panel.basis.noise
-    return observed.with_zeros(carry(panel, back, gathered) * panel.basis.noise)
+    gathered = _at_steps(timeline, loadings.gather(weights)) / panel.basis.noise
+    covariances = carry(panel.in_frame, back, gathered) * panel.basis.noise
+    return observed.with_zeros(panel.basis.from_frame(covariances))
 
 
 def explained(

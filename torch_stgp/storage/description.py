@@ -45,6 +45,7 @@ _CLASSES: dict[str, Any] = {
     **{f"space/{name}": getattr(gpytorch.kernels, f"{name}Kernel") for name in _SPATIAL.split()},
     "space/Nugget": kernels.Nugget,
     "space/Lattice": kernels.Lattice,
+    "space/MovingLattice": kernels.MovingLattice,
     "space/Empirical": kernels.Empirical,
     "space/Anchored": Anchored,
     "space/Anisotropic": Anisotropic,
@@ -76,6 +77,7 @@ _SETTINGS = (
     "slots",
     "unit_variance",
     "quantities",
+    "margin",
 )
 _PRIORS = {
     "Normal": ("loc", "scale"),
@@ -267,6 +269,10 @@ def _covariates(own: dict[str, Tensor], _: Description) -> Description:
     }
 
 
+def _grid(own: dict[str, Tensor], settings: Description) -> Description:
+    return {name: own[f"{name}_bits"].view(torch.float64) for name in "xy"} | settings
+
+
 # For constructors that do not simply take the settings. `own` are a module's saved tensors.
 _ARGUMENTS: dict[str, Callable[[dict[str, Tensor], Description], Description]] = {
     "time/Exponential": lambda own, settings: {},
@@ -279,10 +285,8 @@ _ARGUMENTS: dict[str, Callable[[dict[str, Tensor], Description], Description]] =
         "locations": _distinct_like(own["locations"]),
         "covariance": own["covariance"],
     },
-    "space/Lattice": lambda own, settings: {
-        **{name: own[f"{name}_bits"].view(torch.float64) for name in "xy"},
-        "geographic": settings["geographic"],
-    },
+    "space/Lattice": _grid,
+    "space/MovingLattice": _grid,
     "space/Anisotropic": lambda own, settings: {
         "frame": own["frame"].view(len(own["frame"]), len(own["frame"])),
         "nu": settings["nu"],
@@ -305,6 +309,7 @@ _ATTRIBUTES = {
     "space/Anchored": ("anchored", "spacing", "series"),
     "space/Empirical": ("anchored", "spacing", "series"),
     "space/Lattice": ("period",),
+    "space/MovingLattice": ("period",),
 }
 _MOST_UNSAVED = 1000  # some kernels take `ard_num_dims` without a number for each dimension
 

@@ -7,6 +7,7 @@ import numpy
 LARGE = 3000  # cells, beyond which a grid is modelled as a lattice
 SPARSEST = 5  # nodes for each point, for points to count as a grid
 JITTER = 0.15  # of a step: lines within this of even steps are even, but for rounding
+_ROUNDING = 0.01  # of a step: what storing coordinates in float32 may do to them
 
 Array = numpy.ndarray
 
@@ -46,6 +47,14 @@ class Layout(NamedTuple):
             twins = numpy.ma.masked_invalid(values[:, self.cells == node])
             images[:, node] = twins.mean(1).filled(numpy.nan)
         return images.reshape(-1, *self.shape)
+
+
+def is_even(lines: Array, period: float | None = None) -> bool:
+    """Whether only rounding keeps the `lines` from even steps, all the way round any `period`."""
+    step = (lines[-1] - lines[0]) / (len(lines) - 1)
+    errors = abs(lines - lines[0] - step * numpy.arange(len(lines)))
+    seam = abs(period - len(lines) * abs(step)) if period else 0.0
+    return bool(max(errors.max(), seam) <= _ROUNDING * abs(step))
 
 
 def layout_through(points: Array, geographic: bool, most: int) -> Layout | None:

@@ -153,6 +153,8 @@ def identify(
         gp = SpatialTemporalGP(spatial, DampedSineResponse(response, signal), noise).to(device)
     else:
         gp = MeasuredInputGP(samples, order, spatial, response, noise).to(device)
+    if prior_of(gp).space.moves:
+        raise ValueError("spatial_kernel must be at rest: an impulse response cannot move.")
     if starts:
         fit(gp, *data[:3], starts=starts, grid=grid, progress=progress)
 

@@ -65,8 +65,8 @@ class DenseSpace(Space):
     def check_sharding(self) -> None:
         pass
 
-    def basis(self, locations: Tensor, noise: Tensor, decompose: Decompose, rows: int) -> Basis:
-        places = len(locations := self.columns(locations))
+    def basis(self, locations: Tensor, noise: Tensor, decompose: Decompose, times: Tensor) -> Basis:
+        rows, places = len(times), len(locations := self.columns(locations))
         what = f"a panel of {rows:,} times by {places:,} locations"
         require_room(noise.device, 8 * places * (2 * rows + 3 * places), what)  # at the least
         noise = self.noise_at(noise, locations)

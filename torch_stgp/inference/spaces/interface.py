@@ -22,6 +22,7 @@ Decompose = Callable[[Tensor, Tensor], Spectrum]
 class Space(ABC):
     part: Part
     fixed_modes: ClassVar[bool]  # whether the basis stays the same wherever the data lie
+    moves: ClassVar[bool] = False
 
     def matrix(self, locations: Tensor) -> Tensor:
         return self.part(between, locations)
@@ -35,6 +36,13 @@ class Space(ABC):
     def identified(self, locations: Tensor, known: Tensor | None = None) -> Tensor:
         """`locations`, with any rounding undone for those that are stations, or `known` ones."""
         return locations
+
+    def followed(self, locations: Tensor, elapsed: Tensor) -> Tensor:
+        """Where the field at each of P `locations` was, so much time (P,) before."""
+        return locations
+
+    def check_span(self, times: Tensor, correlation: Callable[[float], float]) -> None:  # noqa: B027
+        """As `Prior.check_span`, given the `correlation` of the patterns over a lag."""
 
     def noise_at(self, noise: Tensor, locations: Tensor, known: Tensor | None = None) -> Tensor:
         """The model's `noise` at `locations`. One (M,) is that of the data's, which are `known`."""
@@ -66,8 +74,8 @@ class Space(ABC):
         """Refuse if several processes cannot share the modes."""
 
     @abstractmethod
-    def basis(self, locations: Tensor, noise: Tensor, decompose: Decompose, rows: int) -> Basis:
-        """For a panel of so many `rows`, which must fit on the device."""
+    def basis(self, locations: Tensor, noise: Tensor, decompose: Decompose, times: Tensor) -> Basis:
+        """For a panel with rows at these `times`, which must fit on the device."""
 
     @abstractmethod
     def can_stream(

@@ -21,16 +21,17 @@ _STREAMED_NUMBERS = 2**26  # in the low-rank term of a stream
 
 class LatticeSpace(Space):
     fixed_modes = True
+    fewer_gaps = "or with complete rows"  # the end of the advice for a stream that has too many
 
     @property
     def _lattice(self) -> Lattice:
         return cast(Lattice, self.part.module)
 
-    def _ask(self, question: Callable[[Any], Any]) -> Any:
+    def ask(self, question: Callable[[Any], Any]) -> Any:
         return self.part(lambda kernel, _: question(kernel), self._lattice.x_bits)
 
     def spectrum(self) -> Tensor:
-        return self._ask(lambda kernel: kernel.spectrum())
+        return self.ask(lambda kernel: kernel.spectrum())
 
     def variances(self, locations: Tensor) -> Tensor:
         return self.part(lambda kernel, at: kernel.forward(at, at, diag=True), locations)
@@ -69,13 +70,13 @@ class LatticeSpace(Space):
     def check_sharding(self) -> None:
         raise ValueError("Ranks cannot share the modes of a Lattice. Use gp.log_prob.")
 
-    def basis(self, locations: Tensor, noise: Tensor, decompose: Decompose, rows: int) -> Basis:
-        what = f"a panel of {rows:,} times by {len(locations):,} locations"
-        require_room(noise.device, 16 * rows * len(locations), what)  # at the least
+    def basis(self, locations: Tensor, noise: Tensor, decompose: Decompose, times: Tensor) -> Basis:
+        what = f"a panel of {len(times):,} times by {len(locations):,} locations"
+        require_room(noise.device, 16 * len(times) * len(locations), what)  # at the least
         refuse_tangents(spectrum := self.spectrum(), noise)
         if not torch.isfinite(spectrum.detach().sum()):
             raise ValueError("spatial_kernel gave NaN or infinity. Check its parameters.")
-        modes, roughness = self._ask(lambda kernel: (kernel.modes, kernel.roughness().detach()))
+        modes, roughness = self.ask(lambda kernel: (kernel.modes, kernel.roughness().detach()))
         return LatticeBasis(self, modes, roughness, spectrum, noise)
 
     def can_stream(
@@ -86,7 +87,7 @@ class LatticeSpace(Space):
         if limit is None and rank > most:
             raise ValueError(
                 f"Without its history, a stream on this lattice can carry {most:,} gaps, but these "
-                f"rows bring it to {rank:,}. Update with keep_history=True, or with complete rows."
+                f"rows bring it to {rank:,}. Update with keep_history=True, {self.fewer_gaps}."
             )
         return limit is None or rank <= min(most, limit)
 

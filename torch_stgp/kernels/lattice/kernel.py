@@ -99,6 +99,9 @@ class Lattice(Parametrised, gpytorch.kernels.Kernel):
     def modes(self) -> Modes:
         return modes_of(self.x, self.y, self.period, self.geographic)
 
+    def sites(self, locations: Tensor) -> Sites:
+        return Sites(self.modes, locations)
+
     def extent(self) -> tuple[float, float]:
         """About the length of a cell and that of the grid, in the units of the lengthscale."""
         unit = math.radians(EARTH_RADIUS) if self.geographic else 1.0
@@ -118,7 +121,7 @@ class Lattice(Parametrised, gpytorch.kernels.Kernel):
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         if x1.ndim != 2 or x2.ndim != 2:
             raise ValueError("Lattice takes locations of shape (P, 2), without a batch.")
-        left, right = (Sites(self.modes, each.double()) for each in (x1, x2))
+        left, right = (self.sites(each.double()) for each in (x1, x2))
         spectrum = self.spectrum()
         if diag and x1 is x2:
             return left.evaluate(spectrum, power=2)

@@ -74,8 +74,13 @@ class Modes:
             self.x, self.y, cut(self.along, columns), bands, self.rates[:, :rows, :columns]
         )
 
-    def squared(self) -> "Modes":
-        return self.mapped(*self.shape, self.rates.dtype, power=2)
+    def squares(self, table: Tensor) -> Tensor:
+        """(..., M): at each node, the sum of a `table` (..., M) times the squared modes."""
+        return self.mapped(*self.shape, self.rates.dtype, power=2).synthesise(table)
+
+    def gathered_squares(self, weights: Tensor) -> Tensor:
+        """The transpose of `squares`."""
+        return self.mapped(*self.shape, self.rates.dtype, power=2).analyse(weights)
 
     def nodes_at(self, locations: Tensor) -> Tensor:
         """The node at each of `locations` (P, 2), or -1."""

@@ -64,7 +64,7 @@ class Sites:
         """(..., P): the sum over modes of `amplitudes` (..., M) times the mode to a `power`."""
         modes = self.modes
         if self._locations is None or self._nodes is not None:
-            whole = (modes if power == 1 else modes.squared()).synthesise(amplitudes)
+            whole = modes.synthesise(amplitudes) if power == 1 else modes.squares(amplitudes)
             return whole if self._nodes is None else whole.index_select(-1, self._nodes)
         images, ((x, column), (y, row)) = amplitudes.unflatten(-1, modes.shape), self._lines()
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_stgp.kernels.state_space import Weighting
 from torch_stgp.solvers.autograd import Gradients
-from torch_stgp.solvers.bases.interface import SpatialKernel
+from torch_stgp.solvers.bases.interface import AtRest, SpatialKernel
 from torch_stgp.solvers.by_scale import dense_root, term_matrices
 from torch_stgp.solvers.complete import CompletePanel
 from torch_stgp.solvers.gaps.cells import Cells
@@ -25,7 +25,7 @@ _MEETING = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
-class DenseBasis:
+class DenseBasis(AtRest):
     """A `Basis` that holds Ks and W. A rotation costs O(M²) for each row."""
 
     kernel: SpatialKernel
@@ -95,7 +95,7 @@ class DenseBasis:
 
 
 @dataclass(frozen=True, eq=False)
-class DenseLoadings:
+class DenseLoadings(AtRest):
     basis: DenseBasis
     locations: Tensor | None
     cross: Tensor  # (M, M*): k_s(stations, locations)
@@ -173,7 +173,7 @@ def divided_differences(d: Tensor, onset: Tensor | float, values: Tensor, slopes
     return torch.where(meeting, (slopes + slopes.mT) / 2, (values - values.mT) / gaps)
 
 
-class DenseGradient:
+class DenseGradient(AtRest):
     """The part in Ks is summed in the eigenbasis, and rotated back once."""
 
     def __init__(self, basis: DenseBasis) -> None:

@@ -3,10 +3,13 @@
 A basis is W and d with Wᵀ Kn W = I and Wᵀ Ks W = diag(d), for M stations with the diagonal noise
 covariance Kn. "Rotated" tensors (..., M) have one entry for each mode. W is a constant to autograd:
 gradients reach the kernel by the rules below, and never through an eigenvector.
+
+If the field moves, W differs from row to row, and d does not. Rotated tensors then describe the
+field in a frame that travels with it. For a field `AtRest` that frame is the ground.
 """
 
 from collections.abc import Callable
-from typing import Any, Protocol, Self
+from typing import Any, ClassVar, Protocol, Self
 
 from torch import Tensor
 
@@ -51,6 +54,12 @@ class Loadings(Protocol):
     def with_inputs(self, *inputs: Tensor) -> Self:
         """The same numbers, as a function of other tensors."""
 
+    def at(self, times: Tensor) -> Self:
+        """For rows at these `times` (N*,)."""
+
+    def weights_in_frame(self, weights: Tensor) -> tuple[Tensor, Any]:
+        """Weights and loadings at rest in the frame, for the same sums as `weights` (..., M*)."""
+
     def prior(self, joint: bool) -> Tensor:
         """k_s at the locations: its diagonal (M*,), or if `joint` the matrix. Differentiable."""
 
@@ -58,7 +67,7 @@ class Loadings(Protocol):
         """Of a list that starts with the M stations and ends with the M* locations."""
 
     def interpolate(self, weights: Tensor) -> Tensor:
-        """weights (..., M) of the stations, times k_s(stations, x). Differentiable."""
+        """weights (..., M) of the stations in the frame, times k_s(stations, x). Differentiable."""
 
     def gather(self, weights: Tensor) -> Tensor:
         """The transpose of `interpolate`, for weights (..., M*). Differentiable."""
@@ -85,6 +94,13 @@ class BasisGradient(Protocol):
     @property
     def wants_kernel(self) -> bool:
         """Whether `add_kernel_form` has any effect."""
+
+    @property
+    def wants_velocity(self) -> bool:
+        """Whether `add_velocity_form` has any effect."""
+
+    def add_velocity_form(self, vectors: Tensor, images: Tensor) -> None:
+        """Add that of the sum of `images` times `vectors`, which are constant on the ground."""
 
     def add_kernel_form(
         self, left: Tensor, right: Tensor, symmetric: bool = False, weight: Tensor | float = 1.0
@@ -123,6 +139,8 @@ class BasisGradient(Protocol):
 
 
 class Basis(Protocol):
+    moves: ClassVar[bool]
+
     @property
     def eigenvalues(self) -> Tensor:
         """d, (M,)."""
@@ -144,6 +162,19 @@ class Basis(Protocol):
 
     def renewed(self, stations: Tensor, noise: Tensor) -> Self:
         """The same numbers on a new graph, from equal stations and noise."""
+
+    def at(self, times: Tensor) -> Self:
+        """For rows at these `times` (N,), in the same frame."""
+
+    @property
+    def in_frame(self) -> "Basis":
+        """The basis at rest, for values in the frame."""
+
+    def to_frame(self, values: Tensor) -> Tensor:
+        """Rows (..., N, M) on the ground, as the frame sees them. Orthogonal and differentiable."""
+
+    def from_frame(self, values: Tensor) -> Tensor:
+        """The inverse of `to_frame`."""
 
     def rotate(self, values: Tensor, out: Tensor | None = None) -> Tensor:
         """values (..., M) @ W."""
@@ -176,3 +207,28 @@ class Basis(Protocol):
 
     def preconditioner(self, cells: Any, memory: float, loose: bool) -> Any:
         """Their `Preconditioner`, within `memory` bytes, for tight or for `loose` solves."""
+
+
+class AtRest:
+    """What a basis, its loadings and its gradient say about motion if there is none."""
+
+    moves: ClassVar[bool] = False
+    wants_velocity = False
+
+    def at(self, times: Tensor) -> Self:
+        return self
+
+    @property
+    def in_frame(self) -> Any:
+        return self
+
+    def to_frame(self, values: Tensor) -> Tensor:
+        return values
+
+    from_frame = to_frame
+
+    def weights_in_frame(self, weights: Tensor) -> tuple[Tensor, Any]:
+        return weights, self
+
+    def add_velocity_form(self, vectors: Tensor, images: Tensor) -> None:
+        pass

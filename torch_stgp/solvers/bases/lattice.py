@@ -12,6 +12,7 @@ from torch_stgp.kernels.lattice.modes import Modes
 from torch_stgp.kernels.lattice.sites import Sites
 from torch_stgp.kernels.state_space import Weighting
 from torch_stgp.solvers.autograd import Gradients, gradients
+from torch_stgp.solvers.bases.interface import AtRest
 from torch_stgp.solvers.complete import CompletePanel
 from torch_stgp.solvers.gaps.cells import Cells
 from torch_stgp.solvers.gaps.levels import MultilevelPreconditioner
@@ -24,7 +25,7 @@ class SpectralKernel(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class LatticeBasis:
+class LatticeBasis(AtRest):
     """A `Basis` of all the nodes, with Ks = Φ diag(spectrum) Φᵀ and W = Φ / √noise."""
 
     kernel: SpectralKernel
@@ -66,7 +67,10 @@ class LatticeBasis:
         return self.rotate(units.scatter_(-1, stations[..., None], 1.0))[..., modes]
 
     def squares(self, table: Tensor) -> Tensor:
-        return self.modes.squared().synthesise(table).mul_(self.scale**2)
+        return self.modes.squares(table).mul_(self.scale**2)
+
+    def sites(self, locations: Tensor | None) -> Sites:
+        return Sites(self.modes, locations)
 
     def loadings(self, locations: Tensor | None) -> "LatticeLoadings":
         return LatticeLoadings(self, self.spectrum, locations)
@@ -105,7 +109,7 @@ class LatticeBasis:
 
 
 @dataclass(frozen=True, eq=False)
-class LatticeLoadings:
+class LatticeLoadings(AtRest):
     """c = spectrum φ(x) / √noise. The locations follow all the nodes if they come `after_nodes`."""
 
     basis: LatticeBasis
@@ -115,7 +119,7 @@ class LatticeLoadings:
 
     @cached_property
     def _sites(self) -> Sites:
-        return Sites(self.basis.modes, self.locations)
+        return self.basis.sites(self.locations)
 
     @cached_property
     def _strengths(self) -> Tensor:
@@ -186,11 +190,11 @@ class LatticeLoadings:
         return in_table, (*in_own, *gradient.finish())
 
 
-class LatticeGradient:
+class LatticeGradient(AtRest):
     def __init__(self, basis: LatticeBasis) -> None:
         self.basis, self.wants_kernel = basis, basis.spectrum.requires_grad
         # Each is the gradient times the noise.
-        self._spectrum, self._noise = (torch.zeros_like(each) for each in basis.inputs)
+        self._spectrum, self._noise = map(torch.zeros_like, (basis.spectrum, basis.noise))
 
     def add_kernel_form(
         self, left: Tensor, right: Tensor, symmetric: bool = False, weight: Tensor | float = 1.0
@@ -208,7 +212,7 @@ class LatticeGradient:
     def add_diagonal_form(
         self, weights: Tensor, table: Tensor, slopes: Tensor, onset: Tensor
     ) -> Tensor:
-        by_mode = self.basis.modes.squared().analyse(weights) / self.basis.noise.detach()
+        by_mode = self.basis.modes.gathered_squares(weights) / self.basis.noise.detach()
         self.add_mode_slopes(_by_mode(by_mode, slopes))
         self.add_noise_form(by_mode, table, -1.0)
         return by_mode

@@ -37,6 +37,8 @@ def cheapest_entries(cells: Cells, blocks: Blocks) -> type[Entries] | None:
 
     The costs are in passes over one window. Their factors were measured on the CPU.
     """
+    if cells.panel.basis.moves:  # `Entries` take the same W for every row
+        return None
     (steps, modes), (windows, most_gaps) = cells.panel.shape, blocks.slots.shape
     rows, patterns = steps // windows, windows // cells.panel.system.repeats
     room = _MOST_NUMBERS * batch_scale(cells.times.device) / (patterns * rows**2 * modes)
