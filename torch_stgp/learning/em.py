@@ -4,14 +4,14 @@ Each round completes the panel under the present model, and fits the next model 
 spectrum of that complete panel. So it takes one solve where a gradient method takes dozens.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy
 import torch
 
 from torch_stgp.learning import settings
 from torch_stgp.learning.calibration import is_clear_gain
-from torch_stgp.learning.geometry import Learnt, Task
+from torch_stgp.learning.geometry import Learner, Learnt, Sample, Task, Trial
 from torch_stgp.support import progress
 
 Array = numpy.ndarray
@@ -20,7 +20,8 @@ Array = numpy.ndarray
 class HeldOut(NamedTuple):
     """Estimates of the cells that were hidden, by the model as it was before it saw them."""
 
-    hidden: Array  # a mask of the task's sample
+    part: Sample  # that was learnt from
+    hidden: Array  # a mask of it
     mean: Array
     variance: Array  # the model's own
     scores: Array | None  # (N, M): the standardised leave-one-out errors of the other cells
@@ -29,27 +30,63 @@ class HeldOut(NamedTuple):
 @torch.no_grad()
 def run(task: Task) -> tuple[Learnt, HeldOut | None]:
     """Hide, impute, fit, choose, calibrate, and fit again. The simple model hides nothing."""
-    sample, _ = task.sample()
+    sample, part = task.sample()
     if (simple := sample.geometry.simple_model(sample)) is not None:
         return simple, None
+    if (won := _challenge(task)) is not None:
+        return won
 
     random = numpy.random.default_rng(task.seed)
     hidden = sample.geometry.hide(sample.values.isnan().numpy(), random)
     learner = task.geometry.learner(task, sample, hidden)
-
     with progress.stage("Learning"):
-        model = learner.start()
-        for _ in progress.each(range(learner.rounds)):
-            imputed = learner.impute(before := model, learner.imputer)
-            model = learner.fit(model, imputed)
-        for _ in range(settings.EXTRA_ROUNDS):
-            if learner.has_settled(before, model):
-                break
-            imputed = learner.impute(before := model, learner.imputer)
-            model = learner.fit(model, imputed)
+        model, imputed = _train(learner)
+    return _conclude(learner, part, hidden, model, imputed)
 
+
+def _challenge(task: Task) -> tuple[Learnt, HeldOut] | None:
+    """The geometry's challenger, if it clearly beats the usual model on the same hidden cells."""
+    if (challenger := task.geometry.challenger(task, numpy.random.default_rng(task.seed))) is None:
+        return None
+    part, hidden, learner = challenger
+    usual = task.geometry.learner(task, task.within(part), hidden)
+    with progress.stage("Learning at rest and in motion", shares=(0.2, 0.1, 0.5, 0.2)):
+        before = (usual.spread * usual.attempt(_train(usual)[0]).errors) ** 2
+        model, imputed = _train(learner)
+        trial = learner.attempt(model)
+    after = (learner.spread * trial.errors) ** 2
+    if not is_clear_gain(after, before, least=learner.least_gain):
+        return None
+    learnt, held_out = _conclude(learner, part, hidden, model, imputed, trial)
+    learnt.choices["gain"] = float(1 - (after.sum() / before.sum()) ** 0.5)
+    return learnt, held_out
+
+
+def _train(learner: Learner) -> tuple[Any, Any]:
+    """A model of the cells that are not hidden, and the completed panel that it was fitted to."""
+    model = learner.start()
+    for _ in progress.each(range(learner.rounds)):
+        imputed = learner.impute(before := model, learner.imputer)
+        model = learner.fit(model, imputed)
+    for _ in range(settings.EXTRA_ROUNDS):
+        if learner.has_settled(before, model):
+            break
+        imputed = learner.impute(before := model, learner.imputer)
+        model = learner.fit(model, imputed)
+    return model, imputed
+
+
+def _conclude(
+    learner: Learner,
+    part: Sample,
+    hidden: Array,
+    model: Any,
+    imputed: Any,
+    trial: Trial | None = None,
+) -> tuple[Learnt, HeldOut]:
+    """From what `_train` gave, and the model's `trial` if it has had one."""
     with progress.stage("Choosing the covariance and the width of intervals", shares=[0.2] * 5):
-        best = plain = learner.attempt(model)
+        best = plain = trial or learner.attempt(model)
         rival = learner.rival(plain, imputed)
         if rival:
             usual, other = (rival, plain) if learner.favours_rival else (plain, rival)
@@ -61,6 +98,6 @@ def run(task: Task) -> tuple[Learnt, HeldOut | None]:
         model = learner.resume(plain, best)
         model = learner.fit(model, learner.impute(model, learner.imputer.given(learner.values)))
 
-    mean = sample.values.numpy()[hidden] - learner.spread * errors.values
-    held_out = HeldOut(hidden, mean, learner.spread**2 * errors.variances, errors.scores)
+    mean = part.values[hidden] - learner.spread * errors.values
+    held_out = HeldOut(part, hidden, mean, learner.spread**2 * errors.variances, errors.scores)
     return learner.finish(model, errors), held_out

@@ -27,6 +27,8 @@ class Choices(TypedDict, total=False):
     window: list[int]  # the images, rows and columns that were learnt from
     patterns: bool  # whether a free covariance between images won
     contrast: float  # a further factor on deviations that follow the contrast of images
+    gain: float  # the share of the error in hidden cells that a challenger took off
+    velocity: list[float]  # of a moving field: in the data's two coordinates, for each unit of time
     slant: int  # the cells by which each row of a grid is shifted against the last
     anomaly_variance: float  # about the stations' own means, as a multiple of the spatial kernel's
     widths_by_slot: list[float]  # the size of anomalies at each time of day
@@ -65,8 +67,11 @@ class Task:
         if self.clock and idle:
             values = values.masked_fill(idle.slots[self.clock.read(self.times)[1], None], torch.nan)
         part = self.geometry.sample(self.times, values.numpy())
+        return replace(self.within(part), idle=idle), part
+
+    def within(self, part: "Sample") -> "Task":
         times, values = self.times[part.rows], torch.from_numpy(part.values)
-        return replace(self, geometry=part.geometry, times=times, values=values, idle=idle), part
+        return replace(self, geometry=part.geometry, times=times, values=values)
 
 
 class Sample(NamedTuple):
@@ -156,6 +161,14 @@ class Learner(Protocol):
         """In the units of the task, and for all its columns."""
 
 
+class Challenger(NamedTuple):
+    """Another kind of model than the usual one, with a part of the panel on which to compare them."""
+
+    part: Sample
+    hidden: Array
+    learner: Learner
+
+
 class Geometry(Protocol):
     """Where the M columns of a panel lie."""
 
@@ -193,6 +206,9 @@ class Geometry(Protocol):
 
     def learner(self, whole: Task, sample: Task, hidden: Array) -> Learner:
         """For the `sample` of a task, with these cells hidden."""
+
+    def challenger(self, task: Task, random: numpy.random.Generator) -> Challenger | None:
+        """If the values hint at one. On a grid it is a field that moves."""
 
     def estimate(self, gp: SpatialTemporalGP, choices: Choices, question: Question) -> Answer:
         """Condition a learnt model."""

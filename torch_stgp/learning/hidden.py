@@ -15,13 +15,17 @@ Array = numpy.ndarray
 
 @dataclass(frozen=True, eq=False)
 class Hidden:
-    """`part` is the sample that was learnt from, at its `times`, with the hidden values in it."""
+    """`times` are those of the `part`."""
 
     learnt: Learnt
-    part: Sample
     times: Array
     held_out: em.HeldOut
     seed: int
+
+    @property
+    def part(self) -> Sample:
+        """The sample that was learnt from, with the hidden values in it."""
+        return self.held_out.part
 
     @property
     def cells(self) -> Array:
@@ -56,12 +60,12 @@ class Hidden:
 def learn_with_hidden_cells(task: Task) -> Hidden:
     """The simple model learns from all cells. So its hidden ones are estimated afterwards."""
     learnt, held_out = em.run(task)
+    if held_out is not None:
+        return Hidden(learnt, task.times[held_out.part.rows].numpy(), held_out, task.seed)
     sample, part = task.sample()
     times = sample.times.numpy()
-    if held_out is not None:
-        return Hidden(learnt, part, times, held_out, task.seed)
     hidden = part.geometry.hide(numpy.isnan(part.values), numpy.random.default_rng([task.seed, 1]))
-    held_out = em.HeldOut(hidden, numpy.zeros(0), numpy.zeros(0), None)
+    held_out = em.HeldOut(part, hidden, numpy.zeros(0), numpy.zeros(0), None)
     if hidden.any():
         visible, checking = (
             numpy.where(hidden, numpy.nan, part.values),
@@ -70,5 +74,5 @@ def learn_with_hidden_cells(task: Task) -> Hidden:
         question = Question(times, visible, None, None, times, task.seed, checking, scored=True)
         with stage("Checking on hidden cells"):
             found = part.geometry.estimate(learnt.gp, learnt.choices, question)
-        held_out = em.HeldOut(hidden, found.mean[hidden], found.variance[hidden], found.scores)
-    return Hidden(learnt, part, times, held_out, task.seed)
+        held_out = em.HeldOut(part, hidden, found.mean[hidden], found.variance[hidden], found.scores)
+    return Hidden(learnt, times, held_out, task.seed)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_stgp.model import SpatialTemporalGP, prior_of
+from torch_stgp.solvers.complete import CompletePanel
 from torch_stgp.solvers.gaps.iterative import WarmStart
 from torch_stgp.solvers.gaps.settings import GapSettings
 from torch_stgp.solvers.gaps.spread import of_missing_values
@@ -43,7 +44,7 @@ def simulate(
 class Imputer:
     """Of centred `values` (N, M). Each solve starts from the last, and draws the same numbers.
 
-    Models, values and results are on the CPU. Only the solves run on the `device`.
+    M counts all columns of the basis. Models, values and results are on the CPU. Only the solves run on the `device`.
     """
 
     locations: Tensor
@@ -63,9 +64,12 @@ class Imputer:
     def _on_device(self, gp: SpatialTemporalGP) -> SpatialTemporalGP:
         return gp if self.device.type == "cpu" else copy.deepcopy(gp).to(self.device)
 
-    def _observed(self, gp: SpatialTemporalGP, samples: int = 1) -> Any:
+    def _panel(self, gp: SpatialTemporalGP) -> CompletePanel:
         prior = prior_of(self._on_device(gp))
-        panel = prior.panel(self.locations.to(self.device), self.times.to(self.device), prior.noise)
+        return prior.panel(self.locations.to(self.device), self.times.to(self.device), prior.noise)
+
+    def _observed(self, gp: SpatialTemporalGP, samples: int = 1) -> Any:
+        panel = self._panel(gp)
         settings = GapSettings(
             exact_limit=0, tolerance=self.tolerance, samples=samples, seed=self.seed
         )
@@ -109,6 +113,7 @@ class Imputer:
         return variances, scores.masked_fill(missing, torch.nan)
 
     def replicated(self, gp: SpatialTemporalGP, count: int) -> Replicated:
-        drawn = simulate(self._on_device(gp), self.locations, self.times, count, self.seed).cpu()
+        generator = torch.Generator(self.device).manual_seed(self.seed)
+        drawn = self._panel(gp).draw(count, generator).cpu()
         panels = self._completed(gp, torch.cat([self.values[None], drawn]))
         return Replicated(panels[0], panels[1:], drawn - panels[1:])

@@ -48,6 +48,12 @@ BATCHES = 20  # of neighbouring cells, whose scatter gives that standard error
 LEAST_GAIN_OF_HELPERS = 0.01  # of the absolute error, since each costs a solve in every fill
 LEAST_SCORE_OF_COVARIATES = 3.0  # standard errors, by which an effect must differ from none
 
+# Motion. It is learnt from a few images in a row, since a margin must be as wide as they travel.
+IMAGES_FOR_MOTION = 16
+LEAST_SIDE_FOR_MOTION = 8  # cells: on a narrower grid, slopes have no room to be compared
+LEAST_FOR_GROUND = 4  # images, to tell what stands still from what moves
+LEAST_GAIN_OF_MATCH = 0.1  # in the log of the variance that is left. Less is not worth a trial
+
 # Calibrating.
 TRUSTED_ERRORS = 300  # from so many, a width counts by half. The rest of it is the model's own
 # On each step of a curve of widths, in cells. The errors choose among them, or flat curves.

@@ -93,7 +93,7 @@ def fit_panel(
 
     part = hidden.part._replace(rows=hidden.part.rows + len(panel.times) - len(rows.times))
     shift = hidden.part.of(offsets)[hidden.cells] if isinstance(offsets, numpy.ndarray) else 0.0
-    hidden = replace(hidden, part=part)
+    hidden = replace(hidden, held_out=hidden.held_out._replace(part=part))
     mean, variance = hidden.held_out.mean + shift, hidden.held_out.variance
     trial = Trial(
         panel, part.rows, part.geometry, part.of(panel.values), hidden.cells, mean, variance, scale

@@ -16,6 +16,7 @@ from torch_stgp.kalman.interface import Backend, Diagonal, Filters
 from torch_stgp.kernels.state_space import StateSpace, Weighting
 from torch_stgp.solvers.autograd import Gradients, with_gradient
 from torch_stgp.solvers.bases import Basis
+from torch_stgp.solvers.temporal import normal
 from torch_stgp.support.devices import batch_scale
 
 
@@ -81,6 +82,17 @@ class CompletePanel:
         filters = filters or self.filters
         no_data = self.eigenvalues.new_empty(0, len(filters.observed), self.shape[1])
         return self.backend.smooth(filters, no_data, kind).diagonal
+
+    @torch.no_grad()
+    def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
+        """(count, N, M) with the covariance Σ: C times draws with the covariance C⁻¹.
+
+        That takes one random number for each cell, where running the state takes one for each state.
+        """
+        white = normal((count, *self.shape), self.eigenvalues, generator)
+        z = self.solve_rotated(white, draw=True)
+        z.addcmul_(self.backend.multiply(self.system, z), self.eigenvalues)
+        return self.basis.rotate_back(z).mul_(self.basis.noise)
 
     def slope_system(self, weighting: Weighting) -> StateSpace:
         """That of the derivative of d Kt in d."""

@@ -207,35 +207,35 @@ class Torus:
         column, row = self.x.node_at(locations[:, 0]), self.y.node_at(locations[:, 1])
         return torch.where((column >= 0) & (row >= 0), row * self.x.size + column, -1)
 
-    def travel(self, velocity: Sequence[float], time: float) -> list[float]:
-        """The margins in cells, for x and y, over which nothing comes back within a `time`.
-
-        Once the field has left the grid along one axis, it may come round along the other.
-        """
-        speeds, rings = self._speeds(velocity), (self.x, self.y)
-        exits = [_time_for(ring, len(ring.nodes), v) for ring, v in zip(rings, speeds, strict=True)]
-        first = exits.index(min(exits))
+    def _times_for(self, cells: list[int], velocity: Sequence[float]) -> list[float]:
+        """To travel so many `cells` in x, and in y. Nothing leaves an axis without a margin."""
         return [
-            speed * (time if k == first else min(time, exits[first])) * bool(rings[k].margin)
-            for k, speed in enumerate(speeds)
+            abs(count * ring.step / speed) if speed and ring.margin else math.inf
+            for ring, count, speed in zip((self.x, self.y), cells, velocity, strict=True)
         ]
 
+    def _exits(self, velocity: Sequence[float]) -> list[float]:
+        return self._times_for([len(self.x.nodes), len(self.y.nodes)], velocity)
+
+    def time_to_leave(self, velocity: Sequence[float]) -> float:
+        """After which all that was on the grid has left it."""
+        return min(self._exits(velocity))
+
     def time_to_return(self, velocity: Sequence[float]) -> float:
-        """The least time after which something that has left the grid is on it again."""
-        speeds, rings = self._speeds(velocity), (self.x, self.y)
-        exits = [_time_for(ring, len(ring.nodes), v) for ring, v in zip(rings, speeds, strict=True)]
-        returns = [_time_for(ring, ring.margin + 1, v) for ring, v in zip(rings, speeds, strict=True)]
+        """After which the first that has left the grid is on it again.
+
+        Once all has left along one axis, it does no harm if it comes round along the other.
+        """
+        exits = self._exits(velocity)
+        returns = self._times_for([self.x.margin + 1, self.y.margin + 1], velocity)
         first = exits.index(min(exits))
         return min(returns) if returns[1 - first] < exits[first] else returns[first]
 
-    def _speeds(self, velocity: Sequence[float]) -> list[float]:
-        """In cells."""
-        return [abs(velocity[0] / self.x.step), abs(velocity[1] / self.y.step)]
-
-
-def _time_for(ring: Ring, cells: int, speed: float) -> float:
-    """To travel so many `cells`. Nothing ever leaves an axis without a margin."""
-    return cells / speed if speed and ring.margin else math.inf
+    def travel(self, velocity: Sequence[float], time: float) -> list[float]:
+        """The margins in cells, for x and for y, with which nothing returns within a `time`."""
+        exits, by_cell = self._exits(velocity), self._times_for([1, 1], velocity)
+        first = exits.index(min(exits))
+        return [(time if k == first else min(time, exits[first])) / by_cell[k] for k in range(2)]
 
 
 class TorusSites:

@@ -1,5 +1,7 @@
 """Steady and local variances for the gaps of images, from a few draws of a stationary model."""
 
+from functools import cache
+
 import numpy
 from scipy import ndimage
 
@@ -7,6 +9,7 @@ from torch_stgp.learning.grids.stack import Stack
 
 _RADIUS = 4.0  # cells, over which sampled variances are averaged
 _SCATTER = 0.1  # the squared relative scatter of true variances among cells that are alike
+_INSIDE = 15  # cells from a gap, beyond which it adds nothing to a variance
 _LAGS = (1, 2, 4, 8)  # cells
 _REGION = 10.0  # cells, over which the contrast is taken to hold
 _TRUSTED = 200.0  # values, from which a contrast counts by half
@@ -26,6 +29,21 @@ def _rows_to_a_value(missing: Array) -> Array:
     return numpy.minimum(numpy.minimum(before, after), len(missing))
 
 
+def _followed(missing: Array, shifts: Array) -> Array:
+    """Each image of a mask, moved round by its shift (N, 2) in whole columns and rows."""
+    pairs = zip(missing, shifts.round().astype(int), strict=True)
+    return numpy.stack([numpy.roll(image, shift, (1, 0)) for image, shift in pairs])
+
+
+def _waits(stack: Stack) -> Array:
+    """(N, R, C): the images from each cell to a value, for someone who travels with the field."""
+    if stack.velocity is None:
+        return _rows_to_a_value(stack.missing)
+    shifts = numpy.outer(stack.times - stack.times[0], stack.velocity / stack.steps)
+    waits = _rows_to_a_value(_followed(stack.padded(stack.missing, True), -shifts))
+    return _followed(waits, shifts)[:, : stack.layout.shape[0], : stack.layout.shape[1]]
+
+
 def pooled(variances: Array, stack: Stack, samples: int) -> Array:
     """Of `variances` (N, R, C), each from so many `samples`.
 
@@ -34,7 +52,7 @@ def pooled(variances: Array, stack: Stack, samples: int) -> Array:
     """
     missing = stack.missing
     depths = numpy.stack([ndimage.distance_transform_edt(image) for image in missing])[missing]
-    waits = _rows_to_a_value(missing)[missing]
+    waits = _waits(stack)[missing]
     waits = numpy.where(waits == len(missing), 7, numpy.log2(waits).clip(0, 6).astype(int))
     keys = 8 * (3 * numpy.log2(depths)).astype(int) + waits
     own, image = variances[missing].clip(1e-300), missing.nonzero()[0]
@@ -57,6 +75,35 @@ def pooled(variances: Array, stack: Stack, samples: int) -> Array:
     result = variances.copy()
     result[missing] = usual * (1 + trust(patches) * (local - 1))
     return result
+
+
+def pooled_between(variances: Array, times: Array, stack: Stack) -> Array:
+    """Of `variances` (n, R, C) at `times` without an image, in a field that moves.
+
+    Cells have about the same if they lie equally deep in what the image before did not show, once
+    that has moved here, and likewise for the image after.
+    """
+    known, missing = stack.times.numpy(), stack.padded(stack.missing, True)
+    (rows, columns), result = stack.layout.shape, numpy.empty_like(variances)
+    depths_in = cache(lambda image: _depths_on_torus(missing[image]).clip(-_INSIDE))
+    for k, (time, after) in enumerate(zip(times, known.searchsorted(times), strict=True)):
+        keys = numpy.zeros((rows, columns), int)
+        for near in range(max(after - 1, 0), min(after + 1, len(known))):
+            shift = (time - known[near]) * (stack.velocity / stack.steps)
+            depths = _followed(depths_in(near)[None], shift[None])[0, :rows, :columns]
+            rings = numpy.sign(depths) * 2 * numpy.log2(abs(depths) + 1)
+            keys = 64 * keys + 32 + rings.astype(int)
+        sums = numpy.bincount(keys.ravel(), variances[k].ravel())
+        result[k] = (sums / numpy.bincount(keys.ravel()).clip(1))[keys]
+    return _blurred(result, 1.0)
+
+
+def _depths_on_torus(missing: Array) -> Array:
+    """The cells from each gap to a value, and minus those from each value to a gap."""
+    widths = [side // 2 for side in missing.shape]
+    wrapped = numpy.pad(missing, [(width, width) for width in widths], "wrap")
+    depths = ndimage.distance_transform_edt(wrapped) - ndimage.distance_transform_edt(~wrapped)
+    return depths[widths[0] : -widths[0], widths[1] : -widths[1]]
 
 
 def _roughness(images: Array) -> tuple[Array, Array]:

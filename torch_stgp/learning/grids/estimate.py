@@ -25,7 +25,7 @@ Array = numpy.ndarray
 
 
 def moved(gp: SpatialTemporalGP, stack: Stack) -> Any:
-    """The same spectra on the lattice of a `stack`, about its own plane."""
+    """The same spectra on the lattice of a `stack`, about its own mean."""
     copied: Any = copy.deepcopy(gp)
     old, device = copied.spatial_kernel, gp.raw_noise.device
     new = copied.spatial_kernel = stack.lattice(old.lengthscale.item(), old.aspect.item()).to(
@@ -42,7 +42,7 @@ def moved(gp: SpatialTemporalGP, stack: Stack) -> Any:
         if isinstance(term, kernels.ByScale):
             term.knots = term.knots * (new_share / share)
             term.weights = term.weights * (eigenvalue / new_eigenvalue)
-    copied.mean = stack.plane().to(device)
+    copied.mean = stack.mean().to(device)
     return copied
 
 
@@ -74,7 +74,7 @@ class Estimator:
             start.mean, start.noise = None, start.noise / spread**2
             start.temporal_kernel = start.temporal_kernel * spread**-2
             imputer = window.imputer(gp.raw_noise.device, self._settings.seed)
-            spectra = Spectra(start.spatial_kernel)
+            spectra = Spectra(start.spatial_kernel, window.times)
             for _ in each(range(_ROUNDS)):
                 found = Patterns.fitted(
                     spectra, window, imputer.replicated(start, window.replicates)
@@ -95,6 +95,10 @@ class Estimator:
         """At all nodes. The variances of the images' own gaps are pooled, and follow contrast."""
         (mean, variance, report, _), stack = self._predict(gp, times), self.stack
         rows = numpy.isin(times, stack.times.numpy())
+        if stack.velocity is not None and report.route == "iterative" and not rows.all():
+            absent = variance[~rows].reshape(-1, *stack.layout.shape)
+            absent = error_bars.pooled_between(absent, times[~rows], stack)
+            variance[~rows] = absent.reshape(len(absent), -1)
         if rows.sum() == len(stack.times) and stack.missing.any():
             with stage("Adjusting the error bars to each image", timed_as="variances"):
                 own = variance[rows].reshape(stack.images.shape)

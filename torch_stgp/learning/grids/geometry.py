@@ -10,6 +10,7 @@ from torch_stgp.learning import settings
 from torch_stgp.learning.baselines import coarse_to_fine
 from torch_stgp.learning.geometry import (
     Baseline,
+    Challenger,
     Choices,
     Neighbours,
     Sample,
@@ -17,12 +18,15 @@ from torch_stgp.learning.geometry import (
     Task,
     without_constants,
 )
-from torch_stgp.learning.grids.estimate import Estimator, moved
+from torch_stgp.learning.grids.applying import as_learnt, estimate, smooth
 from torch_stgp.learning.grids.learner import GridLearner
+from torch_stgp.learning.grids.motion import can_move, find_motion, lively_part
 from torch_stgp.learning.grids.stack import Stack
 from torch_stgp.learning.hiding import hide_clouds
-from torch_stgp.learning.marginals import Answer, Question, Smoothed, smoothed
-from torch_stgp.model import SpatialTemporalGP, prior_of
+from torch_stgp.learning.marginals import Answer, Question, Smoothed
+from torch_stgp.means.cells import CellMeans
+from torch_stgp.model import SpatialTemporalGP
+from torch_stgp.support.arrays import mean_of
 from torch_stgp.support.layout import Layout
 
 _MOST_NEIGHBOURED = 20_000  # cells to compare transforms on
@@ -53,7 +57,9 @@ class Grid:
 
     def sample(self, times: Tensor, values: Array, cells: int | None = None) -> Sample:
         """A window, with a column for each of its nodes."""
-        window = Stack.of(self.layout, times.numpy(), values).window(cells)
+        return self._sample_of(Stack.of(self.layout, times.numpy(), values).window(cells), times)
+
+    def _sample_of(self, window: Stack, times: Tensor) -> Sample:
         x, y = self.layout.nodes().T
         inside = numpy.isin(x, window.layout.x) & numpy.isin(y, window.layout.y)
         rows = numpy.flatnonzero(numpy.isin(times.numpy(), window.times.numpy()))
@@ -97,37 +103,42 @@ class Grid:
     def learner(self, whole: Task, sample: Task, hidden: Array) -> GridLearner:
         return GridLearner(_stack_of(whole), _stack_of(sample), whole, hidden)
 
+    def challenger(self, task: Task, random: numpy.random.Generator) -> Challenger | None:
+        if not can_move(whole := _stack_of(task)) or not can_move(window := lively_part(whole)):
+            return None
+        hidden = hide_clouds(window.missing, random)
+        if (motion := find_motion(window, hidden)) is None:
+            return None
+        hidden = hidden.reshape(len(hidden), -1)
+        learner = GridLearner(whole, window, task, hidden, motion)
+        return Challenger(self._sample_of(window, task.times), hidden, learner)
+
     def _on_nodes(self, gp: SpatialTemporalGP, question: Question) -> tuple[Stack, Question]:
         """With a column for each node, and without empty images."""
         stack, excess = Stack.of(self.layout, question.times, question.values), question.excess
         if excess is not None:
             images = self.layout.images(excess[~numpy.isnan(question.values).all(1)])
             excess = numpy.nan_to_num(images).reshape(len(images), -1)
-        pooled = question.locations is None and question.query[0] <= question.times[-1]
-        usual = settings.lattice_settings(stack.images.size, question.seed, pooled)
         return stack, question._replace(
             times=stack.times.numpy(),
             values=stack.values.numpy(),
             excess=excess,
-            settings=gp.gaps or question.settings or usual,
+            settings=gp.gaps or question.settings,
             scored=False,
         )
 
     def estimate(self, gp: SpatialTemporalGP, choices: Choices, question: Question) -> Answer:
         stack, on_nodes = self._on_nodes(gp, question)
-        return Estimator(gp, stack, choices, on_nodes).estimate()
+        return estimate(gp, as_learnt(gp, choices, stack), choices, on_nodes)
 
     def usual(self, gp: SpatialTemporalGP, choices: Choices, question: Question) -> Baseline:
         return Baseline(numpy.array(numpy.nanmean(question.values)), numpy.ones(()))
 
     def smooth(self, gp: SpatialTemporalGP, question: Question, fields: Array) -> Smoothed:
         stack, on_nodes = self._on_nodes(gp, question)
-        gp, rows = moved(gp, stack), ~numpy.isnan(question.values).all(1)
+        rows = ~numpy.isnan(question.values).all(1)
         images = numpy.stack([self.layout.images(each[rows]) for each in fields])
-        prior, nodes = prior_of(gp, on_nodes.settings), gp.spatial_kernel.locations
-        means, at_nodes, report = smoothed(
-            prior, nodes, on_nodes, images.reshape(*images.shape[:2], -1)
-        )
+        means, at_nodes, report = smooth(gp, as_learnt(gp, {}, stack), on_nodes, images)
         weights = numpy.zeros_like(fields)
         weights[:, rows] = at_nodes[..., self.layout.cells]
         own_cells = question.locations is None
@@ -141,6 +152,8 @@ class Grid:
         return iter(())
 
     def split_means(self, gp: SpatialTemporalGP, times: Array, fields: Array) -> Split:
+        if isinstance(gp.mean, CellMeans):
+            return Split(fields - mean_of(fields, 1)[:, None], fields[:, 0, :0])
         return without_constants(fields)
 
 

@@ -15,27 +15,32 @@ from torch_stgp.learning.geometry import Choices, Learnt, Task, Trial
 from torch_stgp.learning.grids import error_bars
 from torch_stgp.learning.grids.patterns import Patterns, can_have_patterns
 from torch_stgp.learning.grids.spectra import Spectra, units_of
-from torch_stgp.learning.grids.stack import Stack
+from torch_stgp.learning.grids.stack import Motion, Stack
 from torch_stgp.learning.impute import Imputer, Replicated
 from torch_stgp.learning.whittle import Power
 from torch_stgp.model import SpatialTemporalGP
 
 Model = Dynamics | Patterns  # the second for a single image, or as a rival
 
+# The margin of a moving model serves so many times its record, but at most so many crossings.
+_AHEAD, _FARTHEST = 1.5, 2.0
+
 
 class GridLearner:
-    """A `Learner` of the `whole` stack of images from a `window` of it."""
+    """A `Learner` of the `whole` stack of images from a `window` of it, at rest or in `motion`."""
 
     rounds, least_gain, favours_rival = 2, settings.LEAST_GAIN_ON_IMAGES, False
 
-    def __init__(self, whole: Stack, window: Stack, task: Task, hidden: numpy.ndarray) -> None:
+    def __init__(self, whole: Stack, window: Stack, task: Task, hidden: numpy.ndarray, motion: Motion | None = None) -> None:
         self._whole, self._task, self._hidden = whole, task, hidden.reshape(window.images.shape)
+        self._motion = motion
         visible = replace(window, images=numpy.where(self._hidden, numpy.nan, window.images))
-        self._visible, plane, self.spread = visible.standardised()
-        self.values = replace(window, images=(window.images - plane) / self.spread).values
+        visible = visible.moving(motion) if motion else visible
+        self._visible, mean, self.spread = visible.standardised()
+        self.values = replace(visible, images=(window.images - mean) / self.spread).at_nodes
         self.imputer = self._visible.imputer(task.device, task.seed)
         side = window.lattice(None, 1.0).extent()[1]
-        self._spectra = Spectra(window.lattice(side, 1.0))
+        self._spectra = Spectra(visible.lattice(side, 1.0), window.times)
         self._unit = units_of(self._spectra.lattice)[0]
         self._choices = Choices(window=list(window.images.shape))
         self._widths = [1.0, 1.0]  # of intervals that do not follow the contrast, and that do
@@ -82,7 +87,7 @@ class GridLearner:
         return model.on(spectra.knots()).fitted(bands, power)
 
     def _errors(self, completed: Tensor) -> numpy.ndarray:
-        return (self.values - completed).numpy().ravel()[self._hidden.ravel()]
+        return self._visible.cropped(self.values - completed)[self._hidden]
 
     def has_settled(self, before: Model, after: Model) -> bool:
         """A round takes several long solves, so images get no further one."""
@@ -110,9 +115,9 @@ class GridLearner:
         imputed, hidden, visible = best.imputed, self._hidden, self._visible
         if not hidden.any():
             return Errors(best.errors, best.errors)
-        sampled = imputed.errors.square().mean(0).numpy().reshape(hidden.shape)
+        sampled = visible.cropped(imputed.errors.square().mean(0))
         pooled = error_bars.pooled(sampled, visible, len(imputed.errors))[hidden]
-        replicate = (imputed.replicates[0] + imputed.errors[0]).numpy().reshape(hidden.shape)
+        replicate = visible.cropped(imputed.replicates[0] + imputed.errors[0])
         local = pooled * error_bars.contrast(visible, replicate)[hidden]
         # A width compares the errors with those of the replicates, which were solved as roughly.
         self._widths = [Errors(best.errors, each).width() for each in (pooled, local)]
@@ -129,9 +134,13 @@ class GridLearner:
 
     def finish(self, model: Model, errors: Errors) -> Learnt:
         own, (plain, width) = self._spectra.lattice, self._widths
-        lattice = self._whole.lattice(own.lengthscale.item(), own.aspect.item())
+        whole = self._whole
+        if self._motion:  # with room for forecasts by the model alone
+            whole = whole.moving(self._motion)
+            whole = replace(whole, span=min(_AHEAD * whole.span, _FARTHEST * whole.crossing_time()))
+        lattice = whole.lattice(own.lengthscale.item(), own.aspect.item())
         gp = self._gp(model, lattice, self.spread**2)
-        gp.mean = self._whole.plane()
+        gp.mean = whole.mean()
         choices = self._choices | Choices(contrast=width / plain)
         return Learnt(gp.to(self._task.device), [plain, max(plain, 1.0)], choices)
 

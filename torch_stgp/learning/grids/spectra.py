@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import scipy.optimize
@@ -26,9 +27,16 @@ class Measured(NamedTuple):
 
 
 class Spectra:
-    """Of a rough `lattice`, whose aspect it learns. A mode's height is its d over the greatest."""
+    """Of a rough `lattice`, whose aspect it learns. A mode's height is its d over the greatest.
 
-    def __init__(self, lattice: kernels.Lattice) -> None:
+    It measures images at these `times`, in the frame that moves with them.
+    """
+
+    def __init__(self, lattice: kernels.Lattice, times: Tensor) -> None:
+        self._analyse: Callable[[Tensor], Tensor] = lattice.modes.analyse
+        if isinstance(lattice, kernels.MovingLattice):
+            phases = lattice.modes.phases(torch.outer(times.double(), lattice.velocity.detach()))
+            self._analyse = partial(lattice.modes.analyse, phases=phases)
         self.lattice, rates = lattice, lattice.modes.rates.flatten(1)
         total = rates.sum(0).clamp(min=1e-6 / lattice.lengthscale**2)
         direction = (rates[0] / total * _DIRECTIONS).clamp(0, _DIRECTIONS - 1).floor()
@@ -58,7 +66,7 @@ class Spectra:
     ) -> Measured:
         """`squares` takes amplitudes (N, M) to the power (B, M) of series with `sizes` (B,)."""
         data, replicates, errors = (
-            torch.stack([self._binned(squares(self.lattice.modes.analyse(each))) for each in part])
+            torch.stack([self._binned(squares(self._analyse(each))) for each in part])
             for part in (completed.data[None], completed.replicates, completed.errors)
         )
         kept = replicates.sum(0) / (replicates.sum(0) + errors.sum(0)).clamp(min=1e-300)

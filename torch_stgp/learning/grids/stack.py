@@ -1,14 +1,18 @@
 """Images on a lattice, and the part of them to learn from."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_stgp import kernels, means
+from torch_stgp.learning.grids.ground import levels_beneath
 from torch_stgp.learning.impute import Imputer
+from torch_stgp.means.cells import CellMeans
 from torch_stgp.support.layout import Layout
 from torch_stgp.training.starts import spread_of
 
@@ -16,15 +20,30 @@ _CELLS, _LEAST_AREA, _MOST_CELLS = 600_000, 2500, 3_000_000  # of a window
 _LEAST_IMAGES = 40  # of a smaller one, if there are so many
 _TOLERANCE = 5e-2  # of a solve, next to the size of a draw
 _REPLICATED_CELLS = 500_000  # of all simulated replicates, of which there are one to three
+_WIDEST_MARGIN = 5  # sides of the grid
+
+
+class Motion(NamedTuple):
+    velocity: list[float]  # in the layout's x and y, for each unit of time
+    on_ground: bool  # whether each cell also has a level that stands still
 
 
 @dataclass(frozen=True, eq=False)
 class Stack:
-    """`images` (N, R, C) with NaN in their gaps, none of them empty."""
+    """`images` (N, R, C) with NaN in their gaps, none of them empty.
+
+    Attributes:
+        velocity: That of the field, if it moves.
+        span: The time for which nothing that has left the grid may then come back.
+        levels: (R, C): what stands still beneath it, if anything does.
+    """
 
     layout: Layout
     times: Tensor
     images: numpy.ndarray
+    velocity: list[float] | None = None
+    span: float = 0.0
+    levels: numpy.ndarray | None = None
 
     @classmethod
     def of(cls, layout: Layout, times: numpy.ndarray, values: numpy.ndarray) -> "Stack":
@@ -40,28 +59,71 @@ class Stack:
         """(N, R C)."""
         return torch.from_numpy(self.images).flatten(1)
 
+    @property
+    def steps(self) -> numpy.ndarray:
+        """(2,): the size of a cell in x and in y."""
+        return numpy.array([numpy.diff(axis).mean() for axis in (self.layout.x, self.layout.y)])
+
+    def during(self, rows: slice) -> "Stack":
+        return replace(self, times=self.times[rows], images=self.images[rows])
+
+    def moving(self, motion: Motion) -> "Stack":
+        """As a field with this `motion`, and with margins for its own times."""
+        levels, times = None, self.times.numpy()
+        if motion.on_ground:
+            levels = levels_beneath(times, self.images, motion.velocity / self.steps)
+        return replace(self, velocity=motion.velocity, span=numpy.ptp(times), levels=levels)
+
     def lattice(self, lengthscale: float | None, aspect: float) -> kernels.Lattice:
         """It is rough and far-reaching, so that `ByScale` can bend it into any spectrum."""
         x, y, _, geographic, period, _ = self.layout
-        return kernels.Lattice(
-            x,
-            y,
-            nu=0.5,
-            lengthscale=lengthscale,
-            aspect=aspect,
-            geographic=geographic,
-            period=period,
-            fixed=("nu", "lengthscale"),
-        )
+        options: Any = {"geographic": geographic, "period": period, "fixed": ("nu", "lengthscale")}
+        options |= {"nu": 0.5, "lengthscale": lengthscale, "aspect": aspect}
+        if self.velocity is None:
+            return kernels.Lattice(x, y, **options)
+        # Beyond the travel, an eighth of a side keeps the two ends of it apart.
+        travel = kernels.MovingLattice(x, y, **options).modes.travel(self.velocity, self.span)
+        margin = [
+            math.ceil(numpy.clip(cells + len(axis) / 8, len(axis) / 4, _WIDEST_MARGIN * len(axis)))
+            for cells, axis in zip(travel, (x, y), strict=True)
+        ]
+        return kernels.MovingLattice(x, y, self.velocity, margin=margin, **options)
+
+    def crossing_time(self) -> float:
+        """After which all of an image has left the grid. At rest that is never."""
+        lattice: Any = self.lattice(None, 1.0)
+        return math.inf if self.velocity is None else lattice.modes.time_to_leave(self.velocity)
+
+    @cached_property
+    def shape(self) -> tuple[int, int, int]:
+        """That of the images with any margins."""
+        if self.velocity is None:
+            return self.images.shape
+        return len(self.times), *self.lattice(None, 1.0).modes.shape
+
+    def padded(self, images: numpy.ndarray, margin: Any) -> numpy.ndarray:
+        """Any `images` (n, R, C), with that value in the `margin`."""
+        widths = [(0, 0), *((0, self.shape[k] - images.shape[k]) for k in (1, 2))]
+        return numpy.pad(images, widths, constant_values=margin)
+
+    def cropped(self, table: Tensor) -> numpy.ndarray:
+        """(N, R, C), from a `table` with a column for each node, the margins included."""
+        rows, columns = self.layout.shape
+        return table.numpy().reshape(self.shape)[:, :rows, :columns]
+
+    @property
+    def at_nodes(self) -> Tensor:
+        """The `values`, with gaps in the margins."""
+        return torch.from_numpy(self.padded(self.images, numpy.nan)).flatten(1)
 
     @property
     def replicates(self) -> int:
         """How many simulated ones to complete beside these images."""
-        return min(3, max(1, _REPLICATED_CELLS // self.images.size))
+        return min(3, max(1, _REPLICATED_CELLS // math.prod(self.shape)))
 
     def imputer(self, device: torch.device, seed: int) -> Imputer:
         nodes = self.lattice(None, 1.0).locations
-        return Imputer(nodes, self.times, self.values, device, seed, _TOLERANCE)
+        return Imputer(nodes, self.times, self.at_nodes, device, seed, _TOLERANCE)
 
     def window(self, cells: int | None = None) -> "Stack":
         """All of it if that is affordable, and else its last images where they are best seen.
@@ -90,8 +152,15 @@ class Stack:
             layout, self.times[last].numpy(), self.images[last, down, along].reshape(-1, len(every))
         )
 
+    def mean(self) -> nn.Module:
+        """The `levels` if there are any, and else a plane."""
+        if self.levels is None:
+            return self._plane()
+        x, y = (torch.tensor(axis) for axis in (self.layout.x, self.layout.y))
+        return CellMeans(x, y, torch.from_numpy(self.levels), self.layout.geographic)
+
     @torch.no_grad()
-    def plane(self) -> means.Linear:
+    def _plane(self) -> means.Linear:
         """A trend, which reflecting edges would flatten.
 
         Part of a fitted slope is chance. A ridge halves it, and more if values lie in one corner.
@@ -109,8 +178,8 @@ class Stack:
 
     @torch.no_grad()
     def standardised(self) -> tuple["Stack", numpy.ndarray, float]:
-        """Less its plane (R, C) and over its spread, and those two."""
-        trend = self.plane()(self.lattice(None, 1.0).locations, self.times)
+        """Less its mean (R, C) and over its spread, and those two."""
+        trend = self.mean()(self.lattice(None, 1.0).locations, self.times)
         spread = max(spread_of(self.values - trend), 1e-6 * spread_of(self.values))
-        plane = trend.numpy().reshape(self.layout.shape)
-        return replace(self, images=(self.images - plane) / spread), plane, spread
+        mean = trend.numpy().reshape(self.layout.shape)
+        return replace(self, images=(self.images - mean) / spread, levels=None), mean, spread

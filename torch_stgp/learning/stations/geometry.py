@@ -146,6 +146,9 @@ class Stations(Network):
         usual = settings.estimating_settings((len(question.times), self.size), question.seed)
         return prior_of(gp, gp.gaps or question.settings or usual)
 
+    def challenger(self, task: Task, random: numpy.random.Generator) -> None:
+        return None
+
     def estimate(self, gp: SpatialTemporalGP, choices: Choices, question: Question) -> Answer:
         prior = self._prior(gp, question)
         if (adapted := self.adapted(gp, choices, question.times, question.values)) is None:

@@ -88,7 +88,7 @@ class MovingBasis(FrameBasis):
         return MovingGradient(self)
 
     def preconditioner(self, cells: Cells, memory: float, loose: bool) -> Any:
-        return LayeredPreconditioner(cells, self.modes, self.constant_phases)
+        return LayeredPreconditioner(cells, self.modes, self.roughness, self.constant_phases)
 
 
 @dataclass(frozen=True, eq=False)

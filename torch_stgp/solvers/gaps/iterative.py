@@ -216,6 +216,7 @@ class IterativeGaps:
         count = self.settings.samples
         # What the solve leaves undone stays about a tenth of the error of sampling, or less.
         tolerance = min(max(4e-3 / math.sqrt(count), _ROUGH_TOLERANCE), 1e-3)
+        tolerance *= self.preconditioner.slack
         draws = self._iterate(self.precision_samples(count), tolerance, self._warm.draws).vectors
         self._warm.draws = draws if self.learning else None
         return draws / math.sqrt(count)

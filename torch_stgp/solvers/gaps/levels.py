@@ -31,19 +31,28 @@ class _Level(NamedTuple):
     taper: Tensor | None = None  # (n or 1, M)
 
 
-def _tapers(modes: Modes, roughness: Tensor, missing: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-    """A squared wavenumber at which each level after the first begins, and its taper (n, M)."""
-    seen, edge = modes.analyse((~missing).to(roughness)), _FIRST * roughness.max()
-    while edge > roughness[1:].min() > 0:
-        blur = (1 + roughness / (3 * edge)) ** -3
-        values_near = modes.synthesise(seen * (blur / blur.mean())).clamp_(min=0).float()
-        if (taper := values_near.add_(1).pow_(-2)).max() < 0.3:  # no gap is so wide
-            return
-        yield edge, taper
-        edge = edge / _RATIO
+class Scale(NamedTuple):
+    """A level after the finest. It lies between two squared wavenumbers."""
+
+    edge: Tensor
+    end: Tensor
+    blur: Tensor  # (M,): the spectrum of a bump about as wide as its waves, with a peak of one
 
 
-def _capped(spectra: Tensor, level: Tensor) -> Tensor:
+def scales_of(roughness: Tensor) -> tuple[Tensor, Iterator[Scale]]:
+    """The squared wavenumber at which the finest level ends, and the levels after it."""
+
+    def scales(edge: Tensor) -> Iterator[Scale]:
+        while edge > roughness[1:].min() > 0:
+            blur = (1 + roughness / (3 * edge)) ** -3
+            yield Scale(edge, edge / _RATIO, blur / blur.mean())
+            edge = edge / _RATIO
+
+    first = _FIRST * roughness.max()
+    return first, scales(first)
+
+
+def capped(spectra: Tensor, level: Tensor) -> Tensor:
     return (spectra**-2 + level**-2).rsqrt()
 
 
@@ -54,15 +63,19 @@ def _levels(modes: Modes, roughness: Tensor, spectra: Tensor, missing: Tensor) -
         nearest = (roughness - edge).abs().topk(min(16, len(roughness)), largest=False).indices
         return spectra[:, nearest].mean(1, keepdim=True)
 
-    lower = height_at(_FIRST * roughness.max())
-    levels = [_Level(modes.mapped(*modes.shape, torch.float32), _capped(spectra, lower).float())]
-    for edge, taper in _tapers(modes, roughness, missing):
+    (first, scales), seen = scales_of(roughness), modes.analyse((~missing).to(roughness))
+    lower = height_at(first)
+    levels = [_Level(modes.mapped(*modes.shape, torch.float32), capped(spectra, lower).float())]
+    for edge, end, blur in scales:
+        values_near = modes.synthesise(seen * blur).clamp_(min=0).float()
+        if (taper := values_near.add_(1).pow_(-2)).max() < 0.3:  # no gap is so wide
+            break
         # Much shorter waves are left to the levels before, so a coarse level has few modes.
         window = (1 - roughness / (2 * edge)).clamp(min=0).view(modes.shape) ** 2
         rows, columns = (int(window.any(axis).nonzero().max()) + 1 for axis in (1, 0))
         own = spectra.unflatten(1, modes.shape)[:, :rows, :columns].flatten(1)
-        upper = height_at(edge / _RATIO)
-        band = (_capped(own, upper) - _capped(own, lower)).clamp_(min=0)
+        upper = height_at(end)
+        band = (capped(own, upper) - capped(own, lower)).clamp_(min=0)
         band, lower = band.mul_(window[:rows, :columns].flatten()).float(), upper
         levels.append(_Level(modes.mapped(rows, columns, torch.float32), band, taper))
     return levels
@@ -78,7 +91,7 @@ def _apply(levels: list[_Level], images: Tensor) -> Tensor:
     return total
 
 
-def _patterns(panel: CompletePanel) -> tuple[Tensor, Tensor]:
+def patterns_in_time(panel: CompletePanel) -> tuple[Tensor, Tensor]:
     """The eigenvectors (N, N) of a typical Kt, and the variance (N, M) of each in each mode."""
     system, d = panel.system, panel.eigenvalues
     identity = torch.diag(d.new_ones(panel.shape[0]))[None]
@@ -109,7 +122,7 @@ class MultilevelPreconditioner(Preconditioner):
         panel, land = self.cells.panel, self._gaps.missing.all(0)
         if not (1 < panel.shape[0] <= _MOST_TIMES and land.any()):
             return None
-        patterns, spectra = _patterns(panel)
+        patterns, spectra = patterns_in_time(panel)
         levels = _levels(self._modes, self._roughness, spectra, land[None])
         return land.float(), patterns.float(), levels
 

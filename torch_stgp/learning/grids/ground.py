@@ -1,0 +1,72 @@
+"""What stands still beneath a moving field, such as terrain or a radar's clutter.
+
+A cell's mean over time would hold a streak of all that has passed over it. So the levels are fitted
+by generalised least squares: what they leave should follow from the image before, moved along.
+"""
+
+import numpy
+from scipy import ndimage, sparse
+from scipy.sparse.linalg import cg
+
+from torch_stgp.learning.baselines import coarse_to_fine
+
+# Of the moving part, from one image to the next. The levels are unbiased whatever the true one is.
+_CORRELATION = 0.9
+_WHOLE = 1 - 1e-6  # the weight of known cells in an interpolation that has all that it needs
+
+Array = numpy.ndarray
+
+
+def shift_matrix(shape: tuple[int, ...], shift: Array) -> sparse.csr_array:
+    """(R C, R C): it moves an image by a `shift` in columns and rows, by linear interpolation."""
+
+    def along(size: int, cells: float) -> sparse.csr_array:
+        distances = abs(numpy.arange(1 - size, size) + cells)
+        near = numpy.flatnonzero(distances < 1)
+        if not len(near):
+            return sparse.csr_array((size, size))
+        return sparse.diags_array(1 - distances[near], offsets=near + 1 - size, shape=(size, size))
+
+    return sparse.kron(along(shape[0], shift[1]), along(shape[1], shift[0]), "csr")
+
+
+def levels_beneath(times: Array, images: Array, velocity: Array) -> Array:
+    """(R, C), linear in `images` (N, R, C). Cells that never have a value are interpolated."""
+    seen, shape = ~numpy.isnan(images).reshape(len(images), -1), images.shape[1:]
+    means = numpy.nansum(images, 0).ravel() / seen.sum(0).clip(1)
+    rest = numpy.where(seen, images.reshape(seen.shape) - means, 0.0)
+
+    # The normal equations, for the levels less the means. A value counts by its difference from
+    # the moved image before, or where that is not known by itself.
+    alone, matrix, pull = seen.copy(), sparse.csr_array((len(means),) * 2), numpy.zeros(len(means))
+    lags = numpy.diff(times)
+    kinds = (numpy.log(lags) * 200).round()
+    for kind in numpy.unique(kinds):
+        later, lag = 1 + numpy.flatnonzero(kinds == kind), lags[kinds == kind].mean()
+        shift = shift_matrix(shape, lag * velocity)
+        paired = seen[later] & (seen[later - 1] @ shift.T > _WHOLE)
+        step = sparse.eye_array(len(means)) - _CORRELATION * shift
+        changes = (rest[later] - _CORRELATION * rest[later - 1] @ shift.T) * paired
+        matrix += step.T @ sparse.diags_array(paired.sum(0) / (1 - _CORRELATION**2)) @ step
+        pull += changes.sum(0) @ step / (1 - _CORRELATION**2)
+        alone[later] = seen[later] & ~paired
+    never = ~seen.any(0)
+    matrix += sparse.diags_array(alone.sum(0) + 1.0 * never)
+    pull += (rest * alone).sum(0)
+    found = cg(matrix, pull, rtol=1e-6, M=sparse.diags_array(1 / matrix.diagonal()))[0]
+    return coarse_to_fine(numpy.where(never, numpy.nan, means + found).reshape(1, *shape))[0]
+
+
+def unseen_variances(levels: Array, never: Array) -> Array:
+    """(R, C): of interpolated `levels`, in the cells that `never` have a value.
+
+    It is the mean squared difference of known levels that lie as far apart as the cell lies from
+    the nearest of them.
+    """
+    known, lags, squares = numpy.where(never, numpy.nan, levels), [0], [0.0]
+    for lag in 2 ** numpy.arange(int(numpy.log2(max(levels.shape)))):
+        steps = [(each[lag:] - each[:-lag]).ravel() for each in (known, known.T)]
+        if len(found := (every := numpy.concatenate(steps))[~numpy.isnan(every)]):
+            lags.append(lag)
+            squares.append(max(squares[-1], (found**2).mean()))
+    return numpy.interp(ndimage.distance_transform_edt(never), lags, squares)
