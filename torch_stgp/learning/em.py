@@ -48,8 +48,7 @@ def _challenge(task: Task) -> tuple[Learnt, HeldOut] | None:
     """The geometry's challenger, if it clearly beats the usual model on the same hidden cells."""
     if (challenger := task.geometry.challenger(task, numpy.random.default_rng(task.seed))) is None:
         return None
-    part, hidden, learner = challenger
-    usual = task.geometry.learner(task, task.within(part), hidden)
+    part, hidden, usual, learner = challenger
     with progress.stage("Learning at rest and in motion", shares=(0.2, 0.1, 0.5, 0.2)):
         before = (usual.spread * usual.attempt(_train(usual)[0]).errors) ** 2
         model, imputed = _train(learner)

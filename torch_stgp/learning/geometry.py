@@ -67,11 +67,8 @@ class Task:
         if self.clock and idle:
             values = values.masked_fill(idle.slots[self.clock.read(self.times)[1], None], torch.nan)
         part = self.geometry.sample(self.times, values.numpy())
-        return replace(self.within(part), idle=idle), part
-
-    def within(self, part: "Sample") -> "Task":
         times, values = self.times[part.rows], torch.from_numpy(part.values)
-        return replace(self, geometry=part.geometry, times=times, values=values)
+        return replace(self, geometry=part.geometry, times=times, values=values, idle=idle), part
 
 
 class Sample(NamedTuple):
@@ -166,6 +163,7 @@ class Challenger(NamedTuple):
 
     part: Sample
     hidden: Array
+    usual: Learner
     learner: Learner
 
 

@@ -37,16 +37,23 @@ def clouds(shape: tuple[int, ...], share: float, random: numpy.random.Generator)
     return masks
 
 
-def hide_clouds(missing: numpy.ndarray, random: numpy.random.Generator) -> numpy.ndarray:
-    """Observed cells (N, R, C) to hide: the images' own clouds, turned round, or else made up."""
+def hide_clouds(
+    missing: numpy.ndarray, random: numpy.random.Generator, in_turn: bool = False
+) -> numpy.ndarray:
+    """Observed cells (N, R, C) to hide: the images' own clouds, turned round, or else made up.
+
+    `in_turn` takes images and clouds in their order, so that they last as long as the real ones.
+    """
     seen = ~missing
     sea = seen.any(0) | (len(seen) == 1)
     own = (missing & sea)[:, ::-1, ::-1]
     shares = own.sum((1, 2)) / sea.sum()
     hidden, left = numpy.zeros_like(missing), settings.HIDDEN_IN_CLOUDS * seen.sum()
     if len(usable := numpy.flatnonzero((shares > 0.03) & (shares < 0.7))):
-        for image in random.permutation(len(seen)):
-            hidden[image] = own[random.choice(usable)] & seen[image]
+        order = random.permutation(len(seen))
+        for image in numpy.roll(numpy.arange(len(seen)), order[0]) if in_turn else order:
+            cloud = usable[image % len(usable)] if in_turn else random.choice(usable)
+            hidden[image] = own[cloud] & seen[image]
             if (left := left - hidden[image].sum()) < 0:
                 break
     if not 0.2 * settings.HIDDEN_IN_CLOUDS < hidden.sum() / seen.sum() < 0.6:

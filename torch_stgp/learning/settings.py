@@ -1,10 +1,11 @@
 """The thresholds of learning, each with its reason, and how much work gaps get."""
 
 from collections.abc import Sequence
+from dataclasses import asdict
 
 import numpy
 
-from torch_stgp.solvers.gaps.settings import GapSettings
+from torch_stgp.solvers.gaps.settings import GapSettings, RoughSamples
 
 # What the loop needs. With less, a panel gets the simple model.
 LEAST_VALUES, LEAST_ROWS = 1500, 36  # to settle some sixty weights
@@ -61,6 +62,7 @@ CURVE_PENALTIES = (3000.0, 300.0, 30.0)
 # Small whole numbers are usually counts, so a continuous distribution must gain this share.
 SMALL_COUNT, LEAST_GAIN_OVER_COUNTS = 10, 0.05
 SCORING_TOLERANCE = 3e-3  # for the error under hidden clouds, which learning's solves overstate
+SCORING_IN_MOTION = 2e-2  # where a solve settles the clouds long before the margin
 
 
 def work_of(shape: Sequence[int]) -> float:
@@ -94,6 +96,17 @@ def lattice_settings(cells: int, seed: int, pooled: bool) -> GapSettings:
     return GapSettings(
         exact_limit=int(min(2000, 2e7 / cells)), tolerance=1e-5, samples=samples, seed=seed
     )
+
+
+def moving_settings(cells: int, seed: int, pooled: bool, enclosed: bool) -> GapSettings:
+    """On a lattice whose field moves. Its solves are slowest to settle deep in the margin.
+
+    Means are right to a few percent of a deviation. At times that are `enclosed` by complete
+    images, the margin matters only at the very edge, so those solves stop sooner.
+    """
+    means, samples = (5e-3, 2e-2) if enclosed else (1e-3, 3e-3)
+    usual = asdict(lattice_settings(cells, seed, pooled)) | {"tolerance": means}
+    return RoughSamples(**usual, tolerance_of_samples=samples)
 
 
 def estimating_settings(shape: Sequence[int], seed: int) -> GapSettings:

@@ -1,5 +1,6 @@
 """The kernel of a field that travels across its grid at one velocity."""
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from numbers import Integral
@@ -7,7 +8,6 @@ from typing import Any, Unpack
 
 import torch
 from gpytorch.constraints import Positive
-from scipy.fft import next_fast_len
 from torch import Tensor
 
 from torch_stgp.kernels.lattice.kernel import Lattice
@@ -17,6 +17,8 @@ from torch_stgp.kernels.parameters import Hyperparameter, Options
 from torch_stgp.kernels.spatial import EARTH_RADIUS
 from torch_stgp.support.layout import is_even
 from torch_stgp.support.tensors import as_tensor
+
+_FAST_SIZES = 105**40 * 11 * 13  # its divisors are odd, and have a fast FFT
 
 
 class WrapAroundWarning(UserWarning):
@@ -126,9 +128,7 @@ def _margins(margin: Any, counts: list[int], joined: bool) -> list[int]:
         raise ValueError(f"margin must be one or two whole numbers from 0 up, got {margin!r}.")
 
     def widened(count: int, cells: int) -> int:
-        size = next_fast_len(count + cells)
-        while size % 2 == 0:
-            size = next_fast_len(size + 1)
-        return size - count if cells else 0
+        sizes = itertools.count(count + cells)
+        return next(size for size in sizes if _FAST_SIZES % size == 0) - count if cells else 0
 
     return [0 if joined else widened(counts[0], int(given[0])), widened(counts[1], int(given[1]))]

@@ -20,7 +20,7 @@ from torch_stgp.learning.grids.stack import Motion, Stack
 from torch_stgp.learning.marginals import Answer, Question, Smoothed, smoothed
 from torch_stgp.means.cells import CellMeans
 from torch_stgp.model import SpatialTemporalGP, prior_of
-from torch_stgp.solvers.gaps.settings import Report, worst
+from torch_stgp.solvers.gaps.settings import GapSettings, Report, worst
 from torch_stgp.support import progress
 
 Array = numpy.ndarray
@@ -60,6 +60,15 @@ class _Part(NamedTuple):
     question: Question
 
 
+def _settings(stack: Stack, question: Question) -> GapSettings:
+    cells, on_grid = max(math.prod(stack.shape), 1), question.locations is None
+    ahead = bool(question.query[0] > question.times[-1])
+    if stack.velocity is None:
+        return settings.lattice_settings(cells, question.seed, pooled=on_grid and not ahead)
+    enclosed = not (ahead or stack.missing.any())
+    return settings.moving_settings(cells, question.seed, on_grid, enclosed)
+
+
 def _parts(stack: Stack, question: Question) -> Iterator[_Part]:
     spells = list(spells_of(stack, question.query))
     for asked, rows in spells if len(spells) == 1 else progress.each(spells):
@@ -68,15 +77,12 @@ def _parts(stack: Stack, question: Question) -> Iterator[_Part]:
             query = numpy.union1d(query, times)
             kept = query.searchsorted(question.query[asked])
         own = replace(stack.during(rows), span=numpy.ptp(numpy.append(times, query)) * bool(len(times)))
-        ahead = stack.velocity is None and query[0] > question.times[-1]
-        pooled = question.locations is None and not ahead
-        usual = settings.lattice_settings(max(math.prod(own.shape), 1), question.seed, pooled)
         part = question._replace(
             times=times,
             values=question.values[rows],
             excess=None if question.excess is None else question.excess[rows],
             query=query,
-            settings=question.settings or usual,
+            settings=question.settings or _settings(own, question),
         )
         yield _Part(asked, kept, rows, own, part)
 

@@ -106,12 +106,13 @@ class Grid:
     def challenger(self, task: Task, random: numpy.random.Generator) -> Challenger | None:
         if not can_move(whole := _stack_of(task)) or not can_move(window := lively_part(whole)):
             return None
-        hidden = hide_clouds(window.missing, random)
+        hidden = hide_clouds(window.missing, random, in_turn=True)
         if (motion := find_motion(window, hidden)) is None:
             return None
         hidden = hidden.reshape(len(hidden), -1)
-        learner = GridLearner(whole, window, task, hidden, motion)
-        return Challenger(self._sample_of(window, task.times), hidden, learner)
+        usual, moving = (GridLearner(whole, window, task, hidden, each) for each in (None, motion))
+        usual.replicates = moving.replicates
+        return Challenger(self._sample_of(window, task.times), hidden, usual, moving)
 
     def _on_nodes(self, gp: SpatialTemporalGP, question: Question) -> tuple[Stack, Question]:
         """With a column for each node, and without empty images."""

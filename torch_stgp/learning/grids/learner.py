@@ -39,6 +39,7 @@ class GridLearner:
         self._visible, mean, self.spread = visible.standardised()
         self.values = replace(visible, images=(window.images - mean) / self.spread).at_nodes
         self.imputer = self._visible.imputer(task.device, task.seed)
+        self.replicates = self._visible.replicates
         side = window.lattice(None, 1.0).extent()[1]
         self._spectra = Spectra(visible.lattice(side, 1.0), window.times)
         self._unit = units_of(self._spectra.lattice)[0]
@@ -72,7 +73,7 @@ class GridLearner:
         return replace(start, log_weights=start.log_weights + size.log(), log_noise=noise.log())
 
     def impute(self, model: Model, imputer: Imputer) -> Replicated:
-        return imputer.replicated(self._gp(model), self._visible.replicates)
+        return imputer.replicated(self._gp(model), self.replicates)
 
     def fit(self, model: Model, imputed: Replicated) -> Model:
         spectra = self._spectra
@@ -121,7 +122,8 @@ class GridLearner:
         local = pooled * error_bars.contrast(visible, replicate)[hidden]
         # A width compares the errors with those of the replicates, which were solved as roughly.
         self._widths = [Errors(best.errors, each).width() for each in (pooled, local)]
-        mean = self.imputer.refined(self._gp(best.model), imputed.data, settings.SCORING_TOLERANCE)
+        tolerance = settings.SCORING_IN_MOTION if self._motion else settings.SCORING_TOLERANCE
+        mean = self.imputer.refined(self._gp(best.model), imputed.data, tolerance)
         errors = Errors(self._errors(mean), local)
         ratio = errors.needed_width() / max(Errors(best.errors, local).needed_width(), 1e-300)
         return errors._replace(variances=local * max(ratio, 1e-3) ** 2)

@@ -31,7 +31,7 @@ def spells_of(stack: Stack, query: Array) -> Iterator[Spell]:
     step = numpy.median(numpy.diff(times)) if len(times) > 1 else 0.0
     reach = _REACH * crossing
     length = max(_TRAVEL * crossing, min(_USUAL_IMAGES * step, reach))
-    if numpy.ptp(numpy.append(times, query)) <= length:
+    if crossing == math.inf:
         yield Spell(numpy.arange(len(query)), slice(None))
         return
 

@@ -20,6 +20,7 @@ _CELLS, _LEAST_AREA, _MOST_CELLS = 600_000, 2500, 3_000_000  # of a window
 _LEAST_IMAGES = 40  # of a smaller one, if there are so many
 _TOLERANCE = 5e-2  # of a solve, next to the size of a draw
 _REPLICATED_CELLS = 500_000  # of all simulated replicates, of which there are one to three
+_COST_OF_MOTION = 3  # of a solve for a moving field, next to one at rest
 _WIDEST_MARGIN = 5  # sides of the grid
 
 
@@ -119,7 +120,8 @@ class Stack:
     @property
     def replicates(self) -> int:
         """How many simulated ones to complete beside these images."""
-        return min(3, max(1, _REPLICATED_CELLS // math.prod(self.shape)))
+        work = math.prod(self.shape) * (1 if self.velocity is None else _COST_OF_MOTION)
+        return min(3, max(1, _REPLICATED_CELLS // work))
 
     def imputer(self, device: torch.device, seed: int) -> Imputer:
         nodes = self.lattice(None, 1.0).locations

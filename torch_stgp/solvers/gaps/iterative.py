@@ -18,7 +18,7 @@ from torch_stgp.solvers.gaps.conjugate_gradients import (
     log_moments,
 )
 from torch_stgp.solvers.gaps.preconditioner import Preconditioner
-from torch_stgp.solvers.gaps.settings import ConvergenceWarning, GapSettings, Report
+from torch_stgp.solvers.gaps.settings import ConvergenceWarning, GapSettings, Report, RoughSamples
 from torch_stgp.solvers.gaps.time_blocks import TimeFactor
 from torch_stgp.solvers.temporal import normal
 
@@ -216,7 +216,8 @@ class IterativeGaps:
         count = self.settings.samples
         # What the solve leaves undone stays about a tenth of the error of sampling, or less.
         tolerance = min(max(4e-3 / math.sqrt(count), _ROUGH_TOLERANCE), 1e-3)
-        tolerance *= self.preconditioner.slack
+        if isinstance(self.settings, RoughSamples):
+            tolerance = self.settings.tolerance_of_samples
         draws = self._iterate(self.precision_samples(count), tolerance, self._warm.draws).vectors
         self._warm.draws = draws if self.learning else None
         return draws / math.sqrt(count)

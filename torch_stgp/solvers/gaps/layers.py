@@ -1,9 +1,9 @@
 """An approximate inverse of Q_mm for a field that moves, as a sum over scales in space and time.
 
 As in `levels`, each band of the spectrum is applied between two tapers, which fall to zero within
-about a wavelength of a value. Here a band is also quick or slow, for someone who travels with the
-field. Values pin down quick changes only in their own image, and slow ones in the images around it
-too. A margin or a lasting outage is free in both.
+about a wavelength of a value. Here a band is also quick, slow or lasting, for someone who travels
+with the field. A value pins down quick changes in its own image, slow ones in the images around it,
+and lasting ones in all.
 """
 
 from collections.abc import Iterator
@@ -18,13 +18,32 @@ from torch_stgp.solvers.gaps.cells import Cells
 from torch_stgp.solvers.gaps.levels import capped, patterns_in_time, scales_of
 from torch_stgp.solvers.gaps.preconditioner import Preconditioner
 
-_SLOW = 4  # images: a slow change takes at least so many
+_SLOW = 3  # images: a slow change takes at least so many
+_FIRST = 0.1  # as in `levels`. It is less here, since each layer costs more
 _PULL = 0.5  # of each value nearby on a taper
 
 
 class _Layer(NamedTuple):
     spectra: Tensor  # (N, R, waves): for each pattern in time, of as many waves in x as it needs
-    taper: Tensor | None  # (N, R, C)
+    taper: Tensor  # (N, R, C)
+
+
+class _Bands(NamedTuple):
+    patterns: Tensor  # (N, N): in time
+    finest: Tensor  # the spectra of the finest quick layer, which needs no taper
+    layers: list[_Layer]  # the other quick ones, and the slow ones
+    lasting: list[_Layer]  # of the slowest pattern alone
+
+
+def _transformed(images: Tensor, waves: int) -> Tensor:
+    """The first so many columns of a real FFT. The others are spared its second pass."""
+    if waves > images.shape[-1] // 2:
+        return torch.fft.rfft2(images)
+    return torch.fft.fft(torch.fft.rfft(images)[..., :waves], dim=-2)
+
+
+def _images(spectra: Tensor, width: int) -> Tensor:
+    return torch.fft.irfft(torch.fft.ifft(spectra, dim=-2), width)
 
 
 def _mixed(matrix: Tensor, spectra: Tensor) -> Tensor:
@@ -39,11 +58,10 @@ class LayeredPreconditioner(Preconditioner):
     The `phases` (N, R, half) move each image into the frame.
     """
 
-    slack = 10.0
-
     def __init__(self, cells: Cells, modes: Torus, roughness: Tensor, phases: Tensor) -> None:
         super().__init__(cells)
         self._modes, self._roughness, self._phases = modes, roughness, phases.to(torch.complex64)
+        self._undone = self._phases.conj().resolve_conj()
 
     @cached_property
     def _gaps(self) -> Cells:
@@ -51,25 +69,27 @@ class LayeredPreconditioner(Preconditioner):
 
     @cached_property
     @torch.no_grad()
-    def _parts(self) -> tuple[Tensor, list[_Layer]]:
-        """The patterns in time (N, N), and the layers."""
+    def _bands(self) -> _Bands:
+        # The patterns come in rising order of their variance, so the slowest is the last.
         patterns, variances = patterns_in_time(self.cells.panel)
         spectra, count = self._modes.by_wave(variances).float(), len(patterns)
         seen = torch.fft.rfft2((~self._gaps.missing).float().unflatten(1, self._modes.shape))
         if count == 1:
-            return patterns.float(), list(self._layers(spectra, seen, quick=True))
-        # The patterns come in rising order of their variance, so the slow ones are last.
-        quick = capped(spectra, spectra[-1 - max(1, count // _SLOW)])
-        rows = torch.arange(count, dtype=torch.float32, device=spectra.device)
-        nearness = (-(((rows[:, None] - rows) / _SLOW) ** 2)).exp()
-        around = _mixed(nearness, seen * self._phases) * self._phases.conj()
-        slow = (spectra - quick).clamp_(min=1e-6)
-        layers = [*self._layers(quick, seen, quick=True), *self._layers(slow, around, quick=False)]
-        return patterns.float(), layers
+            finest, *layers = self._layers(spectra, seen)
+            return _Bands(patterns.float(), finest.spectra, layers, [])
+        quick, passing = (capped(spectra, spectra[-1 - k]) for k in (max(1, count // _SLOW), 1))
+        finest, *layers = self._layers(quick, seen)
+        rows, followed = torch.arange(count).to(spectra), seen * self._phases
+        if count >= 2 * _SLOW:
+            nearness = (-(((rows[:, None] - rows) / _SLOW) ** 2)).exp()
+            layers += self._layers(passing - quick, _mixed(nearness, followed) * self._phases.conj())
+        lasting = self._layers((spectra - passing)[-1:], followed.sum(0, keepdim=True))
+        return _Bands(patterns.float(), finest.spectra, layers, list(lasting))
 
-    def _layers(self, spectra: Tensor, seen: Tensor, quick: bool) -> Iterator[_Layer]:
+    def _layers(self, spectra: Tensor, seen: Tensor) -> Iterator[_Layer]:
         """For one band in time. `seen` is the FFT of the values that pin it down in each image."""
         modes, roughness = self._modes, self._modes.by_wave(self._roughness)
+        spectra = spectra.clamp(min=1e-6)
 
         def height_at(edge: Tensor) -> Tensor:
             distances = (roughness - edge).abs().flatten()
@@ -80,9 +100,9 @@ class LayeredPreconditioner(Preconditioner):
             values_near = torch.fft.irfft2(seen * blur, modes.shape).clamp_(min=0)
             return values_near.mul_(_PULL).add_(1).pow_(-2)
 
-        first, scales = scales_of(self._roughness)
+        first, scales = scales_of(self._roughness, _FIRST)
         lower = height_at(first)
-        yield _Layer(capped(spectra, lower), None if quick else taper(1.0))
+        yield _Layer(capped(spectra, lower), taper(1.0))
         for edge, end, blur in scales:
             if (own := taper(modes.by_wave(blur).float())).max() < 0.3:  # no gap is so wide
                 return
@@ -92,13 +112,27 @@ class LayeredPreconditioner(Preconditioner):
             yield _Layer(band.clamp_(min=0).mul_(window[:, :waves]), own)
             lower = upper
 
-    def _applied(self, spectra: Tensor, images: Tensor) -> Tensor:
-        """The covariance with these `spectra`, times `images` (B, N, R, C)."""
-        patterns, phases = self._parts[0], self._phases[..., : spectra.shape[-1]]
-        waves = torch.fft.fft(torch.fft.rfft(images)[..., : spectra.shape[-1]], dim=-2)
-        waves = _mixed(patterns, _mixed(patterns.mT, phases * waves).mul_(spectra))
-        waves = torch.fft.ifft(waves.mul_(phases.conj()), dim=-2)
-        return torch.fft.irfft(waves, images.shape[-1])
+    def _analysed(self, images: Tensor, waves: int) -> Tensor:
+        """The first so many `waves` in x of `images` (B, N, R, C), by pattern in the frame."""
+        spectra = _transformed(images, waves).mul_(self._phases[..., :waves])
+        return _mixed(self._bands.patterns.mT, spectra)
+
+    def _synthesised(self, spectra: Tensor) -> Tensor:
+        spectra = _mixed(self._bands.patterns, spectra).mul_(self._undone[..., : spectra.shape[-1]])
+        return _images(spectra, self._modes.x.size)
+
+    def _applied(self, images: Tensor) -> Tensor:
+        _, finest, layers, lasting = self._bands
+        spectra, width = self._analysed(images, self._modes.half), self._modes.x.size
+        slowest, spectra = _images(spectra[:, -1:], width), spectra.mul_(finest)
+        for band, taper in lasting:  # they lie still in the frame, and take only one image there
+            smoothed = _images(_transformed(slowest * taper, band.shape[-1]).mul_(band), width)
+            spectra[:, -1:] += torch.fft.rfft2(smoothed.mul_(taper))
+        total = self._synthesised(spectra)
+        for band, taper in layers:
+            spectra = self._analysed(images * taper, band.shape[-1]).mul_(band)
+            total.addcmul_(self._synthesised(spectra), taper)
+        return total
 
     def with_slow_part(self, vectors: Tensor, within_time: Tensor | None) -> Tensor:
         """The finest quick layer takes the place of the part within each time."""
@@ -107,12 +141,6 @@ class LayeredPreconditioner(Preconditioner):
         with torch.autocast(vectors.device.type, enabled=False):
             for chunk in cells.panel.chunks(len(vectors)):
                 images = cells.embed((vectors[chunk] / size[chunk]).float())
-                images = images.unflatten(2, self._modes.shape)
-                total = torch.zeros_like(images)
-                for spectra, taper in self._parts[1]:
-                    if taper is None:
-                        total += self._applied(spectra, images)
-                    else:
-                        total.addcmul_(self._applied(spectra, images * taper), taper)
+                total = self._applied(images.unflatten(2, self._modes.shape))
                 parts.append(total.flatten(1).gather(1, cells.positions.expand(len(total), -1)))
         return torch.cat(parts) * (size * cells.panel.basis.noise.detach())

@@ -39,7 +39,7 @@ class Scale(NamedTuple):
     blur: Tensor  # (M,): the spectrum of a bump about as wide as its waves, with a peak of one
 
 
-def scales_of(roughness: Tensor) -> tuple[Tensor, Iterator[Scale]]:
+def scales_of(roughness: Tensor, share: float = _FIRST) -> tuple[Tensor, Iterator[Scale]]:
     """The squared wavenumber at which the finest level ends, and the levels after it."""
 
     def scales(edge: Tensor) -> Iterator[Scale]:
@@ -48,7 +48,7 @@ def scales_of(roughness: Tensor) -> tuple[Tensor, Iterator[Scale]]:
             yield Scale(edge, edge / _RATIO, blur / blur.mean())
             edge = edge / _RATIO
 
-    first = _FIRST * roughness.max()
+    first = share * roughness.max()
     return first, scales(first)
 
 

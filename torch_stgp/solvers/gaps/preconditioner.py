@@ -13,7 +13,6 @@ class Preconditioner(ABC):
     """One part acts within each time. Another mends the slow components of wide or long gaps."""
 
     exact_blocks = False  # whether the blocks within each time are small enough to factorise
-    slack = 1.0  # on the tolerance for samples. It is more if no error can hide behind a residual
 
     def __init__(self, cells: Cells) -> None:
         self.cells, extra = cells, cells.extra_precision

@@ -54,6 +54,13 @@ class GapSettings:
             raise ValueError(f"tolerance must lie between 0 and 1, got {self.tolerance!r}.")
 
 
+@dataclass(frozen=True, kw_only=True)
+class RoughSamples(GapSettings):
+    """For a caller who knows that few of the gaps matter, and so stops the samples' solves early."""
+
+    tolerance_of_samples: float
+
+
 @dataclass(frozen=True)
 class Report:
     """How gaps were solved. Work is done on demand, so read this after the results you need.
