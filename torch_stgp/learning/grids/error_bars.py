@@ -5,6 +5,7 @@ from functools import cache
 import numpy
 from scipy import ndimage
 
+from torch_stgp.learning.grids.ground import carried
 from torch_stgp.learning.grids.stack import Stack
 
 _RADIUS = 4.0  # cells, over which sampled variances are averaged
@@ -29,21 +30,6 @@ def _rows_to_a_value(missing: Array) -> Array:
     return numpy.minimum(numpy.minimum(before, after), len(missing))
 
 
-def _followed(missing: Array, shifts: Array) -> Array:
-    """Each image of a mask, moved round by its shift (N, 2) in whole columns and rows."""
-    pairs = zip(missing, shifts.round().astype(int), strict=True)
-    return numpy.stack([numpy.roll(image, shift, (1, 0)) for image, shift in pairs])
-
-
-def _waits(stack: Stack) -> Array:
-    """(N, R, C): the images from each cell to a value, for someone who travels with the field."""
-    if stack.velocity is None:
-        return _rows_to_a_value(stack.missing)
-    shifts = numpy.outer(stack.times - stack.times[0], stack.velocity / stack.steps)
-    waits = _rows_to_a_value(_followed(stack.padded(stack.missing, True), -shifts))
-    return _followed(waits, shifts)[:, : stack.layout.shape[0], : stack.layout.shape[1]]
-
-
 def pooled(variances: Array, stack: Stack, samples: int) -> Array:
     """Of `variances` (N, R, C), each from so many `samples`.
 
@@ -52,7 +38,7 @@ def pooled(variances: Array, stack: Stack, samples: int) -> Array:
     """
     missing = stack.missing
     depths = numpy.stack([ndimage.distance_transform_edt(image) for image in missing])[missing]
-    waits = _waits(stack)[missing]
+    waits = stack.from_frame(_rows_to_a_value(stack.to_frame(missing, True)))[missing]
     waits = numpy.where(waits == len(missing), 7, numpy.log2(waits).clip(0, 6).astype(int))
     keys = 8 * (3 * numpy.log2(depths)).astype(int) + waits
     own, image = variances[missing].clip(1e-300), missing.nonzero()[0]
@@ -90,7 +76,7 @@ def pooled_between(variances: Array, times: Array, stack: Stack) -> Array:
         keys = numpy.zeros((rows, columns), int)
         for near in range(max(after - 1, 0), min(after + 1, len(known))):
             shift = (time - known[near]) * (stack.velocity / stack.steps)
-            depths = _followed(depths_in(near)[None], shift[None])[0, :rows, :columns]
+            depths = numpy.roll(depths_in(near), shift.round().astype(int), (1, 0))[:rows, :columns]
             rings = numpy.sign(depths) * 2 * numpy.log2(abs(depths) + 1)
             keys = 64 * keys + 32 + rings.astype(int)
         sums = numpy.bincount(keys.ravel(), variances[k].ravel())
@@ -106,11 +92,24 @@ def _depths_on_torus(missing: Array) -> Array:
     return depths[widths[0] : -widths[0], widths[1] : -widths[1]]
 
 
-def _roughness(images: Array) -> tuple[Array, Array]:
-    """Sums of absolute second differences in each cell, for each lag, and their counts."""
-    if len(images) > 2:  # what all images share is no error
+def _unshared(stack: Stack, images: Array) -> Array:
+    """In the frame, and less what other images would tell of them, which is no error.
+
+    At rest that is their mean. In motion it is the image before, so a wrong velocity shows too.
+    """
+    if stack.velocity is not None and len(images) > 1:
+        above = images if stack.levels is None else images - stack.levels
+        changes = above - carried(stack.times.numpy(), above, stack.velocity / stack.steps)
+        changes[0] = changes[1]
+        images = changes
+    elif len(images) > 2:
         seen = ~numpy.isnan(images)
         images = images - images.sum(0, where=seen) / seen.sum(0).clip(1)
+    return stack.to_frame(images, numpy.nan)
+
+
+def _roughness(images: Array) -> tuple[Array, Array]:
+    """Sums of absolute second differences in each cell, for each lag, and their counts."""
     images = images.astype(numpy.float32)
     sums, counts = numpy.zeros((2, len(_LAGS), *images.shape), numpy.float32)
     for k, lag in enumerate(_LAGS):
@@ -123,9 +122,14 @@ def _roughness(images: Array) -> tuple[Array, Array]:
 
 
 def contrast(stack: Stack, replicate: Array) -> Array:
-    """(N, R, C): how much more each image and region varies than its `replicate`, squared."""
-    real, counts = _roughness(stack.images)
-    simulated = _roughness(numpy.where(stack.missing, numpy.nan, replicate))[0]
+    """(N, R, C): how much more each image and region varies than its `replicate`, squared.
+
+    Regions move with the field.
+    """
+    replicate = numpy.where(stack.missing, numpy.nan, replicate)
+    (real, counts), (simulated, _) = (
+        _roughness(_unshared(stack, each)) for each in (stack.images, replicate)
+    )
     weights = (1 / simulated.sum((1, 2, 3), dtype=float).clip(1e-30)).astype(numpy.float32)
     real, simulated = (numpy.tensordot(weights, each, 1) for each in (real, simulated))
     if not (real.any() and simulated.any()):
@@ -137,4 +141,5 @@ def contrast(stack: Stack, replicate: Array) -> Array:
         _blurred(each, _REGION) * 4 * numpy.pi * _REGION**2
         for each in (real.sum(0), numpy.tensordot(by_image, simulated, 1))
     )
-    return (by_image[:, None, None] * (found + prior * overall) / (expected + prior * overall)) ** 2
+    by_region = (found + prior * overall) / (expected + prior * overall)
+    return stack.from_frame(by_image[:, None, None] * by_region) ** 2

@@ -30,6 +30,15 @@ def shift_matrix(shape: tuple[int, ...], shift: Array) -> sparse.csr_array:
     return sparse.kron(along(shape[0], shift[1]), along(shape[1], shift[0]), "csr")
 
 
+def carried(times: Array, images: Array, velocity: Array) -> Array:
+    """(N, R, C): at each time the image before, moved along. It is NaN where that is not known."""
+    result = numpy.full(images.shape, numpy.nan)
+    for k, lag in enumerate(numpy.diff(times)):
+        shift = lag * velocity[::-1]
+        result[k + 1] = ndimage.shift(images[k], shift, order=1, cval=numpy.nan)
+    return result
+
+
 def levels_beneath(times: Array, images: Array, velocity: Array) -> Array:
     """(R, C), linear in `images` (N, R, C). Cells that never have a value are interpolated."""
     seen, shape = ~numpy.isnan(images).reshape(len(images), -1), images.shape[1:]

@@ -6,7 +6,7 @@ import numpy
 
 from torch_stgp.learning import settings
 from torch_stgp.learning.calibration import is_clear_gain
-from torch_stgp.learning.grids.ground import levels_beneath, shift_matrix
+from torch_stgp.learning.grids.ground import carried, levels_beneath
 from torch_stgp.learning.grids.matching import Matches
 from torch_stgp.learning.grids.stack import Motion, Stack
 from torch_stgp.support.arrays import mean_of
@@ -85,9 +85,4 @@ def _errors(stack: Stack, velocity: Array, truth: Array, on_ground: bool) -> Arr
     """(N, R, C): of carrying each image on to the next. They are NaN where it is not known."""
     times, images = stack.times.numpy(), stack.images
     levels = levels_beneath(times, images, velocity) if on_ground else 0.0
-    errors = numpy.full(images.shape, numpy.nan)
-    for k, lag in enumerate(numpy.diff(times), 1):
-        shift = shift_matrix(images.shape[1:], lag * velocity)
-        carried = numpy.where(shift.sum(1) > 0.999, shift @ (images[k - 1] - levels).ravel(), numpy.nan)
-        errors[k] = truth[k] - levels - carried.reshape(images.shape[1:])
-    return errors
+    return truth - levels - carried(times, images - levels, velocity)

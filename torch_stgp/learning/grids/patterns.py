@@ -22,7 +22,8 @@ _PATTERNS = 15  # at most. Each is one state, and the rest are one more.
 
 def can_have_patterns(stack: Stack, window: Stack) -> bool:
     """Every image needs a value in the `window` that they are learnt from, and lie at rest."""
-    return stack.velocity is None and _FEWEST <= len(stack.times) == len(window.times) <= _MOST
+    at_rest = window.velocity is None and stack.velocity is None
+    return at_rest and _FEWEST <= len(stack.times) == len(window.times) <= _MOST
 
 
 class _Modulated(kernels.TemporalKernel):

@@ -112,6 +112,21 @@ class Stack:
         rows, columns = self.layout.shape
         return table.numpy().reshape(self.shape)[:, :rows, :columns]
 
+    def _rolled(self, images: numpy.ndarray, sign: int) -> numpy.ndarray:
+        shifts = numpy.outer(self.times - self.times[0], self.velocity / self.steps).round()
+        shifts = sign * (shifts.max(0) - shifts).astype(int)
+        pairs = zip(images, shifts, strict=True)
+        return numpy.stack([numpy.roll(image, shift, (1, 0)) for image, shift in pairs])
+
+    def to_frame(self, images: numpy.ndarray, margin: Any) -> numpy.ndarray:
+        """Any `images` (N, R, C), `padded` and shifted by whole cells so that the field lies still."""
+        return images if self.velocity is None else self._rolled(self.padded(images, margin), 1)
+
+    def from_frame(self, images: numpy.ndarray) -> numpy.ndarray:
+        """The inverse of `to_frame`."""
+        rows, columns = self.layout.shape
+        return images if self.velocity is None else self._rolled(images, -1)[:, :rows, :columns]
+
     @property
     def at_nodes(self) -> Tensor:
         """The `values`, with gaps in the margins."""
