@@ -3,5 +3,6 @@
 input: dataset:ostia
 hold_gaps: 0.3
 hold_stations: 0
+hold_images: 0
 hold_steps: 0
 out: outputs/ostia

@@ -169,7 +169,9 @@ def forecasts(options: argparse.Namespace) -> Iterator[Row]:
         ("noaa_tmax", warmth.select(stations=~numpy.isnan(warmth.values).any(0)), (1, 2, 5)),
         ("irish_wind", read(options.folder, "irish_wind"), (1, 2, 5)),
     ]:
-        holdout = evaluation.Holdout(gaps=0, stations=0, steps=leads[-1], origins=options.origins)
+        holdout = evaluation.Holdout(
+            gaps=0, stations=0, images=0, steps=leads[-1], origins=options.origins
+        )
         result = evaluation.evaluate(panel, holdout, seed=options.seed, progress=False)
         assert result.leads is not None
         coverage = result.scores.set_index("method").coverage["gp"]

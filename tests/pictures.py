@@ -2,6 +2,7 @@
 
 import numpy
 import xarray
+from scipy import ndimage
 
 from torch_stgp.learning.hiding import clouds
 
@@ -28,3 +29,28 @@ def images(count=6, shape=(24, 30), seed=0):
     }
     truth = xarray.DataArray(numpy.array(stack), coords, name="warmth")
     return truth, clouds(truth.shape, 0.3, random)
+
+
+def drifting(velocity=(1.3, -0.6), count=12, shape=(28, 36), memory=0.97, seed=0, joined=False):
+    """Weather that crosses the grid by so many columns and rows a day, and never comes back.
+
+    If the grid is `joined`, it comes round in x. `count` may also be the days themselves.
+    """
+    random = numpy.random.default_rng(seed)
+    days = numpy.arange(count) if numpy.isscalar(count) else numpy.array(count)
+    size = [
+        side + 20 + int(abs(v) * days[-1]) for side, v in zip(shape, velocity[::-1], strict=True)
+    ]
+    size[1] = shape[1] if joined else size[1]
+    weather, stack = field(random, size, 2.0), []
+    for day, step in zip(days, numpy.diff(days, prepend=0), strict=True):
+        kept = memory**step
+        weather = kept * weather + (1 - kept**2) ** 0.5 * field(random, size, 2.0)
+        moved = ndimage.shift(weather, day * numpy.array(velocity[::-1]), mode="grid-wrap")
+        stack.append(moved[: shape[0], : shape[1]] + 0.03 * random.standard_normal(shape))
+    coords = {
+        "time": numpy.datetime64("2020-06-01", "ns") + days * numpy.timedelta64(1, "D"),
+        "y": ("y", 5.0 * numpy.arange(shape[0]), {"units": "km"}),
+        "x": ("x", 2.0 * numpy.arange(shape[1]), {"units": "km"}),
+    }
+    return xarray.DataArray(numpy.array(stack), coords, ("time", "y", "x"), name="haze")

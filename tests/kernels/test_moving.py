@@ -59,7 +59,8 @@ class Moving(Dense):
             for x, t in [(x1, t1), (x2, t2)]
         )
         products = [
-            torch.einsum("kab,kcd->kabcd", wave(one), wave(other)) for wave in (torch.cos, torch.sin)
+            torch.einsum("kab,kcd->kabcd", wave(one), wave(other))
+            for wave in (torch.cos, torch.sin)
         ]
         products[1] = products[1] * (2 * orders != -size).view(-1, 1, 1, 1, 1)
         return (2 * (angles.flatten() / 2).sin() / step / unit) ** 2, sum(products)
@@ -185,7 +186,9 @@ def test_a_batch_of_windows_equals_dense(own_times):
 @pytest.mark.parametrize("name", ["gcv", "sure"])
 def test_risks_on_a_torus_equal_dense(name):
     gp, *data = case("torus", "by-scale")
-    assert_same(getattr(objectives, name)(gp, *data), getattr(Moving(gp, *data), name)(), learnable(gp))
+    assert_same(
+        getattr(objectives, name)(gp, *data), getattr(Moving(gp, *data), name)(), learnable(gp)
+    )
 
 
 @torch.no_grad()

@@ -244,6 +244,7 @@ def _evaluate(given: _Input, options: Options, learning: Any, report: Reporter) 
         "hold_gaps": "gaps",
         "gap_length": "gap_length",
         "hold_stations": "stations",
+        "hold_images": "images",
         "hold_steps": "steps",
         "origins": "origins",
     }

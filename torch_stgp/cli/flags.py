@@ -133,6 +133,7 @@ HOLDOUT: Flags = {
     "hold_gaps": ("the share of readings to hide, in runs or in clouds (default: 0.1)", _SHARE),
     "gap_length": ("the times in each hidden run (default: up to 12; on a grid 1)", _COUNT),
     "hold_stations": ("the share of stations to hide (default: 0.1)", _SHARE),
+    "hold_images": ("on a grid, the share of images to hide whole (default: 0.1)", _SHARE),
     "hold_steps": ("how many times to forecast (default: up to 12)", _COUNT),
     "origins": ("how many forecasts to make, each from another time (default: up to 60)", _COUNT),
 }

@@ -1,8 +1,8 @@
 """Made-up data for the tutorials and examples. Nothing here was measured anywhere.
 
-All of it lies in the open Pacific, and says that it is made up: in each station's id, and in the
-attributes of the NetCDF file. NumPy has frozen `RandomState`, so the numbers are the same on every
-machine, and the tutorials can show them.
+All of it lies in the open Pacific or on a plane, and says that it is made up: in each station's id,
+and in the attributes of the NetCDF files. NumPy has frozen `RandomState`, so the numbers are the
+same on every machine, and the tutorials can show them.
 """
 
 import errno
@@ -24,6 +24,7 @@ CONTENTS = {
     "stations.csv": "the coordinates of those stations",
     "places.csv": "three places without a station",
     "images.nc": "eight daily images of sea temperature, with clouds",
+    "showers.nc": "twelve radar images of showers that move, ten minutes apart",
 }
 _STATIONS, _MONTHS = 40, 120
 _WEST, _SOUTH, _WIDTH, _HEIGHT = 160.0, 34.0, 3.0, 2.0  # degrees
@@ -115,6 +116,31 @@ def images() -> Any:
     )
 
 
+def showers() -> Any:
+    """An `xarray.Dataset`: rain that drifts to the east-northeast at 36 km/h as it changes."""
+    import xarray
+    from scipy.ndimage import gaussian_filter, shift
+
+    random, count, (rows, columns) = RandomState(3), 12, (50, 64)
+    field = gaussian_filter(random.normal(size=(count, 2 * rows, 2 * columns)), 3, axes=(1, 2))
+    field = _persistent(field / field.std(), 0.98)
+    moved = numpy.stack([shift(each, (0.8 * k, 1.8 * k)) for k, each in enumerate(field)])
+    echo = 15 + 8 * moved[:, -rows:, -columns:] + 0.5 * random.normal(size=(count, rows, columns))
+    labels = {"long_name": "made-up radar reflectivity", "units": "dBZ"}
+    plane = {
+        name: {"units": "km", "standard_name": f"projection_{name}_coordinate"} for name in "xy"
+    }
+    return xarray.Dataset(
+        {"reflectivity": (("time", "y", "x"), echo.clip(0).round(1), labels)},
+        {
+            "time": pandas.date_range("2020-06-01 12:00", periods=count, freq="10min"),
+            "y": ("y", 3.0 * numpy.arange(rows), plane["y"]),
+            "x": ("x", 3.0 * numpy.arange(columns), plane["x"]),
+        },
+        {"comment": NOTICE},
+    )
+
+
 def _contents() -> dict[str, bytes]:
     tables: dict[str, Callable[[], pandas.DataFrame]] = {
         "rain.csv": long_rain,
@@ -123,8 +149,10 @@ def _contents() -> dict[str, bytes]:
         "places.csv": places,
     }
     texts = {name: make().to_csv(index=False, lineterminator="\n") for name, make in tables.items()}
-    netcdf = bytes(images().to_netcdf(engine="scipy"))  # NetCDF 3, which names no library version
-    return {**{name: text.encode() for name, text in texts.items()}, "images.nc": netcdf}
+    grids = {"images.nc": images(), "showers.nc": showers()}
+    # NetCDF 3, which names no library version.
+    files = {name: bytes(grid.to_netcdf(engine="scipy")) for name, grid in grids.items()}
+    return {name: text.encode() for name, text in texts.items()} | files
 
 
 def write(folder: str | os.PathLike[str]) -> None:

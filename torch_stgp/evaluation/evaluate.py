@@ -12,6 +12,7 @@ from torch_stgp.evaluation import baselines, scores
 from torch_stgp.evaluation.coverage import coverage_rows
 from torch_stgp.evaluation.forecasts import backtest
 from torch_stgp.evaluation.holdout import Holdout
+from torch_stgp.evaluation.persistence import MovingPersistence
 from torch_stgp.evaluation.results import Evaluation, JointEvaluation
 from torch_stgp.evaluation.scores import Method
 from torch_stgp.learning.baselines import interpolated_anomalies, linear_in_time, seasonal_mean
@@ -23,6 +24,8 @@ from torch_stgp.pipeline.preparing import Learning, Model, Names, Prepared, prep
 from torch_stgp.pipeline.validation import seasons
 from torch_stgp.support import progress
 from torch_stgp.support.arrays import mean_of
+
+_IN_RECORD = ("gaps", "stations", "images")  # the tests that one fill serves
 
 Masks = dict[str, numpy.ndarray]
 
@@ -47,8 +50,8 @@ def evaluate(
 ) -> Any:
     """Test the model on data hidden from it, beside simple baselines, as `stgp evaluate` does.
 
-    It hides gaps, whole stations and the last times, and learns from the rest. Forecasts start from
-    many origins, with a model learnt from the times before the first of them.
+    It hides gaps, whole stations, on a grid whole images, and the last times, and learns from the
+    rest. Forecasts start from many origins, with a model learnt from the times before the first.
 
     Args:
         data: A `Panel`, a `DataFrame`, xarray data, or any path that `data.read` takes.
@@ -118,7 +121,7 @@ def _evaluation(
     tests: dict[str, _Test] = {}
     with about(name, len(whole.panels)):
         with progress.stage("Running the baselines", timed_as="baselines"):
-            for test in progress.each([each for each in ("gaps", "stations") if each in masks]):
+            for test in progress.each([each for each in _IN_RECORD if each in masks]):
                 others = _rivals(joint.members(name), masks[test], test)
                 methods = {"gp": Method(mean, variance, distribution, widths=widths), **others}
                 tests[test] = _test(
@@ -190,6 +193,8 @@ def _baselines(member: Conditioned, mask: numpy.ndarray, test: str) -> dict[str,
             season: Method(*usual),
             **_baselines_of_series(training, mask, usual[0], test, geometry),
         }
+    if test == "images":
+        return {season: Method(*usual), **_baselines_of_images(training, mask, usual[0])}
     nearest = baselines.nearest_station(training, mask, usual[0])
     methods = {season: Method(*usual), "nearest station": Method(nearest)}
     if test == "gaps" and not geometry.affords_kriging:
@@ -200,6 +205,22 @@ def _baselines(member: Conditioned, mask: numpy.ndarray, test: str) -> dict[str,
         kriged = baselines.kriged_anomalies(training, transform.forward(training.values), groups)
         methods["kriged anomalies"] = Method(*kriged, transform)
     return methods
+
+
+def _baselines_of_images(
+    training: Panel, mask: numpy.ndarray, usual: numpy.ndarray
+) -> dict[str, Method]:
+    """For whole images, which only other times can fill."""
+    between, moved, persistence = usual.copy(), usual.copy(), MovingPersistence.of(training)
+    assert persistence is not None
+    between[mask] = linear_in_time(training.calendar.numbers(), training.values, mask, usual)
+    for row in numpy.flatnonzero(mask.any(1)).tolist():
+        moved[row] = persistence.estimate(row, before=row)
+    return {
+        "linear interpolation": Method(between),
+        "last value": Method(baselines.last_value(training.values, usual)),
+        persistence.name: Method(moved),
+    }
 
 
 def _baselines_of_series(

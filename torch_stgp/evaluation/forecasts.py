@@ -7,6 +7,7 @@ import numpy
 
 from torch_stgp.data.panel import Panel
 from torch_stgp.evaluation import baselines
+from torch_stgp.evaluation.persistence import MovingPersistence
 from torch_stgp.evaluation.scores import Method, as_angles, stacked
 from torch_stgp.learning.baselines import seasonal_mean
 from torch_stgp.learning.settings import backtest_settings
@@ -65,11 +66,15 @@ def _baselines(panel: Panel, origins: numpy.ndarray, steps: int) -> dict[str, Me
     season, groups = seasons(known)
     usual = seasonal_mean(known.values, groups)
     last = baselines.last_value(panel.values, usual[0])[origins - 1, None].repeat(steps, 1)
-    return {
+    methods = {
         season: Method(usual[0][targets], usual[1][targets]),
         "last value": Method(last),
         "damped persistence": Method(*baselines.damped_persistence(panel, origins, steps)),
     }
+    if persistence := MovingPersistence.of(panel, origins[0]):
+        moved = [[persistence.estimate(row, before=rows[0]) for row in rows] for rows in targets]
+        methods[persistence.name] = Method(numpy.array(moved))
+    return methods
 
 
 def _can_take(model: PanelModel, values: numpy.ndarray) -> bool:

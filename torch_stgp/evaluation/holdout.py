@@ -26,6 +26,7 @@ class Holdout:
         gap_length: The times in a run. By default a twentieth of all, and at most 12. On a grid it
             is 1.
         stations: The share of stations to hide whole.
+        images: On a grid, the share of images to hide whole. The first and the last stay.
         steps: How far to forecast, and how many of the last times to hide. By default a tenth of
             all, and at most 12.
         origins: The most forecasts to make, from times spread over the last 30% of the data. By
@@ -35,6 +36,7 @@ class Holdout:
     gaps: float = 0.1
     gap_length: int | None = None
     stations: float = 0.1
+    images: float = 0.1
     steps: int | None = None
     origins: int | None = None
 
@@ -49,6 +51,13 @@ class Holdout:
         affordable = (1e8 if observed.all() else 1e7) / work_of(observed.shape)
         count = self.origins or int(numpy.clip(affordable, 4, 60))
         return numpy.unique(numpy.linspace(last, first, count).round().astype(int))
+
+    def _whole_images(self, observed: numpy.ndarray, seed: int) -> numpy.ndarray:
+        """(N, 1): some of the rows that have an `observed` cell."""
+        present = numpy.flatnonzero(observed.any(1))
+        inner = numpy.random.default_rng([seed, 0, 1]).permutation(present[1:-1])
+        chosen = inner[: int(self.images * len(present) + 0.5)]
+        return numpy.isin(numpy.arange(len(observed)), chosen)[:, None]
 
     def masks(self, panel: Panel, seed: int, quantity: int = 0) -> dict[str, numpy.ndarray]:
         """For each test, the observed cells (N, M) that it scores, under "all" those to hide.
@@ -65,6 +74,7 @@ class Holdout:
         if not (
             0 <= self.gaps < 1
             and 0 <= self.stations < 1
+            and 0 <= self.images < 1
             and length >= 1
             and 0 <= steps < max(1, rows - 1)
         ):
@@ -87,9 +97,15 @@ class Holdout:
             runs = runs_from(numpy.random.default_rng([seed, quantity]))
         late = numpy.arange(rows)[:, None] >= rows - steps
         observed = ~numpy.isnan(panel.values)
-        tests = {"gaps": runs & ~away & ~late, "stations": away & ~late, "forecast": late & ~away}
+        whole = self._whole_images(observed & ~late & bool(layout), seed)
+        tests = {
+            "gaps": runs & ~away & ~late & ~whole,
+            "stations": away & ~late & ~whole,
+            "images": whole & ~away,
+            "forecast": late & ~away,
+        }
         tests = {name: mask & observed for name, mask in tests.items() if (mask & observed).any()}
-        hidden = runs | away | late
+        hidden = runs | away | late | whole
         if not tests or not (observed & ~hidden).any():
             raise ValueError("The hold-out leaves nothing to test on, or nothing to learn from.")
         return {**tests, "all": hidden}

@@ -259,7 +259,7 @@ def held_out_maps(panel: Panel, estimates: Summary, masks: Masks) -> Figure:
 
 def before_and_after(panel: Panel, estimates: Summary, masks: Masks, layout: Layout) -> Figure:
     """The image of a grid with the most hidden values: as seen, as filled, and its errors."""
-    row = _fullest(next(masks[name] for name in ("gaps", "stations", "forecast") if name in masks))
+    row = _fullest(next(iter(masks.values())))
     truth, hidden = panel.values[row], masks["all"][row]
     before = numpy.where(hidden, numpy.nan, truth)
     after = numpy.where(numpy.isnan(before), estimates.mean[row], before)

@@ -55,7 +55,9 @@ def joint(smoother: Smoother, times: Tensor, locations: Tensor) -> tuple[Tensor,
         found = _solve(smoother, own.flatten(), locations[chunk].flatten(0, 1))
         spatial = found.spatial.unflatten(2, own.shape).unflatten(1, own.shape)
         within = spatial.diagonal(dim1=1, dim2=3).movedim(-1, 1)  # (J, G, P, P)
-        prior = (within * smoother.prior.time(covariances_by_term, own[:, :, None], own[:, None, :])).sum(0)
+        prior = (
+            within * smoother.prior.time(covariances_by_term, own[:, :, None], own[:, None, :])
+        ).sum(0)
         cross, solved = (each.unflatten(0, own.shape) for each in found[2:])
         covariance = prior - cross @ solved.mT
         means.append(found.mean.view(own.shape))

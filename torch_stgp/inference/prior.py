@@ -222,7 +222,9 @@ class Prior:
             weighting, d = self.weighting(basis), basis.eigenvalues
             sizes = d[1:].sum()[None] if weighting is None else d[1:] @ weighting.values[1:]
             start = times.flatten()[:1].double()
-            now, then = sizes @ self.time(covariances_by_term, start, start + d.new_tensor([0, lag]))
+            now, then = sizes @ self.time(
+                covariances_by_term, start, start + d.new_tensor([0, lag])
+            )
             return abs(then / now).item()
 
         self.space.check_span(times, correlation)

@@ -18,6 +18,14 @@ from torch_stgp.model import SpatialTemporalGP
 Array = numpy.ndarray
 
 
+class Heading(TypedDict):
+    """A velocity in the data's own two coordinates, for each unit of time."""
+
+    velocity: list[float]
+    length: str  # their unit, if they are planar
+    latitude: float | None  # at which it holds, if they are geographic
+
+
 class Choices(TypedDict, total=False):
     """What learning chose. A key is absent where its question did not arise."""
 
@@ -28,7 +36,7 @@ class Choices(TypedDict, total=False):
     patterns: bool  # whether a free covariance between images won
     contrast: float  # a further factor on deviations that follow the contrast of images
     gain: float  # the share of the error in hidden cells that a challenger took off
-    velocity: list[float]  # of a moving field: in the data's two coordinates, for each unit of time
+    heading: Heading  # of a field that moves
     slant: int  # the cells by which each row of a grid is shifted against the last
     anomaly_variance: float  # about the stations' own means, as a multiple of the spatial kernel's
     widths_by_slot: list[float]  # the size of anomalies at each time of day
@@ -159,7 +167,7 @@ class Learner(Protocol):
 
 
 class Challenger(NamedTuple):
-    """Another kind of model than the usual one, with a part of the panel on which to compare them."""
+    """The `learner` of another kind of model, beside the `usual` one on the same hidden cells."""
 
     part: Sample
     hidden: Array

@@ -74,5 +74,7 @@ def learn_with_hidden_cells(task: Task) -> Hidden:
         question = Question(times, visible, None, None, times, task.seed, checking, scored=True)
         with stage("Checking on hidden cells"):
             found = part.geometry.estimate(learnt.gp, learnt.choices, question)
-        held_out = em.HeldOut(part, hidden, found.mean[hidden], found.variance[hidden], found.scores)
+        held_out = em.HeldOut(
+            part, hidden, found.mean[hidden], found.variance[hidden], found.scores
+        )
     return Hidden(learnt, times, held_out, task.seed)

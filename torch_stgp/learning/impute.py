@@ -44,7 +44,8 @@ def simulate(
 class Imputer:
     """Of centred `values` (N, M). Each solve starts from the last, and draws the same numbers.
 
-    M counts all columns of the basis. Models, values and results are on the CPU. Only the solves run on the `device`.
+    M counts all columns of the basis. Models, values and results are on the CPU. Only the solves
+    run on the `device`.
     """
 
     locations: Tensor

@@ -1,6 +1,7 @@
 """Learn the default model from plain tensors."""
 
 import math
+import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -21,6 +22,7 @@ from torch_stgp.learning.stations.spatial_kernel import spacing_for
 from torch_stgp.means.timetable import Timetable, cycle_clock
 from torch_stgp.model import SpatialTemporalGP
 from torch_stgp.support import layout as layouts
+from torch_stgp.support.compass import heading
 from torch_stgp.support.entry import entry_point
 from torch_stgp.support.progress import job
 from torch_stgp.support.tensors import as_tensor
@@ -44,7 +46,8 @@ def learn(
     It is the default model, which `stgp` learns, but of the values as they are: with no transform
     and no bounds. It is learnt by an approximate (Whittle) likelihood. Its variances are then
     scaled so that its 95% intervals cover 95% of the observations that were hidden from it. A small
-    panel gets `default_model`, fitted by its exact likelihood.
+    panel gets `default_model`, fitted by its exact likelihood. On a grid whose field moves, the
+    spatial kernel is a `kernels.MovingLattice`, and its velocity is shown with the progress.
 
     Args:
         locations: (M, D): planar coordinates in one unit, or `earth_centred` points. Pass None
@@ -111,6 +114,9 @@ def learn(
         elapsed = (times - times[0]).double()
         task = Task(geometry, elapsed, values, periods, device, seed, progress, clock, bare=True)
         gp, widths, _ = em.run(task)[0]
+    if progress and isinstance(gp.spatial_kernel, kernels.MovingLattice):
+        words = heading(gp.spatial_kernel.velocity.tolist(), "coordinate units", "time unit")
+        print(f"The field moves {words}.", file=sys.stderr)
     for timetable in (each for each in gp.modules() if isinstance(each, Timetable)):
         timetable.offsets -= times[0].item()  # since it was learnt on times that start at 0
     if not placed:

@@ -10,10 +10,12 @@ from torch import Tensor
 from torch_stgp import kernels, means
 from torch_stgp.kernels.anisotropic import Anisotropic
 from torch_stgp.kernels.spatial import Shared
-from torch_stgp.learning.geometry import Choices
+from torch_stgp.learning.geometry import Choices, Heading
+from torch_stgp.means.cells import CellMeans
 from torch_stgp.means.stations import StationMeans
 from torch_stgp.means.timetable import Timetable
 from torch_stgp.model import SpatialTemporalGP
+from torch_stgp.support.compass import heading
 from torch_stgp.support.figures import figure
 
 _SMOOTHNESS = {
@@ -43,7 +45,23 @@ def in_brief(gp: SpatialTemporalGP, transform: str, unit: str, choices: Choices)
         profile = _profile(timetable, unit)
         cycles = f"{cycles}, and {profile}" if _periods(gp) else profile
     reason = f" It is simple because {choices['separable']}." if "separable" in choices else ""
-    return f"{kind} of {values}, with {cycles}.{reason}"
+    motion = (
+        f"\nThe field moves {in_motion(choices['heading'], unit)}." if "heading" in choices else ""
+    )
+    return f"{kind} of {values}, with {cycles}.{reason}{motion}"
+
+
+def in_motion(motion: Heading, unit: str) -> str:
+    return heading(time="time unit" if unit == "step" else unit, **motion)
+
+
+def describe_motion(gp: SpatialTemporalGP, unit: str, choices: Choices) -> Iterator[str]:
+    if "heading" in choices:
+        yield f"motion: {in_motion(choices['heading'], unit)}"
+        gain = f"{choices['gain']:.0%}"
+        yield f"chosen on hidden cells: moving took {gain} off the error of a model at rest"
+    if isinstance(gp.mean, CellMeans):
+        yield "chosen on hidden cells: each cell has a level of its own, which stands still"
 
 
 def _periods(gp: SpatialTemporalGP) -> list[float]:
@@ -190,7 +208,7 @@ def describe_choices(choices: Choices, widths: Sequence[float]) -> Iterator[str]
     if "slant" in choices:
         yield "chosen: each row is shifted by a cell, to follow streaks along a diagonal"
     if "window" in choices:
-        yield "learnt from {:,} by {:,} by {:,} cells, about a plane".format(*choices["window"])
+        yield "learnt from {:,} by {:,} by {:,} cells".format(*choices["window"])
         yield "variances in gaps are then pooled over similar cells, and follow the local contrast"
     if "weight" in choices or "window" in choices:
         yield (

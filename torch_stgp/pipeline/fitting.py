@@ -25,6 +25,7 @@ from torch_stgp.pipeline.calibration import (
 from torch_stgp.pipeline.effect_choice import learn_with_covariates
 from torch_stgp.pipeline.encoding import Encoding, TimeEncoding, ValueEncoding
 from torch_stgp.pipeline.geometries import encoding_for_panel
+from torch_stgp.pipeline.geometries.motion import heading_of
 from torch_stgp.pipeline.plan import checked_device, plan_for
 from torch_stgp.pipeline.transform_choice import candidates, choose_transform
 from torch_stgp.pipeline.validation import Trial
@@ -105,6 +106,7 @@ def fit_panel(
     noted: Any = {
         "transform": chosen is not None,
         "slant": encoding.record().get("slant") or None,
+        "heading": heading_of(hidden.learnt.gp, task.geometry, rows),
         "usual_error": values.usual_error,
         "rows": len(rows.times) if len(rows.times) < len(panel.times) else None,
     }

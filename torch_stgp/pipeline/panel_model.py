@@ -21,6 +21,7 @@ from torch_stgp.pipeline.directions import ANGLE, Direction, component_names
 from torch_stgp.pipeline.encoding import Encoding
 from torch_stgp.pipeline.fitting import Fitted, fit_panel
 from torch_stgp.pipeline.geometries import encoding_for_model
+from torch_stgp.pipeline.geometries.motion import notes_on_motion
 from torch_stgp.pipeline.helpers import Help
 from torch_stgp.pipeline.inputs import as_panel
 from torch_stgp.pipeline.mean_notes import notes_on_means
@@ -223,13 +224,13 @@ class PanelModel:
 
     def notes(self, panel: Panel, places: Places | None = None) -> list[str]:
         """What applying the model assumes, at the panel's stations and at other `places`."""
+        applied = self.gp, self.choices or {}, self.encoding, panel, self.given(panel).values
         return [
             *self.encoding.values.notes(panel.values),
             *self.encoding.time.notes(panel.calendar),
             *self.encoding.places.notes(panel, places, self.gp),
-            *notes_on_means(
-                self.gp, self.choices or {}, self.encoding, panel, self.given(panel).values
-            ),
+            *notes_on_means(*applied),
+            *notes_on_motion(*applied),
         ]
 
     def predict(
@@ -304,6 +305,7 @@ class PanelModel:
                 self.transform, self.origin, choices.get("transform", False)
             ),
             *self.encoding.places.describe(self.gp, "longitude" in self.axes),
+            *description.describe_motion(self.gp, self.time_unit, choices),
             *description.describe_time(self.gp, self.time_unit, choices),
             *description.describe_level(self.gp, self.time_unit),
             *description.describe_choices(choices, self.widths),

@@ -87,7 +87,7 @@ class CompletePanel:
     def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
         """(count, N, M) with the covariance Σ: C times draws with the covariance C⁻¹.
 
-        That takes one random number for each cell, where running the state takes one for each state.
+        That takes one random number for each cell, and not one for each of its states.
         """
         white = normal((count, *self.shape), self.eigenvalues, generator)
         z = self.solve_rotated(white, draw=True)

@@ -21,6 +21,7 @@ from torch_stgp.kernels.graph import GraphAndDistance
 from torch_stgp.kernels.parameters import attach_prior
 from torch_stgp.kernels.spatial import Shared
 from torch_stgp.kernels.stations import Anchored
+from torch_stgp.means.cells import CellMeans
 from torch_stgp.means.stations import StationMeans
 from torch_stgp.means.timetable import Clock, Timetable
 from torch_stgp.model import SpatialTemporalGP
@@ -53,6 +54,7 @@ _CLASSES: dict[str, Any] = {
     "space/Graph": kernels.Graph,
     "space/GraphAndDistance": GraphAndDistance,
     "space/Shared": Shared,
+    "mean/CellMeans": CellMeans,
     "mean/StationMeans": StationMeans,
     "mean/Timetable": Timetable,
     **{f"mean/{name}": getattr(means, name) for name in means.__all__},
@@ -297,6 +299,7 @@ _ARGUMENTS: dict[str, Callable[[dict[str, Tensor], Description], Description]] =
         "bias": settings["bias"],
     },
     "space/Graph": lambda own, settings: {"adjacency": own["adjacency"], **settings},
+    "mean/CellMeans": lambda own, settings: _grid(own, settings) | {"table": own["table"]},
     "mean/Covariates": _covariates,
     "mean/StationMeans": lambda own, settings: {name: own[name] for name in ("locations", "table")},
     "mean/Timetable": lambda own, settings: {

@@ -66,9 +66,9 @@ class MovingSpace(LatticeSpace):
         if (lag := torus.time_to_return(velocity)) <= span and (left := correlation(lag)) > FADED:
             needed = [math.ceil(each) for each in torus.travel(velocity, span)]
             warnings.warn(
-                f"What leaves this MovingLattice at one edge comes back at the other after {lag:.2g} "
-                f"units of time, with a correlation of {left:.1f}. Over these times it takes a "
-                f"`margin` of {needed} cells or more to prevent that.",
+                f"What leaves this MovingLattice at one edge comes back at the other after "
+                f"{lag:.2g} units of time, with a correlation of {left:.1f}. Over these times it "
+                f"takes a `margin` of {needed} cells or more to prevent that.",
                 WrapAroundWarning,
                 stacklevel=2,
             )

@@ -113,7 +113,9 @@ class MovingLattice(Lattice):
         unit = math.radians(EARTH_RADIUS) if self.geographic else 1.0
         width = unit * widths_of(self.y, self.geographic).mean().item()
         columns, rows = len(self.x) + self.margin[0], len(self.y) + self.margin[1]
-        return Torus(Ring(self.x, columns, width, 360.0 * self.geographic), Ring(self.y, rows, unit))
+        return Torus(
+            Ring(self.x, columns, width, 360.0 * self.geographic), Ring(self.y, rows, unit)
+        )
 
     def sites(self, locations: Tensor) -> TorusSites:  # type: ignore[override]
         return TorusSites(self.modes, locations)

@@ -76,7 +76,9 @@ def _parts(stack: Stack, question: Question) -> Iterator[_Part]:
         if len(spells) > 1 and numpy.isin(query, times).any():  # error bars take whole spells
             query = numpy.union1d(query, times)
             kept = query.searchsorted(question.query[asked])
-        own = replace(stack.during(rows), span=numpy.ptp(numpy.append(times, query)) * bool(len(times)))
+        own = replace(
+            stack.during(rows), span=numpy.ptp(numpy.append(times, query)) * bool(len(times))
+        )
         part = question._replace(
             times=times,
             values=question.values[rows],
@@ -98,7 +100,7 @@ def estimate(gp: SpatialTemporalGP, stack: Stack, choices: Choices, question: Qu
             found = _prior(moved(gp, replace(stack, span=0.0)), stack, part.question)
         mean[part.asked], variance[part.asked] = found.mean[part.kept], found.variance[part.kept]
         reports.append(found.report)
-    if stack.levels is not None and (never := stack.missing.all(0)).any():
+    if stack.levels is not None and (never := numpy.asarray(stack.missing.all(0))).any():
         unseen = replace(stack, levels=unseen_variances(stack.levels, never)).mean()
         variance += unseen(_points(stack, question), None).numpy()
     return Answer(mean, variance, worst(reports))

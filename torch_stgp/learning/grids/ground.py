@@ -73,7 +73,7 @@ def unseen_variances(levels: Array, never: Array) -> Array:
     the nearest of them.
     """
     known, lags, squares = numpy.where(never, numpy.nan, levels), [0], [0.0]
-    for lag in 2 ** numpy.arange(int(numpy.log2(max(levels.shape)))):
+    for lag in (2**power for power in range(int(numpy.log2(max(levels.shape))))):
         steps = [(each[lag:] - each[:-lag]).ravel() for each in (known, known.T)]
         if len(found := (every := numpy.concatenate(steps))[~numpy.isnan(every)]):
             lags.append(lag)

@@ -31,7 +31,14 @@ class GridLearner:
 
     rounds, least_gain, favours_rival = 2, settings.LEAST_GAIN_ON_IMAGES, False
 
-    def __init__(self, whole: Stack, window: Stack, task: Task, hidden: numpy.ndarray, motion: Motion | None = None) -> None:
+    def __init__(
+        self,
+        whole: Stack,
+        window: Stack,
+        task: Task,
+        hidden: numpy.ndarray,
+        motion: Motion | None = None,
+    ) -> None:
         self._whole, self._task, self._hidden = whole, task, hidden.reshape(window.images.shape)
         self._motion = motion
         visible = replace(window, images=numpy.where(self._hidden, numpy.nan, window.images))

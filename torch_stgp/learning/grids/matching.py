@@ -38,7 +38,7 @@ class Matches:
         lags = numpy.diff(times[pairs], axis=1)[:, 0]
         kinds = (numpy.log(lags) * 200).round()  # lags within half a percent count as equal
         surfaces = (
-            self._surface(spectra, *pairs[kinds == kind].T, lags[kinds == kind].mean())
+            self._surface(spectra, pairs[kinds == kind], lags[kinds == kind].mean())
             for kind in numpy.unique(kinds)
         )
         self._surfaces = [each for each in surfaces if each.cells >= 1]
@@ -47,7 +47,9 @@ class Matches:
     def _spectra(self, images: Array) -> Array:
         return scipy.fft.rfft2(images.astype(numpy.float32), self._shape)
 
-    def _surface(self, spectra: list[Array], early: Array, late: Array, lag: float) -> _Surface:
+    def _surface(self, spectra: list[Array], pairs: Array, lag: float) -> _Surface:
+        early, late = pairs.T
+
         def summed(before: Array, after: Array) -> Array:
             sums = scipy.fft.irfft2((before[early].conj() * after[late]).sum(0), self._shape)
             rows, columns = 2 * self._reach + 1
@@ -100,7 +102,10 @@ def _slopes(images: Array) -> tuple[Array, Array]:
     blurred = numpy.divide(sums, cover, out=numpy.full_like(sums, numpy.nan), where=cover > 0.3)
     inner = slice(1, -1)
     slopes = numpy.stack(
-        [blurred[:, inner, 2:] - blurred[:, inner, :-2], blurred[:, 2:, inner] - blurred[:, :-2, inner]]
+        [
+            blurred[:, inner, 2:] - blurred[:, inner, :-2],
+            blurred[:, 2:, inner] - blurred[:, :-2, inner],
+        ]
     )
     known = ~numpy.isnan(slopes).any(0)
     slopes = numpy.where(known, slopes, 0.0)

@@ -13,6 +13,7 @@ from torch_stgp.support.arrays import mean_of
 from torch_stgp.support.layout import is_even
 
 _LOOKED_AT = 2**20  # cells of all images, at most, to tell when they change
+_ROUNDS = 1  # of fitting the levels and the velocity in turn
 
 Array = numpy.ndarray
 
@@ -38,51 +39,46 @@ def lively_part(stack: Stack) -> Stack:
 
 
 def find_motion(stack: Stack, hidden: Array) -> Motion | None:
-    """From the cells that are not `hidden` (N, R, C). None if none beats standing still."""
+    """From the cells that are not `hidden` (N, R, C). None if no velocity clearly beats rest."""
     visible = replace(stack, images=numpy.where(hidden, numpy.nan, stack.images))
-    bare, grounded = (_search(visible, on_ground, numpy.zeros(2)) for on_ground in (False, True))
+    bare, grounded = (_search(visible, Motion([0.0, 0.0], each)) for each in (False, True))
     if grounded is None:
-        return bare and _motion(stack, bare, False)
-    truth = stack.images
-    before = _errors(visible, numpy.zeros(2) if bare is None else numpy.array(bare), truth, False)
-    after = _errors(visible, numpy.array(grounded), truth, True)
+        return bare
+    before = _errors(visible, bare or Motion([0.0, 0.0], False), stack.images)
+    after = _errors(visible, grounded, stack.images)
     scored = hidden & ~numpy.isnan(before + after)
-    if is_clear_gain(after[scored] ** 2, before[scored] ** 2):
-        return _motion(stack, grounded, True)
-    return bare and _motion(stack, bare, False)
+    return grounded if is_clear_gain(after[scored] ** 2, before[scored] ** 2) else bare
 
 
-def adapted(stack: Stack, learnt: Motion) -> Motion:
+def adapted(stack: Stack, usual: Motion) -> Motion:
     """With the velocity that these images show, if that clearly suits them better."""
-    if not can_move(stack) or len((part := lively_part(stack)).times) < 2:
-        return learnt
-    found = _search(part, learnt.on_ground, numpy.array(learnt.velocity) / stack.steps)
-    return learnt if found is None else _motion(stack, found, learnt.on_ground)
+    if not (can_move(stack) and can_move(part := lively_part(stack))):
+        return usual
+    return _search(part, usual) or usual
 
 
-def _motion(stack: Stack, cells: list[float], on_ground: bool) -> Motion:
-    return Motion((cells * stack.steps).tolist(), on_ground)
-
-
-def _search(stack: Stack, on_ground: bool, usual: Array) -> list[float] | None:
-    """A velocity in cells that clearly beats the `usual` one."""
-    times, images = stack.times.numpy(), stack.images
+def _search(stack: Stack, usual: Motion) -> Motion | None:
+    """Of the same kind as the `usual` motion, if another velocity is clearly better."""
+    times, images, on_ground = stack.times.numpy(), stack.images, usual.on_ground
     if on_ground and len(times) < settings.LEAST_FOR_GROUND:
         return None
+
+    def gains(matches: Matches, velocity: Array, before: Array) -> bool:
+        return bool(matches.score(velocity) - matches.score(before) > settings.LEAST_GAIN_OF_MATCH)
+
     matches = Matches(times, images - mean_of(images, 0) if on_ground else images)
     velocity = matches.best()
-    if matches.score(velocity) < matches.score(numpy.zeros(2)) + settings.LEAST_GAIN_OF_MATCH:
-        if not usual.any():
-            return None
-    elif on_ground:  # the means hold some of what moves, and so hold it back
-        matches = Matches(times, images - levels_beneath(times, images, velocity))
-        velocity = matches.best()
-    gain = matches.score(velocity) - matches.score(usual)
-    return velocity.tolist() if gain > settings.LEAST_GAIN_OF_MATCH else None
+    if on_ground and gains(matches, velocity, numpy.zeros(2)):
+        for _ in range(_ROUNDS):  # the means hold some of what moves, and so hold it back
+            matches = Matches(times, images - levels_beneath(times, images, velocity))
+            velocity = matches.best()
+    if not gains(matches, velocity, usual.velocity / stack.steps):
+        return None
+    return Motion((velocity * stack.steps).tolist(), on_ground)
 
 
-def _errors(stack: Stack, velocity: Array, truth: Array, on_ground: bool) -> Array:
+def _errors(stack: Stack, motion: Motion, truth: Array) -> Array:
     """(N, R, C): of carrying each image on to the next. They are NaN where it is not known."""
-    times, images = stack.times.numpy(), stack.images
-    levels = levels_beneath(times, images, velocity) if on_ground else 0.0
-    return truth - levels - carried(times, images - levels, velocity)
+    levels = stack.moving(motion).levels if motion.on_ground else 0.0
+    velocity = motion.velocity / stack.steps
+    return truth - levels - carried(stack.times.numpy(), stack.images - levels, velocity)

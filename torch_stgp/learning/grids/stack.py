@@ -119,7 +119,7 @@ class Stack:
         return numpy.stack([numpy.roll(image, shift, (1, 0)) for image, shift in pairs])
 
     def to_frame(self, images: numpy.ndarray, margin: Any) -> numpy.ndarray:
-        """Any `images` (N, R, C), `padded` and shifted by whole cells so that the field lies still."""
+        """Any `images` (N, R, C), `padded`, and shifted by whole cells to follow the field."""
         return images if self.velocity is None else self._rolled(self.padded(images, margin), 1)
 
     def from_frame(self, images: numpy.ndarray) -> numpy.ndarray:

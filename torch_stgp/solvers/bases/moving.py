@@ -112,7 +112,9 @@ class MovingLoadings(LatticeLoadings):
         return super().field(self.basis.modes.turned(amplitudes, self.basis.phases(-self.velocity)))
 
     def amplitudes(self, weights: Tensor) -> Tensor:
-        return self.basis.modes.turned(super().amplitudes(weights), self.basis.phases(self.velocity))
+        return self.basis.modes.turned(
+            super().amplitudes(weights), self.basis.phases(self.velocity)
+        )
 
     def weights_in_frame(self, weights: Tensor) -> tuple[Tensor, LatticeLoadings]:
         at_nodes = self.basis.modes.synthesise(self.amplitudes(weights))

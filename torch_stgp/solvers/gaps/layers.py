@@ -82,7 +82,9 @@ class LayeredPreconditioner(Preconditioner):
         rows, followed = torch.arange(count).to(spectra), seen * self._phases
         if count >= 2 * _SLOW:
             nearness = (-(((rows[:, None] - rows) / _SLOW) ** 2)).exp()
-            layers += self._layers(passing - quick, _mixed(nearness, followed) * self._phases.conj())
+            layers += self._layers(
+                passing - quick, _mixed(nearness, followed) * self._phases.conj()
+            )
         lasting = self._layers((spectra - passing)[-1:], followed.sum(0, keepdim=True))
         return _Bands(patterns.float(), finest.spectra, layers, list(lasting))
 

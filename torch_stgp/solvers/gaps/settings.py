@@ -56,7 +56,7 @@ class GapSettings:
 
 @dataclass(frozen=True, kw_only=True)
 class RoughSamples(GapSettings):
-    """For a caller who knows that few of the gaps matter, and so stops the samples' solves early."""
+    """For a caller who knows that few of the gaps matter: the samples' solves stop early."""
 
     tolerance_of_samples: float
 
