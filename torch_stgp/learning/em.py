@@ -54,7 +54,7 @@ def _challenge(task: Task) -> tuple[Learnt, HeldOut] | None:
         model, imputed = _train(learner)
         trial = learner.attempt(model)
     after = (learner.spread * trial.errors) ** 2
-    if not is_clear_gain(after, before, least=learner.least_gain):
+    if not is_clear_gain(after, before, least=settings.LEAST_GAIN_OF_CHALLENGERS):
         return None
     learnt, held_out = _conclude(learner, part, hidden, model, imputed, trial)
     learnt.choices["gain"] = float(1 - (after.sum() / before.sum()) ** 0.5)

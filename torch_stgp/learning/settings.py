@@ -43,6 +43,8 @@ AMPLE_EVIDENCE = 15
 # Under clouds the solves of learning stop early, and a later candidate goes on from an earlier
 # one's solution. That alone is worth some 6% of the squared error.
 LEAST_GAIN_ON_IMAGES = 0.1
+# A moving model is slower, and drags its cycles along. It gains more in forecasts than in gaps.
+LEAST_GAIN_OF_CHALLENGERS = 0.04
 # A profile is a table, where harmonics can follow the seasons. A slight gain is not worth that.
 LEAST_GAIN_OF_PROFILES = 0.02
 BATCHES = 20  # of neighbouring cells, whose scatter gives that standard error

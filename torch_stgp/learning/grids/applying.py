@@ -35,7 +35,7 @@ def as_learnt(gp: SpatialTemporalGP, choices: Choices, stack: Stack) -> Stack:
     if on_ground and fewer and (levels := _learnt_levels(gp, stack)) is not None:
         above = replace(stack, images=stack.images - levels)
         return replace(stack.moving(adapted(above, Motion(velocity, False))), levels=levels)
-    on_ground &= len(stack.times) >= settings.LEAST_FOR_GROUND
+    on_ground &= len(stack.times) > 1  # one image would be all level
     return stack.moving(adapted(stack, Motion(velocity, on_ground)))
 
 

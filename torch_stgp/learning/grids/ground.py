@@ -10,8 +10,10 @@ from scipy.sparse.linalg import cg
 
 from torch_stgp.learning.baselines import coarse_to_fine
 
-# Of the moving part, from one image to the next. The levels are unbiased whatever the true one is.
-_CORRELATION = 0.9
+# The correlation of the moving part from one image to the next, in its detail and in its large
+# patterns. The levels are unbiased whatever the true ones are.
+_IN_DETAIL, _IN_LARGE = 0.9, 0.995
+_LARGE = 4.0  # cells: the radius of the blur that parts the two
 _WHOLE = 1 - 1e-6  # the weight of known cells in an interpolation that has all that it needs
 
 Array = numpy.ndarray
@@ -41,6 +43,11 @@ def carried(times: Array, images: Array, velocity: Array) -> Array:
 
 def levels_beneath(times: Array, images: Array, velocity: Array) -> Array:
     """(R, C), linear in `images` (N, R, C). Cells that never have a value are interpolated."""
+    fine, coarse = (_levels(times, images, velocity, each) for each in (_IN_DETAIL, _IN_LARGE))
+    return fine + ndimage.gaussian_filter(coarse - fine, _LARGE)
+
+
+def _levels(times: Array, images: Array, velocity: Array, correlation: float) -> Array:
     seen, shape = ~numpy.isnan(images).reshape(len(images), -1), images.shape[1:]
     means = numpy.nansum(images, 0).ravel() / seen.sum(0).clip(1)
     rest = numpy.where(seen, images.reshape(seen.shape) - means, 0.0)
@@ -54,10 +61,10 @@ def levels_beneath(times: Array, images: Array, velocity: Array) -> Array:
         later, lag = 1 + numpy.flatnonzero(kinds == kind), lags[kinds == kind].mean()
         shift = shift_matrix(shape, lag * velocity)
         paired = seen[later] & (seen[later - 1] @ shift.T > _WHOLE)
-        step = sparse.eye_array(len(means)) - _CORRELATION * shift
-        changes = (rest[later] - _CORRELATION * rest[later - 1] @ shift.T) * paired
-        matrix += step.T @ sparse.diags_array(paired.sum(0) / (1 - _CORRELATION**2)) @ step
-        pull += changes.sum(0) @ step / (1 - _CORRELATION**2)
+        step = sparse.eye_array(len(means)) - correlation * shift
+        changes = (rest[later] - correlation * rest[later - 1] @ shift.T) * paired
+        matrix += step.T @ sparse.diags_array(paired.sum(0) / (1 - correlation**2)) @ step
+        pull += changes.sum(0) @ step / (1 - correlation**2)
         alone[later] = seen[later] & ~paired
     never = ~seen.any(0)
     matrix += sparse.diags_array(alone.sum(0) + 1.0 * never)

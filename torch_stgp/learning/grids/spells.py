@@ -45,7 +45,7 @@ def spells_of(stack: Stack, query: Array) -> Iterator[Spell]:
         return
     span, overlap = numpy.ptp(query[~far]), _OVERLAP * length
     count = max(1, math.ceil((span - 2 * overlap) / (length - 2 * overlap)))
-    parts = ((query - query[~far].min()) * count / max(span, step)).astype(int).clip(max=count - 1)
+    parts = ((query - query[~far].min()) * count / (span or 1.0)).astype(int).clip(max=count - 1)
     for part in numpy.unique(parts[~far]):
         asked = numpy.flatnonzero(~far & (parts == part))
         start, end = query[asked].min(), query[asked].max()
