@@ -37,7 +37,7 @@ SUITES = {
     "ghcn": [(6575, 3955)],
     "lattice": [(6575, 64 * 62)],
 }
-JOBS = ("jobs", "rows", "ecad", "images", "million")  # the suites of whole commands
+JOBS = ("jobs", "rows", "ecad", "images", "radar", "million")  # the suites of whole commands
 PEERS = ("celerite2", "joint", "dense", "kronecker", "kronecker+gradient")
 PATIENCE = {
     "colorado": 5,
@@ -269,6 +269,8 @@ def commands(suite: str, options: argparse.Namespace) -> Iterator[dict[str, Any]
         earlier = whole_jobs.checked_out(options.earlier, folder)
         if suite == "jobs":
             timed = whole_jobs.jobs(options.data.resolve(), folder, earlier, options.skip)
+        elif suite == "radar":
+            timed = images.radar(options.data.resolve(), folder, earlier)
         else:
             timed = whole_jobs.ecad(options.ecad.resolve(), folder, earlier, options.earlier_years)
     print()

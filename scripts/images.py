@@ -1,9 +1,10 @@
-"""Time and score `stgp fill`, with no flags, on satellite images and on large made-up grids."""
+"""Time and score `stgp fill`, with no flags, on satellite and radar images, and on large made-up grids."""
 
 import subprocess
 import sys
 import time
 from collections.abc import Iterator
+from operator import itemgetter
 from pathlib import Path
 
 import numpy
@@ -58,6 +59,31 @@ def satellites(public: Path, folder: Path, skip: list[str]) -> Iterator[tuple[st
             for k, cloud in enumerate(file.clouds.values > 0, 1):
                 mask = test.any((1, 2), keepdims=True) & cloud
                 yield f"{name}, cloud {k} ({cloud.mean():.0%})", filled(file.value, mask, folder)
+
+
+def radar(public: Path, folder: Path, earlier: Path) -> Iterator[tuple[str, Row]]:
+    """A field that moves: filled and forecast by this checkout, and by an `earlier` one."""
+    file = xarray.load_dataset(public / "panels/radar.nc")
+    source, target = folder / "radar.nc", folder / "estimates.nc"
+    for name, mask in [
+        ("outages", "test"),
+        ("frames", "test_frames"),
+        ("forecast", "test_forecast"),
+    ]:
+        test, command = file[mask].values > 0, ["fill", source, "--out", target]
+        seen, rows = file.value.where(~test), slice(None)
+        if name == "forecast":
+            rows = test.any((1, 2))
+            seen, command = seen[~rows], ["forecast", *command[1:], "--steps", rows.sum()]
+        seen.to_netcdf(source)
+        runs = {}
+        for package in (earlier, whole_jobs.ROOT):
+            runs[package] = min(
+                (whole_jobs.run(command, package) for _ in range(3)), key=itemgetter("seconds")
+            )
+            runs[package]["scores"] = scores(file.value[rows], test[rows], target)
+        before = {"seconds": runs[earlier]["seconds"], **runs[earlier]["scores"]}
+        yield f"radar, {name}", runs[whole_jobs.ROOT] | {"peer": (earlier.name, before)}
 
 
 def made_up(side: int, count: int = 12) -> tuple[xarray.DataArray, numpy.ndarray]:

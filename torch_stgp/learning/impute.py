@@ -114,7 +114,10 @@ class Imputer:
         return variances, scores.masked_fill(missing, torch.nan)
 
     def replicated(self, gp: SpatialTemporalGP, count: int) -> Replicated:
-        generator = torch.Generator(self.device).manual_seed(self.seed)
-        drawn = self._panel(gp).draw(count, generator).cpu()
+        if self.values.shape[1] == len(self.locations):
+            drawn = simulate(self._on_device(gp), self.locations, self.times, count, self.seed)
+        else:  # the cells of a margin have no location
+            drawn = self._panel(gp).draw(count, torch.Generator(self.device).manual_seed(self.seed))
+        drawn = drawn.cpu()
         panels = self._completed(gp, torch.cat([self.values[None], drawn]))
         return Replicated(panels[0], panels[1:], drawn - panels[1:])

@@ -13,7 +13,7 @@ from torch_stgp.support.arrays import mean_of
 from torch_stgp.support.layout import is_even
 
 _LOOKED_AT = 2**20  # cells of all images, at most, to tell when they change
-_ROUNDS = 1  # of fitting the levels and the velocity in turn
+_LIVELY = 0.8  # of the mean change
 
 Array = numpy.ndarray
 
@@ -26,7 +26,7 @@ def can_move(stack: Stack) -> bool:
 
 
 def lively_part(stack: Stack) -> Stack:
-    """A window of a few images in a row: the last that change half as much as usual, or more.
+    """A window of a few images in a row: the last that change about as much as usual.
 
     A dry spell shows no motion, and older images may show another.
     """
@@ -34,7 +34,7 @@ def lively_part(stack: Stack) -> Stack:
     stride = 1 + int((stack.images.size / _LOOKED_AT) ** 0.5)
     changes = numpy.nansum(abs(numpy.diff(stack.images[:, ::stride, ::stride], axis=0)), (1, 2))
     sums = numpy.convolve(changes, numpy.ones(count - 1), "valid")
-    first = numpy.flatnonzero(sums >= sums.mean() / 2)[-1]
+    first = numpy.flatnonzero(sums >= _LIVELY * sums.mean())[-1]
     return stack.during(slice(first, first + count)).window()
 
 
@@ -69,9 +69,9 @@ def _search(stack: Stack, usual: Motion) -> Motion | None:
     matches = Matches(times, images - mean_of(images, 0) if on_ground else images)
     velocity = matches.best()
     if on_ground and gains(matches, velocity, numpy.zeros(2)):
-        for _ in range(_ROUNDS):  # the means hold some of what moves, and so hold it back
-            matches = Matches(times, images - levels_beneath(times, images, velocity))
-            velocity = matches.best()
+        # The means hold some of what moves, and so hold it back.
+        matches = Matches(times, images - levels_beneath(times, images, velocity))
+        velocity = matches.best()
     if not gains(matches, velocity, usual.velocity / stack.steps):
         return None
     return Motion((velocity * stack.steps).tolist(), on_ground)
