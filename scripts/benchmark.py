@@ -295,7 +295,9 @@ def main() -> None:
     parser.add_argument("--earlier", default="8ea9016", help="the commit to time beside the jobs")
     parser.add_argument("--earlier-years", type=int, default=2, help="of ECA&D, for that commit")
     options = parser.parse_args()
-    given = dict.fromkeys(("jobs", "rows", "images"), options.data) | {"ecad": options.ecad}
+    given = dict.fromkeys(("jobs", "rows", "images", "radar"), options.data) | {
+        "ecad": options.ecad
+    }
     options.suites = options.suites or [*SUITES, *filter(given.get, JOBS)]
     if lacking := [suite for suite in options.suites if not given.get(suite, True)]:
         parser.error(f"{lacking[0]} needs --{'ecad' if lacking[0] == 'ecad' else 'data'}")

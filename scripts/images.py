@@ -76,14 +76,13 @@ def radar(public: Path, folder: Path, earlier: Path) -> Iterator[tuple[str, Row]
             rows = test.any((1, 2))
             seen, command = seen[~rows], ["forecast", *command[1:], "--steps", rows.sum()]
         seen.to_netcdf(source)
-        runs = {}
-        for package in (earlier, whole_jobs.ROOT):
-            runs[package] = min(
-                (whole_jobs.run(command, package) for _ in range(3)), key=itemgetter("seconds")
-            )
-            runs[package]["scores"] = scores(file.value[rows], test[rows], target)
-        before = {"seconds": runs[earlier]["seconds"], **runs[earlier]["scores"]}
-        yield f"radar, {name}", runs[whole_jobs.ROOT] | {"peer": (earlier.name, before)}
+        runs: dict[Path, list[Row]] = {earlier: [], whole_jobs.ROOT: []}
+        for package in 3 * list(runs):  # in turns, so that both meet the machine's noise alike
+            row = whole_jobs.run(command, package)
+            runs[package].append(row | {"scores": scores(file.value[rows], test[rows], target)})
+        before, now = (min(each, key=itemgetter("seconds")) for each in runs.values())
+        peer = earlier.name, {"seconds": before["seconds"], **before["scores"]}
+        yield f"radar, {name}", now | {"peer": peer}
 
 
 def made_up(side: int, count: int = 12) -> tuple[xarray.DataArray, numpy.ndarray]:

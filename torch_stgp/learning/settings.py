@@ -52,7 +52,7 @@ LEAST_GAIN_OF_HELPERS = 0.01  # of the absolute error, since each costs a solve 
 LEAST_SCORE_OF_COVARIATES = 3.0  # standard errors, by which an effect must differ from none
 
 # Motion. It is learnt from a few images in a row, since a margin must be as wide as they travel.
-IMAGES_FOR_MOTION = 16
+IMAGES_FOR_MOTION = 12
 LEAST_SIDE_FOR_MOTION = 8  # cells: on a narrower grid, slopes have no room to be compared
 LEAST_FOR_GROUND = 4  # images, to tell what stands still from what moves
 LEAST_GAIN_OF_MATCH = 0.1  # in the log of the variance that is left. Less is not worth a trial

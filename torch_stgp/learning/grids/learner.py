@@ -42,7 +42,9 @@ class GridLearner:
         self._whole, self._task, self._hidden = whole, task, hidden.reshape(window.images.shape)
         self._motion = motion
         visible = replace(window, images=numpy.where(self._hidden, numpy.nan, window.images))
-        visible = visible.moving(motion) if motion else visible
+        if motion:  # a fill has all images to find the levels from, and so has this
+            levels = whole.with_part(visible).moving(motion).levels
+            visible = replace(visible.moving(Motion(motion.velocity, False)), levels=levels)
         self._visible, mean, self.spread = visible.standardised()
         self.values = replace(visible, images=(window.images - mean) / self.spread).at_nodes
         self.imputer = self._visible.imputer(task.device, task.seed)
@@ -102,7 +104,10 @@ class GridLearner:
         return True
 
     def attempt(self, model: Model, imputer: Imputer | None = None) -> Trial:
-        imputed = self.impute(model, imputer or self.imputer)
+        imputer = imputer or self.imputer
+        if self._motion:
+            imputer = replace(imputer, tolerance=settings.SCORING_IN_MOTION)
+        imputed = self.impute(model, imputer)
         return Trial(model, imputed, self._errors(imputed.data))
 
     def rival(self, plain: Trial, imputed: Replicated) -> Trial | None:
@@ -129,8 +134,9 @@ class GridLearner:
         local = pooled * error_bars.contrast(visible, replicate)[hidden]
         # A width compares the errors with those of the replicates, which were solved as roughly.
         self._widths = [Errors(best.errors, each).width() for each in (pooled, local)]
-        tolerance = settings.SCORING_IN_MOTION if self._motion else settings.SCORING_TOLERANCE
-        mean = self.imputer.refined(self._gp(best.model), imputed.data, tolerance)
+        if self._motion:  # its attempt was close enough
+            return Errors(best.errors, local)
+        mean = self.imputer.refined(self._gp(best.model), imputed.data, settings.SCORING_TOLERANCE)
         errors = Errors(self._errors(mean), local)
         ratio = errors.needed_width() / max(Errors(best.errors, local).needed_width(), 1e-300)
         return errors._replace(variances=local * max(ratio, 1e-3) ** 2)

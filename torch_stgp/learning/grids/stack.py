@@ -19,6 +19,7 @@ from torch_stgp.training.starts import spread_of
 _CELLS, _LEAST_AREA, _MOST_CELLS = 600_000, 2500, 3_000_000  # of a window
 _LEAST_IMAGES = 40  # of a smaller one, if there are so many
 _TOLERANCE = 5e-2  # of a solve, next to the size of a draw
+_TOLERANCE_IN_MOTION = 0.1  # where most of a residual lies in the margin
 _REPLICATED_CELLS = 500_000  # of all simulated replicates, of which there are one to three
 _COST_OF_MOTION = 3  # of a solve for a moving field, next to one at rest
 _WIDEST_MARGIN = 5  # sides of the grid
@@ -67,6 +68,16 @@ class Stack:
 
     def during(self, rows: slice) -> "Stack":
         return replace(self, times=self.times[rows], images=self.images[rows])
+
+    def with_part(self, part: "Stack") -> "Stack":
+        """All its images within the window of a `part`, with those of the part in their place."""
+        rows, columns = (
+            numpy.isin(self.layout.y, part.layout.y),
+            numpy.isin(self.layout.x, part.layout.x),
+        )
+        images = self.images[:, rows][:, :, columns]
+        images[numpy.isin(self.times, part.times)] = part.images
+        return Stack(part.layout, self.times, images)
 
     def moving(self, motion: Motion) -> "Stack":
         """As a field with this `motion`, and with margins for its own times."""
@@ -140,7 +151,8 @@ class Stack:
 
     def imputer(self, device: torch.device, seed: int) -> Imputer:
         nodes = self.lattice(None, 1.0).locations
-        return Imputer(nodes, self.times, self.at_nodes, device, seed, _TOLERANCE)
+        tolerance = _TOLERANCE if self.velocity is None else _TOLERANCE_IN_MOTION
+        return Imputer(nodes, self.times, self.at_nodes, device, seed, tolerance)
 
     def window(self, cells: int | None = None) -> "Stack":
         """All of it if that is affordable, and else its last images where they are best seen.

@@ -20,6 +20,7 @@ from torch_stgp.solvers.gaps.preconditioner import Preconditioner
 
 _SLOW = 3  # images: a slow change takes at least so many
 _FIRST = 0.1  # as in `levels`. It is less here, since each layer costs more
+_SHARED = 0.3  # of the slow band, if it joins the quick one
 _PULL = 0.5  # of each value nearby on a taper
 
 
@@ -73,18 +74,19 @@ class LayeredPreconditioner(Preconditioner):
         # The patterns come in rising order of their variance, so the slowest is the last.
         patterns, variances = patterns_in_time(self.cells.panel)
         spectra, count = self._modes.by_wave(variances).float(), len(patterns)
-        seen = torch.fft.rfft2((~self._gaps.missing).float().unflatten(1, self._modes.shape))
+        missing = self._gaps.missing
+        seen = torch.fft.rfft2((~missing).float().unflatten(1, self._modes.shape))
         if count == 1:
             finest, *layers = self._layers(spectra, seen)
             return _Bands(patterns.float(), finest.spectra, layers, [])
         quick, passing = (capped(spectra, spectra[-1 - k]) for k in (max(1, count // _SLOW), 1))
-        finest, *layers = self._layers(quick, seen)
+        # Without clouds, slow changes are free about where quick ones are, and share their layers.
+        apart = count >= 2 * _SLOW and bool((missing != missing[0]).any())
+        finest, *layers = self._layers(quick if apart else quick.lerp(passing, _SHARED), seen)
         rows, followed = torch.arange(count).to(spectra), seen * self._phases
-        if count >= 2 * _SLOW:
+        if apart:
             nearness = (-(((rows[:, None] - rows) / _SLOW) ** 2)).exp()
-            layers += self._layers(
-                passing - quick, _mixed(nearness, followed) * self._phases.conj()
-            )
+            layers += self._layers(passing - quick, _mixed(nearness, followed) * self._undone)
         lasting = self._layers((spectra - passing)[-1:], followed.sum(0, keepdim=True))
         return _Bands(patterns.float(), finest.spectra, layers, list(lasting))
 
