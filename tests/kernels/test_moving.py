@@ -26,6 +26,7 @@ from torch_stgp import (
 from torch_stgp.inference.spaces import lattice as lattice_space
 from torch_stgp.kernels import MovingLattice, WrapAroundWarning
 from torch_stgp.kernels.lattice import torus
+from torch_stgp.model import prior_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_stgp.kernels.WrapAroundWarning")
 
@@ -350,3 +351,27 @@ def test_what_it_cannot_do_is_named():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+@pytest.mark.parametrize("lattice", ["margins", "torus"])
+@torch.no_grad()
+def test_the_draws_of_a_whole_panel_have_its_covariance(lattice):
+    gp, locations, times, values = case(lattice, "by-scale", steps=3)
+    panel = prior_of(gp).panel(locations, times, gp.noise)
+    draws = panel.draw(5000, torch.Generator().manual_seed(0))
+    draws = draws[..., gp.spatial_kernel.modes.nodes_at(locations)]
+    factor = Moving(gp, locations, times, values).factor
+    assert_draws_follow(draws, 0 * values, factor @ factor.mT)
+
+
+@pytest.mark.parametrize("outage", [False, True])
+@torch.no_grad()
+def test_the_margin_and_a_lasting_outage_take_few_iterations(outage):
+    lattice = MovingLattice(range(48), range(40), (0.9, -0.4), nu=1.0, lengthscale=15.0)
+    settings = GapSettings(tolerance=1e-4)
+    gp = SpatialTemporalGP(lattice, kernels.Exponential(lengthscale=20.0), 1e-4, gaps=settings)
+    values = gp.sample(1, lattice.locations, range(12), torch.Generator().manual_seed(0))[0]
+    values.view(12, 40, 48)[4 : 4 + 4 * outage, 10:28, 12:34] = torch.nan
+    posterior = gp(lattice.locations, range(12), values)
+    posterior.predict()
+    assert posterior.report.iterations < 100

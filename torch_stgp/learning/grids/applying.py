@@ -76,9 +76,7 @@ def _parts(stack: Stack, question: Question) -> Iterator[_Part]:
         if len(spells) > 1 and numpy.isin(query, times).any():  # error bars take whole spells
             query = numpy.union1d(query, times)
             kept = query.searchsorted(question.query[asked])
-        own = replace(
-            stack.during(rows), span=numpy.ptp(numpy.append(times, query)) * bool(len(times))
-        )
+        own = stack.during(rows).lasting(query)
         part = question._replace(
             times=times,
             values=question.values[rows],

@@ -69,6 +69,11 @@ class Stack:
     def during(self, rows: slice) -> "Stack":
         return replace(self, times=self.times[rows], images=self.images[rows])
 
+    def lasting(self, times: numpy.ndarray) -> "Stack":
+        """With margins for its own times, and for these."""
+        every = numpy.append(self.times, times)
+        return replace(self, span=numpy.ptp(every) if len(self.times) else 0.0)
+
     def with_part(self, part: "Stack") -> "Stack":
         """All its images within the window of a `part`, with those of the part in their place."""
         rows, columns = (

@@ -10,6 +10,7 @@ from torch_stgp.learning.geometry import Choices, Heading
 from torch_stgp.learning.grids.applying import as_learnt
 from torch_stgp.learning.grids.spells import spells_of
 from torch_stgp.learning.grids.stack import Stack
+from torch_stgp.means.cells import CellMeans
 from torch_stgp.model import SpatialTemporalGP
 from torch_stgp.pipeline.description import in_motion
 from torch_stgp.support.layout import Layout
@@ -51,6 +52,8 @@ def notes_on_motion(
     if stack.velocity and stack.velocity != gp.spatial_kernel.velocity.tolist():
         own = in_motion(_heading(stack.velocity, layout, panel), encoding.time.time_unit)
         notes.append(f"These images move otherwise than the model's, so it follows them {own}.")
+    if isinstance(gp.mean, CellMeans) and stack.levels is None:
+        notes.append("One image of other ground cannot show what stands still, so none of it does.")
     if len(list(spells_of(stack, times))) > 1:
         notes.append("The field travels far, so each time is estimated from the images near it.")
     return notes
