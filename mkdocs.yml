@@ -53,6 +53,7 @@ nav:
       - sensors.md
       - quantities.md
       - lattices.md
+      - motion.md
   - Working with tensors:
       - model.md
       - kernels.md
@@ -73,6 +74,7 @@ nav:
       - methods/intervals.md
       - methods/quantities.md
       - methods/lattices.md
+      - methods/motion.md
       - methods/backends.md
       - methods/format.md
       - code.md

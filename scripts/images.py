@@ -1,4 +1,4 @@
-"""Time and score `stgp fill`, with no flags, on satellite and radar images, and on large made-up grids."""
+"""Time and score `stgp fill`, with no flags, on real images and on large made-up grids."""
 
 import subprocess
 import sys
@@ -12,6 +12,9 @@ import whole_jobs
 import xarray
 from whole_jobs import Row
 
+from torch_stgp.data import Panel
+from torch_stgp.evaluation.baselines import last_value
+from torch_stgp.evaluation.persistence import MovingPersistence
 from torch_stgp.learning.hiding import clouds
 
 PEERS = {"heaton_satellite": "gpboost", "alboran_sst": "pydineof", "lst_madrid": "pydineof"}
@@ -61,6 +64,19 @@ def satellites(public: Path, folder: Path, skip: list[str]) -> Iterator[tuple[st
                 yield f"{name}, cloud {k} ({cloud.mean():.0%})", filled(file.value, mask, folder)
 
 
+def persistence(truth: xarray.DataArray, test: numpy.ndarray) -> Row:
+    """The RMSE of the last value, and where whole images are hidden of the last one slid along."""
+    panel = Panel.from_xarray(truth.where(~test))
+    estimates = {"last value": last_value(panel.values, numpy.nanmean(panel.values))}
+    if test[test.any((1, 2))].all():
+        moving = MovingPersistence.of(panel)
+        estimates["slid along"] = [moving.estimate(row, before=row) for row in range(len(test))]
+    return {
+        name: float(((numpy.reshape(each, test.shape) - truth.values)[test] ** 2).mean() ** 0.5)
+        for name, each in estimates.items()
+    }
+
+
 def radar(public: Path, folder: Path, earlier: Path) -> Iterator[tuple[str, Row]]:
     """A field that moves: filled and forecast by this checkout, and by an `earlier` one."""
     file = xarray.load_dataset(public / "panels/radar.nc")
@@ -82,6 +98,7 @@ def radar(public: Path, folder: Path, earlier: Path) -> Iterator[tuple[str, Row]
             runs[package].append(row | {"scores": scores(file.value[rows], test[rows], target)})
         before, now = (min(each, key=itemgetter("seconds")) for each in runs.values())
         peer = earlier.name, {"seconds": before["seconds"], **before["scores"]}
+        now["scores"] |= persistence(file.value, test)
         yield f"radar, {name}", now | {"peer": peer}
 
 

@@ -15,6 +15,7 @@ from tests.gpu import pretend
 from tests.gpu.pretend import DEVICE, Remote, card, from_host, work
 from tests.gpu.questions import QUESTIONS, ROUTES, answers, assert_same_answers, posed
 from tests.oracle import assert_close
+from tests.pictures import drifting
 from tests.problems import model, problem, random, tensor
 from torch_stgp import GapSettings, adapter, fit, kalman, kernels, pipeline, sysid
 from torch_stgp.cli import main
@@ -94,7 +95,7 @@ def test_the_device_counts_operators_and_waits():
 
 
 @pytest.mark.parametrize(
-    ("kernel", "route"), [("paper", "exact"), *product(["by-scale", "lattice"], ROUTES)]
+    ("kernel", "route"), [("paper", "exact"), *product(["by-scale", "lattice", "moving"], ROUTES)]
 )
 def test_answers_equal_those_on_the_cpu(kernel, route, quick):
     assert_same_answers(answers(DEVICE, kernel, route), answers("cpu", kernel, route))
@@ -240,6 +241,18 @@ def test_whole_jobs(data, basis, as_cuda, tmp_path):
         assert there.model.gp.raw_noise.device == DEVICE
         assert on_cpu.gp.raw_noise.is_cpu
         numpy.testing.assert_allclose(there.fields["mean"], here.fields["mean"], atol=1e-5)
+
+
+def test_a_field_that_moves_over_ground(as_cuda):
+    weather = drifting(count=6, shape=(16, 18)) + 3 * random(16, 18).numpy()
+    options = {"basis": "lattice", "progress": False}
+    learnt = pipeline.fit(weather, device="cuda", **options)
+    assert "stands still" in "".join(learnt.describe())
+    here, there = (
+        pipeline.forecast(weather[3:], 30, model=learnt, device=d, **options)
+        for d in ("cpu", "cuda")
+    )
+    numpy.testing.assert_allclose(there["mean"], here["mean"], atol=1e-2)
 
 
 def long_record():

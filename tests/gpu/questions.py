@@ -15,6 +15,10 @@ PLACES = 6
 def posed(device, kernel, route, backend="auto", steps=12):
     """A model and its data. Exact gaps are few, and iterative ones are in half of all rows."""
     lattice = kernels.Lattice(range(2), range(3), lengthscale=2.0) if kernel == "lattice" else None
+    if kernel == "moving":
+        lattice = kernels.MovingLattice(
+            range(2), range(3), (0.03, -0.04), margin=0, lengthscale=2.0
+        )
     gaps = GapSettings(exact_limit=0 if route == "iterative" else 99, tolerance=1e-12)
     gp = model("by-scale" if lattice else kernel, lattice, backend=backend, gaps=gaps)
     values = random(steps, PLACES, seed=1)

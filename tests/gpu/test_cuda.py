@@ -12,7 +12,7 @@ pytestmark = pytest.mark.cuda
 DEVICE = "cuda"
 
 
-@pytest.mark.parametrize("kernel", ["paper", "by-scale", "lattice"])
+@pytest.mark.parametrize("kernel", ["paper", "by-scale", "lattice", "moving"])
 @pytest.mark.parametrize("route", ROUTES)
 def test_answers(kernel, route):
     got = answers(DEVICE, kernel, route)

@@ -29,7 +29,10 @@ INTERNAL = {
     "Graph": {"declare", "extent", "hyperparameter_names"},
     "Coregional": {"declare", "hyperparameter_names", "numbers"},
     "Empirical": {"identified"},
-    "Lattice": {"declare", "extent", "hyperparameter_names", "modes", "roughness", "spectrum"},
+    **dict.fromkeys(
+        ["Lattice", "MovingLattice"],
+        frozenset("declare extent hyperparameter_names modes roughness sites spectrum".split()),
+    ),
     "Linear": {"features"},
     "Holdout": {"lead", "masks", "origin_rows"},
     "PanelModel": {"basis", "estimate", "given", "notes", "of", "transform_of", "validate"},

@@ -60,7 +60,10 @@ class Reporter:
         if report.route == "exact":
             self.detail(f"The solve was exact, with {counted(report.gaps, 'gap')}.")
         elif report.route == "iterative" and not self.verbose:
-            self.say("With so many gaps, the error bars are estimated by simulation.")
+            reason = (
+                "As the field moves" if "heading" in (model.choices or {}) else "With so many gaps"
+            )
+            self.say(f"{reason}, the error bars are estimated by simulation.")
         elif report.route == "iterative":
             pooled = "window" in (model.choices or {})
             self.say(

@@ -10,6 +10,7 @@ import torch
 
 from torch_stgp import kernels
 from torch_stgp.kernels.by_scale import variances_by_term
+from torch_stgp.kernels.lattice.sites import require_room
 from torch_stgp.learning import settings
 from torch_stgp.learning.geometry import Choices
 from torch_stgp.learning.grids.estimate import Estimator, moved
@@ -77,6 +78,9 @@ def _parts(stack: Stack, question: Question) -> Iterator[_Part]:
             query = numpy.union1d(query, times)
             kept = query.searchsorted(question.query[asked])
         own = stack.during(rows).lasting(query)
+        if own.velocity is not None:  # the plan of the job could not know its margins
+            cells = (len(times) + len(query)) * math.prod(own.shape[1:])
+            require_room(4 * cells, "the margin of this moving field", "Take a smaller `region`.")
         part = question._replace(
             times=times,
             values=question.values[rows],
