@@ -25,8 +25,9 @@ from torch_stgp import (
 )
 from torch_stgp.inference.spaces import lattice as lattice_space
 from torch_stgp.kernels import MovingLattice, WrapAroundWarning
-from torch_stgp.kernels.lattice import torus
+from torch_stgp.kernels.lattice import torus_sites
 from torch_stgp.model import prior_of
+from torch_stgp.solvers.gaps import layers
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_stgp.kernels.WrapAroundWarning")
 
@@ -147,7 +148,7 @@ def test_everything_equals_dense(lattice, kernel, missing, land, options):
 
 @pytest.mark.parametrize(("lattice", "kernel"), [("margins", "by-scale"), ("torus", "paper")])
 def test_further_questions_equal_dense(lattice, kernel, monkeypatch):
-    monkeypatch.setattr(torus, "_NUMBERS", 20)
+    monkeypatch.setattr(torus_sites, "_NUMBERS", 20)
     gp, locations, times, values = case(lattice, kernel, 0.2)
     extra, places = random(*values.shape).square() + 0.01, between(gp.spatial_kernel)
     inputs, moments = learnable(gp, values, extra, places), times[[3, 1, 3]] + tensor([0, 0.2, 0])
@@ -200,9 +201,10 @@ def test_the_origin_of_time_does_not_matter():
     assert_close(far.predict(times=[2**60 + 6]).mean, near.predict(times=[6]).mean)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("seed", "most_times"), [(0, 9), (1, 9), (2, 3)])
 @torch.no_grad()
-def test_iterations_reach_the_dense_answer(seed):
+def test_iterations_reach_the_dense_answer(seed, most_times, monkeypatch):
+    monkeypatch.setattr(layers, "MOST_TIMES", most_times)
     lattice = MovingLattice(range(11), range(8), random(2, seed=seed), lengthscale=4.0)
     settings = GapSettings(exact_limit=0, tolerance=1e-11, samples=400, probes=64, seed=seed)
     gp = SpatialTemporalGP(lattice, BY_SCALE["by-scale"](), 0.01, gaps=settings)

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from tests.pictures import drifting, field
-from torch_stgp.learning.grids.ground import levels_beneath
+from torch_stgp.learning.grids.ground import carried, levels_beneath
 from torch_stgp.learning.grids.matching import Matches
 from torch_stgp.learning.grids.motion import find_motion, lively_part
 from torch_stgp.learning.grids.spells import spells_of
@@ -50,7 +50,12 @@ def test_levels_hold_less_of_what_moves_than_means_do():
     errors = levels_beneath(times, images, velocity) - 5 * ground
     # The ground is fitted without bias, so its size does not matter.
     assert errors == pytest.approx(levels_beneath(times, images - 5 * ground, velocity), abs=1e-4)
-    assert errors.std() < 0.8 * (numpy.nanmean(images, 0) - 5 * ground).std()
+    # An error does harm only as far as moving it along changes it.
+    ours, of_means = (
+        numpy.nanstd(carried(times[:2], numpy.stack([each, each]), velocity)[1] - each)
+        for each in (errors, numpy.nanmean(images, 0) - 5 * ground)
+    )
+    assert ours < 0.8 * of_means
 
 
 def test_motion_is_not_looked_for_in_a_dry_spell():

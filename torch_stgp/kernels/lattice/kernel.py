@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_stgp.kernels.lattice.modes import Modes, modes_of
-from torch_stgp.kernels.lattice.sites import Sites, require_room
+from torch_stgp.kernels.lattice.sites import CubicSites, Sites, require_room
 from torch_stgp.kernels.parameters import Number, Options, Parametrised
 from torch_stgp.kernels.spatial import EARTH_RADIUS
 from torch_stgp.support.tensors import as_constant
@@ -100,7 +100,7 @@ class Lattice(Parametrised, gpytorch.kernels.Kernel):
         return modes_of(self.x, self.y, self.period, self.geographic)
 
     def sites(self, locations: Tensor) -> Sites:
-        return Sites(self.modes, locations)
+        return CubicSites(self.modes, locations)
 
     def extent(self) -> tuple[float, float]:
         """About the length of a cell and that of the grid, in the units of the lengthscale."""

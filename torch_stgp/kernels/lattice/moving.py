@@ -12,7 +12,8 @@ from torch import Tensor
 
 from torch_stgp.kernels.lattice.kernel import Lattice
 from torch_stgp.kernels.lattice.modes import widths_of
-from torch_stgp.kernels.lattice.torus import Ring, Torus, TorusSites
+from torch_stgp.kernels.lattice.torus import Ring, Torus
+from torch_stgp.kernels.lattice.torus_sites import TorusSites
 from torch_stgp.kernels.parameters import Hyperparameter, Options
 from torch_stgp.kernels.spatial import EARTH_RADIUS
 from torch_stgp.support.layout import is_even
@@ -117,7 +118,7 @@ class MovingLattice(Lattice):
             Ring(self.x, columns, width, 360.0 * self.geographic), Ring(self.y, rows, unit)
         )
 
-    def sites(self, locations: Tensor) -> TorusSites:  # type: ignore[override]
+    def sites(self, locations: Tensor) -> TorusSites:
         return TorusSites(self.modes, locations)
 
 

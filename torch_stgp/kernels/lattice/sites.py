@@ -1,9 +1,11 @@
-"""The modes of a lattice at any locations. Between the nodes they are interpolated by cubics."""
+"""The modes of a lattice at any locations."""
 
 import math
+from abc import ABC, abstractmethod
 from functools import reduce
 from itertools import starmap
 from operator import add
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -23,28 +25,75 @@ def require_room(numbers: int, what: str, way_out: str) -> None:
         )
 
 
-class Sites:
+class Sites(ABC):
     """P `locations`, or all nodes if there are none. Everything is differentiable in them."""
 
-    def __init__(self, modes: Modes, locations: Tensor | None) -> None:
-        self.modes, self._locations, self._nodes = modes, locations, None
+    def __init__(self, modes: Any, locations: Tensor | None) -> None:
+        self.modes, self.locations, self.nodes = modes, locations, None
         self.count = math.prod(modes.shape) if locations is None else len(locations)
         if locations is None:
             return
         if locations.shape[1] < 2:
             raise ValueError("On a Lattice, locations need the two coordinates x and y.")
+        if not locations.requires_grad and ((nodes := modes.nodes_at(locations)) >= 0).all():
+            self.nodes = nodes
+
+    def evaluate(self, amplitudes: Tensor, power: int = 1) -> Tensor:
+        """(..., P): the sum over modes of `amplitudes` (..., M) times the mode to a `power`."""
+        if self.locations is not None and self.nodes is None:
+            return self.evaluate_between(amplitudes, power)
+        whole = self.modes.synthesise(amplitudes) if power == 1 else self.modes.squares(amplitudes)
+        return whole if self.nodes is None else whole.index_select(-1, self.nodes)
+
+    def analyse(self, weights: Tensor) -> Tensor:
+        """(..., M): the transpose of `evaluate`, for `weights` (..., P)."""
+        if self.locations is None:
+            return self.modes.analyse(weights)
+        if self.nodes is None:
+            return self.analyse_between(weights)
+        whole = weights.new_zeros(*weights.shape[:-1], math.prod(self.modes.shape))
+        return self.modes.analyse(whole.index_add(-1, self.nodes, weights))
+
+    def matrix(self) -> Tensor:
+        """(P, M): every mode at every location."""
+        require_room(
+            self.count * math.prod(self.modes.shape),
+            f"a covariance of {self.count:,} locations",
+            "Ask for fewer, or for variances or samples. Only a Lattice by itself has its own "
+            "basis: in a sum or under another kernel it is a dense matrix.",
+        )
+        return self.whole_matrix()
+
+    @abstractmethod
+    def evaluate_between(self, amplitudes: Tensor, power: int) -> Tensor:
+        """`evaluate`, at locations that need not be nodes."""
+
+    @abstractmethod
+    def analyse_between(self, weights: Tensor) -> Tensor:
+        """`analyse`, likewise."""
+
+    @abstractmethod
+    def whole_matrix(self) -> Tensor:
+        """`matrix`, which is known to fit."""
+
+
+class CubicSites(Sites):
+    """Between the nodes, the modes are interpolated by cubics."""
+
+    def __init__(self, modes: Modes, locations: Tensor | None) -> None:
+        super().__init__(modes, locations)
+        if locations is None:
+            return
         inside = modes.x.covers(locations[:, 0]) & modes.y.covers(locations[:, 1])
         if not inside.all():
             raise ValueError(
                 f"The location {locations[~inside][0, :2].tolist()} lies outside the lattice, "
                 "where its kernel is not defined. Extend it: nodes without values are gaps."
             )
-        if not locations.requires_grad and ((nodes := modes.nodes_at(locations)) >= 0).all():
-            self._nodes = nodes
 
     def _lines(self) -> list[tuple[Tensor, Tensor]]:
         """For x and y: the distinct coordinates, and which of them each location has."""
-        modes, locations = self.modes, self._locations
+        modes, locations = self.modes, self.locations
         if locations is None:
             every = torch.arange(self.count, device=modes.rates.device)
             width = modes.shape[1]
@@ -60,12 +109,8 @@ class Sites:
         across = [modes.y.between(band.across.vectors, y) for band in modes.bands]
         return modes.x.between(modes.along.vectors, x), across
 
-    def evaluate(self, amplitudes: Tensor, power: int = 1) -> Tensor:
-        """(..., P): the sum over modes of `amplitudes` (..., M) times the mode to a `power`."""
+    def evaluate_between(self, amplitudes: Tensor, power: int) -> Tensor:
         modes = self.modes
-        if self._locations is None or self._nodes is not None:
-            whole = modes.synthesise(amplitudes) if power == 1 else modes.squares(amplitudes)
-            return whole if self._nodes is None else whole.index_select(-1, self._nodes)
         images, ((x, column), (y, row)) = amplitudes.unflatten(-1, modes.shape), self._lines()
 
         def factors(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
@@ -81,14 +126,8 @@ class Sites:
         parts = zip(x[column].split(size), y[row].split(size), strict=True)
         return torch.cat([torch.linalg.vecdot(*factors(*part)) for part in parts], -1)
 
-    def analyse(self, weights: Tensor) -> Tensor:
-        """(..., M): the transpose of `evaluate`, for `weights` (..., P)."""
+    def analyse_between(self, weights: Tensor) -> Tensor:
         modes = self.modes
-        if self._locations is None:
-            return modes.analyse(weights)
-        if self._nodes is not None:
-            whole = weights.new_zeros(*weights.shape[:-1], math.prod(modes.shape))
-            return modes.analyse(whole.index_add(-1, self._nodes, weights))
         (x, column), (y, row) = self._lines()
 
         def images(x: Tensor, y: Tensor, part: Tensor) -> Tensor:
@@ -102,14 +141,7 @@ class Sites:
         parts = zip(x[column].split(size), y[row].split(size), weights.split(size, -1), strict=True)
         return reduce(add, starmap(images, parts)).flatten(-2)
 
-    def matrix(self) -> Tensor:
-        """(P, M): every mode at every location."""
-        require_room(
-            self.count * math.prod(self.modes.shape),
-            f"a covariance of {self.count:,} locations",
-            "Ask for fewer, or for variances or samples. Only a Lattice by itself has its own "
-            "basis: in a sum or under another kernel it is a dense matrix.",
-        )
+    def whole_matrix(self) -> Tensor:
         (x, column), (y, row) = self._lines()
         along, across = self._waves(x, y)
         pairs = zip(across, self.modes.bands, strict=True)

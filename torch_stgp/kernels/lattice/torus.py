@@ -11,16 +11,12 @@ That greatest wave has no sine to turn into. So it alone stands still along its 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
-from operator import add
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from torch_stgp.kernels.lattice.sites import require_room
-
 _AT_NODE = 1e-9  # of a step: a point so near a node is that node
-_NUMBERS = 2**22  # of a table for scattered locations
 
 
 @dataclass(frozen=True, eq=False)
@@ -236,77 +232,3 @@ class Torus:
         exits, by_cell = self._exits(velocity), self._times_for([1, 1], velocity)
         first = exits.index(min(exits))
         return [(time if k == first else min(time, exits[first])) / by_cell[k] for k in range(2)]
-
-
-class TorusSites:
-    """The modes at P `locations`, or at all cells if there are none. It has the methods of `Sites`.
-
-    Between the nodes they are the waves themselves, and no interpolation.
-    """
-
-    def __init__(self, modes: Torus, locations: Tensor | None) -> None:
-        self.modes, self._locations, self._nodes = modes, locations, None
-        if locations is None:
-            return
-        if locations.shape[1] < 2:
-            raise ValueError("On a Lattice, locations need the two coordinates x and y.")
-        if not locations.requires_grad and ((nodes := modes.nodes_at(locations)) >= 0).all():
-            self._nodes = nodes
-
-    def _waves(self, part: slice = slice(None)) -> tuple[Tensor, Tensor]:
-        """(P, half) and (P, R), at a `part` of the locations."""
-        assert self._locations is not None
-        modes, (x, y) = self.modes, self._locations[part, :2].unbind(1)
-        return modes.x.waves(x)[:, : modes.half], modes.y.waves(y) / math.prod(modes.shape) ** 0.5
-
-    def _parts(self, images: int) -> list[slice]:
-        assert self._locations is not None
-        size = max(1, _NUMBERS // (max(images, 1) * max(self.modes.shape)))
-        return [slice(first, first + size) for first in range(0, len(self._locations), size)]
-
-    def evaluate(self, amplitudes: Tensor, power: int = 1) -> Tensor:
-        """(..., P): the sum over modes of `amplitudes` (..., M) times the mode to a `power`.
-
-        For squares, the amplitudes must be the same for a cosine and its sine.
-        """
-        modes = self.modes
-        if self._locations is None or self._nodes is not None:
-            whole = modes.synthesise(amplitudes) if power == 1 else modes.squares(amplitudes)
-            return whole if self._nodes is None else whole.index_select(-1, self._nodes)
-        table = modes.unpacked(amplitudes) if power == 1 else modes.by_wave(amplitudes)
-        table, sums = table * modes.copies, []
-        for part in self._parts(math.prod(amplitudes.shape[:-1])):
-            along, across = self._waves(part)
-            if power == 2:
-                along, across = (each.real**2 + each.imag**2 for each in (along, across))
-            sums.append(torch.real((across @ table * along).sum(-1)))
-        return torch.cat(sums, -1)
-
-    def analyse(self, weights: Tensor) -> Tensor:
-        """(..., M): the transpose of `evaluate`, for `weights` (..., P)."""
-        modes = self.modes
-        if self._locations is None:
-            return modes.analyse(weights)
-        if self._nodes is not None:
-            whole = weights.new_zeros(*weights.shape[:-1], math.prod(modes.shape))
-            return modes.analyse(whole.index_add(-1, self._nodes, weights))
-
-        def spectrum(part: slice) -> Tensor:
-            along, across = self._waves(part)
-            return across.mH * weights[..., None, part] @ along.conj()
-
-        return modes.packed(reduce(add, map(spectrum, self._parts(math.prod(weights.shape[:-1])))))
-
-    def matrix(self) -> Tensor:
-        """(P, M): every mode at every location."""
-        cells = math.prod(self.modes.shape)
-        count = cells if self._locations is None else len(self._locations)
-        require_room(
-            count * cells,
-            f"a covariance of {count:,} locations",
-            "Ask for fewer, or for variances or samples.",
-        )
-        if self._locations is None:
-            return self.modes.analyse(torch.diag(self.modes.rates.new_ones(cells)))
-        along, across = self._waves()
-        return self.modes.packed(across.conj()[:, :, None] * along.conj()[:, None])

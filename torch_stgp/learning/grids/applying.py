@@ -124,8 +124,8 @@ def _prior(gp: Any, stack: Stack, question: Question) -> Answer:
 
 def smooth(gp: SpatialTemporalGP, stack: Stack, question: Question, images: Array) -> Smoothed:
     """Estimate other `images` (K, N, R, C) as `estimate` would. Results are at all nodes."""
-    nodes = stack.lattice(None, 1.0).locations
-    points = nodes if question.locations is None else torch.tensor(question.locations)
+    places = question.locations
+    points = stack.lattice(None, 1.0).locations if places is None else torch.tensor(places)
     means = numpy.zeros((len(images), len(question.query), len(points)))
     if stack.levels is not None and stack.velocity is not None:
         gappy, motion = numpy.where(stack.missing, numpy.nan, images), Motion(stack.velocity, True)
@@ -137,7 +137,8 @@ def smooth(gp: SpatialTemporalGP, stack: Stack, question: Question, images: Arra
     for part in _parts(stack, question):
         if not len(part.stack.times):
             continue
-        prior = prior_of(moved(gp, part.stack), part.question.settings)
+        own_gp = moved(gp, part.stack)
+        prior, nodes = prior_of(own_gp, part.question.settings), own_gp.spatial_kernel.locations
         found = smoothed(prior, nodes, part.question, fields[:, part.rows])
         means[:, part.asked] += found.means[:, part.kept]
         own = part.question.times >= question.query[part.asked].min()

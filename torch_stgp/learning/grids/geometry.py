@@ -111,7 +111,7 @@ class Grid:
             return None
         hidden = hidden.reshape(len(hidden), -1)
         usual, moving = (GridLearner(whole, window, task, hidden, each) for each in (None, motion))
-        usual.replicates = moving.replicates
+        usual.replication = moving.replication  # so that they differ in nothing but the motion
         return Challenger(self._sample_of(window, task.times), hidden, usual, moving)
 
     def _on_nodes(self, gp: SpatialTemporalGP, question: Question) -> tuple[Stack, Question]:
@@ -139,7 +139,7 @@ class Grid:
         stack, on_nodes = self._on_nodes(gp, question)
         rows = ~numpy.isnan(question.values).all(1)
         images = numpy.stack([self.layout.images(each[rows]) for each in fields])
-        means, at_nodes, report = smooth(gp, as_learnt(gp, {}, stack), on_nodes, images)
+        means, at_nodes, report = smooth(gp, as_learnt(gp, Choices(), stack), on_nodes, images)
         weights = numpy.zeros_like(fields)
         weights[:, rows] = at_nodes[..., self.layout.cells]
         own_cells = question.locations is None

@@ -28,18 +28,16 @@ class Spell(NamedTuple):
 def spells_of(stack: Stack, query: Array) -> Iterator[Spell]:
     """They cover the `query` times. A field at rest has one spell, of all its images."""
     times, crossing = stack.times.numpy(), stack.crossing_time()
-    step = numpy.median(numpy.diff(times)) if len(times) > 1 else 0.0
-    reach = _REACH * crossing
-    length = max(_TRAVEL * crossing, min(_USUAL_IMAGES * step, reach))
     if crossing == math.inf:
         yield Spell(numpy.arange(len(query)), slice(None))
         return
+    step = numpy.median(numpy.diff(times)) if len(times) > 1 else 0.0
+    reach = _REACH * crossing
+    length = max(_TRAVEL * crossing, min(_USUAL_IMAGES * step, reach))
 
-    def alone(times_: Array) -> Array:
-        after = times.searchsorted(times_).clip(0, len(times) - 1)
-        return abs(times[[after, (after - 1).clip(0)]] - times_).min(0) > reach
-
-    if (far := alone(query)).any():
+    after = times.searchsorted(query).clip(0, len(times) - 1)
+    far = abs(times[[after, (after - 1).clip(0)]] - query).min(0) > reach
+    if far.any():
         yield Spell(numpy.flatnonzero(far), slice(0))
     if far.all():
         return

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_stgp.kernels.lattice.modes import Modes
-from torch_stgp.kernels.lattice.sites import Sites
+from torch_stgp.kernels.lattice.sites import CubicSites, Sites
 from torch_stgp.kernels.state_space import Weighting
 from torch_stgp.solvers.autograd import Gradients, gradients
 from torch_stgp.solvers.bases.interface import AtRest
@@ -70,7 +70,7 @@ class LatticeBasis(AtRest):
         return self.modes.squares(table).mul_(self.scale**2)
 
     def sites(self, locations: Tensor | None) -> Sites:
-        return Sites(self.modes, locations)
+        return CubicSites(self.modes, locations)
 
     def loadings(self, locations: Tensor | None) -> "LatticeLoadings":
         return LatticeLoadings(self, self.spectrum, locations)

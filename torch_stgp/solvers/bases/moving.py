@@ -12,7 +12,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torch_stgp.kernels.lattice.torus import Torus, TorusSites
+from torch_stgp.kernels.lattice.torus import Torus
+from torch_stgp.kernels.lattice.torus_sites import TorusSites
 from torch_stgp.solvers.autograd import Gradients
 from torch_stgp.solvers.bases.lattice import LatticeBasis, LatticeGradient, LatticeLoadings
 from torch_stgp.solvers.gaps.cells import Cells
@@ -25,7 +26,7 @@ class FrameBasis(LatticeBasis):
 
     modes: Torus  # type: ignore[assignment]
 
-    def sites(self, locations: Tensor | None) -> Any:
+    def sites(self, locations: Tensor | None) -> TorusSites:
         return TorusSites(self.modes, locations)
 
 

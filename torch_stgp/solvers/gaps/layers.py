@@ -15,8 +15,13 @@ from torch import Tensor
 
 from torch_stgp.kernels.lattice.torus import Torus
 from torch_stgp.solvers.gaps.cells import Cells
-from torch_stgp.solvers.gaps.levels import capped, patterns_in_time, scales_of
-from torch_stgp.solvers.gaps.preconditioner import Preconditioner
+from torch_stgp.solvers.gaps.levels import (
+    MOST_TIMES,
+    ImagePreconditioner,
+    capped,
+    patterns_in_time,
+    scales_of,
+)
 
 _SLOW = 3  # images: a slow change takes at least so many
 _FIRST = 0.1  # as in `levels`. It is less here, since each layer costs more
@@ -30,7 +35,7 @@ class _Layer(NamedTuple):
 
 
 class _Bands(NamedTuple):
-    patterns: Tensor  # (N, N): in time
+    patterns: Tensor | None  # (N, N): in time
     finest: Tensor  # the spectra of the finest quick layer, which needs no taper
     layers: list[_Layer]  # the other quick ones, and the slow ones
     lasting: list[_Layer]  # of the slowest pattern alone
@@ -53,8 +58,8 @@ def _mixed(matrix: Tensor, spectra: Tensor) -> Tensor:
     return torch.view_as_complex((matrix @ parts.flatten(-3)).view(parts.shape))
 
 
-class LayeredPreconditioner(Preconditioner):
-    """For `modes` whose squared wavenumbers are `roughness` (M,). It is applied in float32.
+class LayeredPreconditioner(ImagePreconditioner):
+    """For `modes` whose squared wavenumbers are `roughness` (M,).
 
     The `phases` (N, R, half) move each image into the frame.
     """
@@ -65,20 +70,17 @@ class LayeredPreconditioner(Preconditioner):
         self._undone = self._phases.conj().resolve_conj()
 
     @cached_property
-    def _gaps(self) -> Cells:
-        return self.hard_cells()
-
-    @cached_property
     @torch.no_grad()
     def _bands(self) -> _Bands:
+        missing, count = self.gaps.missing, self.cells.panel.shape[0]
+        seen = torch.fft.rfft2((~missing).float().unflatten(1, self._modes.shape))
+        if not 1 < count <= MOST_TIMES:  # each image is then taken by itself
+            spectra = self._modes.by_wave(1 / self.blocks.precisions).float()
+            finest, *layers = self._layers(spectra, seen)
+            return _Bands(None, finest.spectra, layers, [])
         # The patterns come in rising order of their variance, so the slowest is the last.
         patterns, variances = patterns_in_time(self.cells.panel)
-        spectra, count = self._modes.by_wave(variances).float(), len(patterns)
-        missing = self._gaps.missing
-        seen = torch.fft.rfft2((~missing).float().unflatten(1, self._modes.shape))
-        if count == 1:
-            finest, *layers = self._layers(spectra, seen)
-            return _Bands(patterns.float(), finest.spectra, layers, [])
+        spectra = self._modes.by_wave(variances).float()
         quick, passing = (capped(spectra, spectra[-1 - k]) for k in (max(1, count // _SLOW), 1))
         # Without clouds, slow changes are free about where quick ones are, and share their layers.
         apart = count >= 2 * _SLOW and bool((missing != missing[0]).any())
@@ -119,13 +121,16 @@ class LayeredPreconditioner(Preconditioner):
     def _analysed(self, images: Tensor, waves: int) -> Tensor:
         """The first so many `waves` in x of `images` (B, N, R, C), by pattern in the frame."""
         spectra = _transformed(images, waves).mul_(self._phases[..., :waves])
-        return _mixed(self._bands.patterns.mT, spectra)
+        patterns = self._bands.patterns
+        return spectra if patterns is None else _mixed(patterns.mT, spectra)
 
     def _synthesised(self, spectra: Tensor) -> Tensor:
-        spectra = _mixed(self._bands.patterns, spectra).mul_(self._undone[..., : spectra.shape[-1]])
-        return _images(spectra, self._modes.x.size)
+        patterns = self._bands.patterns
+        spectra = spectra if patterns is None else _mixed(patterns, spectra)
+        return _images(spectra.mul_(self._undone[..., : spectra.shape[-1]]), self._modes.x.size)
 
-    def _applied(self, images: Tensor) -> Tensor:
+    def on_images(self, images: Tensor) -> Tensor:
+        images = images.unflatten(2, self._modes.shape)
         _, finest, layers, lasting = self._bands
         spectra, width = self._analysed(images, self._modes.half), self._modes.x.size
         slowest, spectra = _images(spectra[:, -1:], width), spectra.mul_(finest)
@@ -137,14 +142,3 @@ class LayeredPreconditioner(Preconditioner):
             spectra = self._analysed(images * taper, band.shape[-1]).mul_(band)
             total.addcmul_(self._synthesised(spectra), taper)
         return total
-
-    def with_slow_part(self, vectors: Tensor, within_time: Tensor | None) -> Tensor:
-        """The finest quick layer takes the place of the part within each time."""
-        cells, tiny = self._gaps, torch.finfo(vectors.dtype).tiny
-        size, parts = vectors.abs().amax(1, keepdim=True).clamp(min=tiny), []
-        with torch.autocast(vectors.device.type, enabled=False):
-            for chunk in cells.panel.chunks(len(vectors)):
-                images = cells.embed((vectors[chunk] / size[chunk]).float())
-                total = self._applied(images.unflatten(2, self._modes.shape))
-                parts.append(total.flatten(1).gather(1, cells.positions.expand(len(total), -1)))
-        return torch.cat(parts) * (size * cells.panel.basis.noise.detach())

@@ -8,6 +8,7 @@ A cloud's spectrum is that of its image given all others. Cells that never have 
 the spectra of the slow patterns in time, which no other image pins down there.
 """
 
+from abc import abstractmethod
 from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
@@ -22,7 +23,7 @@ from torch_stgp.solvers.gaps.preconditioner import Preconditioner
 
 _FIRST = 0.2  # the squared wavenumber at which the finest level ends, next to the greatest
 _RATIO = 4.0  # of that from one level to the next
-_MOST_TIMES = 3000  # whose patterns are found
+MOST_TIMES = 3000  # whose patterns are found
 
 
 class _Level(NamedTuple):
@@ -104,23 +105,40 @@ def patterns_in_time(panel: CompletePanel) -> tuple[Tensor, Tensor]:
     return patterns, variances.mT @ weights.mT * d + 1
 
 
-class MultilevelPreconditioner(Preconditioner):
-    """For `modes` whose squared wavenumbers are `roughness` (M,). It is applied in float32."""
+class ImagePreconditioner(Preconditioner):
+    """It acts on whole images in float32. Its finest level replaces the part within each time."""
+
+    @cached_property
+    def gaps(self) -> Cells:
+        return self.hard_cells()
+
+    @abstractmethod
+    def on_images(self, images: Tensor) -> Tensor:
+        """The approximate covariance of the gaps times (B, N, M), in units of the noise."""
+
+    def with_slow_part(self, vectors: Tensor, within_time: Tensor | None) -> Tensor:
+        cells, tiny = self.gaps, torch.finfo(vectors.dtype).tiny
+        size, parts = vectors.abs().amax(1, keepdim=True).clamp(min=tiny), []
+        with torch.autocast(vectors.device.type, enabled=False):
+            for chunk in cells.panel.chunks(len(vectors)):
+                total = self.on_images(cells.embed((vectors[chunk] / size[chunk]).float()))
+                parts.append(total.flatten(1).gather(1, cells.positions.expand(len(total), -1)))
+        return torch.cat(parts) * (size * cells.panel.basis.noise.detach())
+
+
+class MultilevelPreconditioner(ImagePreconditioner):
+    """For `modes` whose squared wavenumbers are `roughness` (M,)."""
 
     def __init__(self, cells: Cells, modes: Modes, roughness: Tensor) -> None:
         super().__init__(cells)
         self._modes, self._roughness = modes, roughness
 
     @cached_property
-    def _gaps(self) -> Cells:
-        return self.hard_cells()
-
-    @cached_property
     @torch.no_grad()
     def _land(self) -> tuple[Tensor, Tensor, list[_Level]] | None:
         """The cells that never have a value, the patterns in time, and the levels of those."""
-        panel, land = self.cells.panel, self._gaps.missing.all(0)
-        if not (1 < panel.shape[0] <= _MOST_TIMES and land.any()):
+        panel, land = self.cells.panel, self.gaps.missing.all(0)
+        if not (1 < panel.shape[0] <= MOST_TIMES and land.any()):
             return None
         patterns, spectra = patterns_in_time(panel)
         levels = _levels(self._modes, self._roughness, spectra, land[None])
@@ -129,21 +147,14 @@ class MultilevelPreconditioner(Preconditioner):
     @cached_property
     @torch.no_grad()
     def _clouds(self) -> list[_Level]:
-        missing = self._gaps.missing
+        missing = self.gaps.missing
         if self._land is not None and not (missing & ~missing.all(0)).any():
             return []
         return _levels(self._modes, self._roughness, 1 / self.blocks.precisions, missing)
 
-    def with_slow_part(self, vectors: Tensor, within_time: Tensor | None) -> Tensor:
-        """The finest level takes the place of the part within each time."""
-        cells, tiny = self._gaps, torch.finfo(vectors.dtype).tiny
-        size, parts = vectors.abs().amax(1, keepdim=True).clamp(min=tiny), []
-        with torch.autocast(vectors.device.type, enabled=False):
-            for chunk in cells.panel.chunks(len(vectors)):
-                images = cells.embed((vectors[chunk] / size[chunk]).float())
-                total = _apply(self._clouds, images)
-                if self._land is not None:
-                    land, patterns, levels = self._land
-                    total.addcmul_(patterns @ _apply(levels, patterns.mT @ images * land), land)
-                parts.append(total.flatten(1).gather(1, cells.positions.expand(len(total), -1)))
-        return torch.cat(parts) * (size * cells.panel.basis.noise.detach())
+    def on_images(self, images: Tensor) -> Tensor:
+        total = _apply(self._clouds, images)
+        if self._land is not None:
+            land, patterns, levels = self._land
+            total.addcmul_(patterns @ _apply(levels, patterns.mT @ images * land), land)
+        return total
