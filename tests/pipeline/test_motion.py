@@ -1,6 +1,7 @@
 """The default model of made-up weather that crosses its grid."""
 
 import re
+from dataclasses import replace
 
 import numpy
 import pandas
@@ -68,6 +69,20 @@ def test_clouds_and_whole_images_are_filled(bare):
     error, coverage = scored(WEATHER, hidden, result)
     assert error < 0.22
     assert 0.9 < coverage < 0.99
+
+
+def test_readings_with_known_errors_count_for_less(bare):
+    random, truth, hidden = numpy.random.default_rng(0), WEATHER[:5], CLOUDS[:5]
+    errors = 0.03 + 0.5 * (random.random(truth.shape) < 0.1)
+    seen = Panel.from_xarray(
+        (truth + errors * random.standard_normal(truth.shape)).where(~hidden), fill_empty=True
+    )
+    known = replace(seen, errors=errors.reshape(5, -1))
+    plain, weighed = (
+        scored(truth, hidden, pipeline.fill(each, model=bare, **QUIET).to_xarray())[0]
+        for each in (seen, known)
+    )
+    assert weighed < 0.9 * plain
 
 
 def test_what_leaves_does_not_come_back(bare):

@@ -5,7 +5,7 @@ from dataclasses import asdict
 
 import numpy
 
-from torch_stgp.solvers.gaps.settings import GapSettings, RoughSamples
+from torch_stgp.solvers.gaps.settings import GapSettings, InDeviations
 
 # What the loop needs. With less, a panel gets the simple model.
 LEAST_VALUES, LEAST_ROWS = 1500, 36  # to settle some sixty weights
@@ -64,7 +64,7 @@ CURVE_PENALTIES = (3000.0, 300.0, 30.0)
 # Small whole numbers are usually counts, so a continuous distribution must gain this share.
 SMALL_COUNT, LEAST_GAIN_OVER_COUNTS = 10, 0.05
 SCORING_TOLERANCE = 3e-3  # for the error under hidden clouds, which learning's solves overstate
-SCORING_IN_MOTION = 2e-2  # where a solve settles the clouds long before the margin
+SCORING_IN_MOTION = 3e-2  # where a solve settles the clouds long before the margin
 
 
 def work_of(shape: Sequence[int]) -> float:
@@ -106,9 +106,11 @@ def moving_settings(cells: int, seed: int, pooled: bool, enclosed: bool) -> GapS
     Means are right to a few percent of a deviation. At times that are `enclosed` by complete
     images, the margin matters only at the very edge, so those solves stop sooner.
     """
-    means, samples = (5e-3, 2e-2) if enclosed else (1e-3, 3e-3)
-    usual = asdict(lattice_settings(cells, seed, pooled)) | {"tolerance": means}
-    return RoughSamples(**usual, tolerance_of_samples=samples)
+    usual = asdict(lattice_settings(cells, seed, pooled))
+    if not (enclosed and pooled):
+        return InDeviations(**usual | {"tolerance": 1e-3}, tolerance_of_samples=3e-3)
+    fewer = {"tolerance": 1e-2, "samples": max(2, usual["samples"] // 2)}
+    return InDeviations(**usual | fewer, tolerance_of_samples=4e-2)
 
 
 def estimating_settings(shape: Sequence[int], seed: int) -> GapSettings:

@@ -93,6 +93,8 @@ def _parts(stack: Stack, question: Question) -> Iterator[_Part]:
 
 def estimate(gp: SpatialTemporalGP, stack: Stack, choices: Choices, question: Question) -> Answer:
     """The `question` has a column for each node, and the answer one for each place."""
+    if stack.velocity is not None:  # its own settings are rough enough for any purpose
+        question = question._replace(settings=gp.gaps)
     places = stack.layout.cells if question.locations is None else question.locations
     (mean, variance), reports = numpy.empty((2, len(question.query), len(places))), []
     for part in _parts(stack, question):
@@ -124,7 +126,9 @@ def _prior(gp: Any, stack: Stack, question: Question) -> Answer:
 
 def smooth(gp: SpatialTemporalGP, stack: Stack, question: Question, images: Array) -> Smoothed:
     """Estimate other `images` (K, N, R, C) as `estimate` would. Results are at all nodes."""
-    places = question.locations
+    # These need not have the model's units, so their tolerance must be relative to themselves.
+    usual = settings.lattice_settings(math.prod(stack.shape), question.seed, pooled=True)
+    question, places = question._replace(settings=question.settings or usual), question.locations
     points = stack.lattice(None, 1.0).locations if places is None else torch.tensor(places)
     means = numpy.zeros((len(images), len(question.query), len(points)))
     if stack.levels is not None and stack.velocity is not None:

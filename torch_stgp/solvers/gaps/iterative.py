@@ -18,7 +18,7 @@ from torch_stgp.solvers.gaps.conjugate_gradients import (
     log_moments,
 )
 from torch_stgp.solvers.gaps.preconditioner import Preconditioner
-from torch_stgp.solvers.gaps.settings import ConvergenceWarning, GapSettings, Report, RoughSamples
+from torch_stgp.solvers.gaps.settings import ConvergenceWarning, GapSettings, InDeviations, Report
 from torch_stgp.solvers.gaps.time_blocks import TimeFactor
 from torch_stgp.solvers.temporal import normal
 
@@ -139,9 +139,8 @@ class IterativeGaps:
 
     def fill(self, vectors: Tensor) -> Tensor:
         """`solve` for the data themselves, from their last solution if there is one."""
-        self._warm.fill = self._iterate(
-            vectors, None, self._warm.fill, absolute=self.learning
-        ).vectors
+        absolute = self.learning or isinstance(self.settings, InDeviations)
+        self._warm.fill = self._iterate(vectors, None, self._warm.fill, absolute=absolute).vectors
         return self._warm.fill
 
     def polished(self, values: Tensor, z: Tensor) -> Tensor:
@@ -216,7 +215,7 @@ class IterativeGaps:
         count = self.settings.samples
         # What the solve leaves undone stays about a tenth of the error of sampling, or less.
         tolerance = min(max(4e-3 / math.sqrt(count), _ROUGH_TOLERANCE), 1e-3)
-        if isinstance(self.settings, RoughSamples):
+        if isinstance(self.settings, InDeviations):
             tolerance = self.settings.tolerance_of_samples
         draws = self._iterate(self.precision_samples(count), tolerance, self._warm.draws).vectors
         self._warm.draws = draws if self.learning else None

@@ -55,8 +55,11 @@ class GapSettings:
 
 
 @dataclass(frozen=True, kw_only=True)
-class RoughSamples(GapSettings):
-    """For a caller who knows that few of the gaps matter: the samples' solves stop early."""
+class InDeviations(GapSettings):
+    """With the data's `tolerance` next to a draw of the missing values, and one for the samples.
+
+    A loose tolerance is safe only so: next to the data, it means ever less as the noise shrinks.
+    """
 
     tolerance_of_samples: float
 
