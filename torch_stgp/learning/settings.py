@@ -103,8 +103,8 @@ def lattice_settings(cells: int, seed: int, pooled: bool) -> GapSettings:
 def moving_settings(cells: int, seed: int, pooled: bool, enclosed: bool) -> GapSettings:
     """On a lattice whose field moves. Its solves are slowest to settle deep in the margin.
 
-    Means are right to a few percent of a deviation. At times that are `enclosed` by complete
-    images, the margin matters only at the very edge, so those solves stop sooner.
+    At times that are `enclosed` by complete images, the margin matters only at the very edge, so
+    those solves stop sooner.
     """
     usual = asdict(lattice_settings(cells, seed, pooled))
     if not (enclosed and pooled):
