@@ -319,7 +319,7 @@ def test_a_pattern_that_would_come_back_is_warned_of():
         bump = torch.exp(-((lattice.locations[:, 0] - 17) ** 2) / 4)
         return gp(lattice.locations, [0], bump[None]).predict(times=[6])
 
-    with pytest.warns(WrapAroundWarning, match=r"`margin` of \[12, 0\] cells"):
+    with pytest.warns(WrapAroundWarning, match=r"`margin` of \[12, 1\] cells"):
         assert forecast(None).mean.max() > 0.5
     with warnings.catch_warnings():
         warnings.simplefilter("error", WrapAroundWarning)

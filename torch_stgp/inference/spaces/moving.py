@@ -17,7 +17,7 @@ from torch_stgp.solvers.bases.lattice import LatticeBasis
 from torch_stgp.solvers.bases.moving import MovingBasis
 from torch_stgp.support.graphs import refuse_tangents
 
-FADED = 0.1  # the correlation with which a pattern may come back unremarked
+_FADED = 0.1  # the correlation with which a pattern may come back unremarked
 
 
 class MovingSpace(LatticeSpace):
@@ -63,8 +63,9 @@ class MovingSpace(LatticeSpace):
     def check_span(self, times: Tensor, correlation: Callable[[float], float]) -> None:
         span, torus = (times.amax(-1) - times.amin(-1)).max().item(), self._torus
         velocity = self.velocity().tolist()
-        if (lag := torus.time_to_return(velocity)) <= span and (left := correlation(lag)) > FADED:
-            needed = [math.ceil(each) for each in torus.travel(velocity, span)]
+        if (lag := torus.time_to_return(velocity)) <= span and (left := correlation(lag)) > _FADED:
+            pairs = zip(torus.travel(velocity, span), (torus.x, torus.y), strict=True)
+            needed = [max(math.ceil(cells), ring.margin) for cells, ring in pairs]
             warnings.warn(
                 f"What leaves this MovingLattice at one edge comes back at the other after "
                 f"{lag:.2g} units of time, with a correlation of {left:.1f}. Over these times it "
