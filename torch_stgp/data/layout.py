@@ -3,10 +3,10 @@
 import numpy
 
 from torch_stgp.data.places import Places
+from torch_stgp.support.compass import KM_PER_DEGREE
 from torch_stgp.support.layout import LARGE, SPARSEST, Layout, layout_through
 
 _SPARSEST_DECLARED = 50  # nodes for each place, if the file says that it holds a grid
-_KM_PER_DEGREE = 111.195
 
 Array = numpy.ndarray
 
@@ -52,7 +52,7 @@ def _points(places: Places) -> Array:
         numpy.cos(north) * numpy.sin(east),
         numpy.sin(north),
     ]
-    return numpy.degrees(_KM_PER_DEGREE) * numpy.stack(unit, 1)
+    return numpy.degrees(KM_PER_DEGREE) * numpy.stack(unit, 1)
 
 
 def _mapped(places: Places) -> Layout:

@@ -9,7 +9,7 @@ _POINTS = (
     "north north-northeast northeast east-northeast east east-southeast southeast south-southeast "
     "south south-southwest southwest west-southwest west west-northwest northwest north-northwest"
 ).split()
-_KM_PER_DEGREE = 111.195
+KM_PER_DEGREE = 111.195
 
 
 def heading(
@@ -25,8 +25,8 @@ def heading(
     parts, grid = f"{x} in x, {y} in y", ", if y points north"
     if latitude is not None:
         east, north = (
-            _KM_PER_DEGREE * math.cos(math.radians(latitude)) * east,
-            _KM_PER_DEGREE * north,
+            KM_PER_DEGREE * math.cos(math.radians(latitude)) * east,
+            KM_PER_DEGREE * north,
         )
         length, parts, grid = "km", f"{x}° of longitude, {y}° of latitude", ""
     bearing = math.degrees(math.atan2(east, north))

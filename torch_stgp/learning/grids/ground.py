@@ -9,6 +9,7 @@ from scipy import ndimage, sparse
 from scipy.sparse.linalg import cg
 
 from torch_stgp.learning.baselines import coarse_to_fine
+from torch_stgp.learning.grids.matching import like_lags
 
 # The correlation of the moving part from one image to the next, in its detail and in its large
 # patterns. The levels are unbiased whatever the true ones are.
@@ -55,14 +56,11 @@ def _levels(times: Array, images: Array, velocity: Array, correlation: float) ->
     # The normal equations, for the levels less the means. A value counts by its difference from
     # the moved image before, or where that is not known by itself.
     alone, matrix, pull = seen.copy(), sparse.csr_array((len(means),) * 2), numpy.zeros(len(means))
-    lags = numpy.diff(times)
-    kinds = (numpy.log(lags) * 200).round()
-    for kind in numpy.unique(kinds):
-        later, lag = 1 + numpy.flatnonzero(kinds == kind), lags[kinds == kind].mean()
-        shift = shift_matrix(shape, lag * velocity)
-        paired = seen[later] & (seen[later - 1] @ shift.T > _WHOLE)
+    for lag, earlier in like_lags(numpy.diff(times)):
+        later, shift = earlier + 1, shift_matrix(shape, lag * velocity)
+        paired = seen[later] & (seen[earlier] @ shift.T > _WHOLE)
         step = sparse.eye_array(len(means)) - correlation * shift
-        changes = (rest[later] - correlation * rest[later - 1] @ shift.T) * paired
+        changes = (rest[later] - correlation * rest[earlier] @ shift.T) * paired
         matrix += step.T @ sparse.diags_array(paired.sum(0) / (1 - correlation**2)) @ step
         pull += changes.sum(0) @ step / (1 - correlation**2)
         alone[later] = seen[later] & ~paired

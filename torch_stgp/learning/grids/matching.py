@@ -1,5 +1,6 @@
 """Find the velocity with which images best match those a few steps later."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy
@@ -23,6 +24,13 @@ class _Surface(NamedTuple):
     spline: Array  # its coefficients, with the shift of zero in the middle
 
 
+def like_lags(lags: Array) -> Iterator[tuple[float, Array]]:
+    """Groups of `lags` that agree to half a percent: the mean of each, and its positions."""
+    kinds = (numpy.log(lags) * 200).round()
+    for kind in numpy.unique(kinds):
+        yield lags[kinds == kind].mean(), numpy.flatnonzero(kinds == kind)
+
+
 class Matches:
     """Of `images` (N, R, C) with NaN in their gaps. Velocities are in columns and rows.
 
@@ -36,11 +44,7 @@ class Matches:
         spectra = [self._spectra(each) for each in (*slopes, (slopes**2).sum(0), known)]
         pairs = numpy.array([(k, k + lag) for lag in _LAGS for k in range(len(times) - lag)])
         lags = numpy.diff(times[pairs], axis=1)[:, 0]
-        kinds = (numpy.log(lags) * 200).round()  # lags within half a percent count as equal
-        surfaces = (
-            self._surface(spectra, pairs[kinds == kind], lags[kinds == kind].mean())
-            for kind in numpy.unique(kinds)
-        )
+        surfaces = (self._surface(spectra, pairs[own], lag) for lag, own in like_lags(lags))
         self._surfaces = [each for each in surfaces if each.cells >= 1]
         self._step = float(numpy.median(numpy.diff(times)))
 
