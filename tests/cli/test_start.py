@@ -10,7 +10,7 @@ import pytest
 from tests import rain
 from torch_stgp.data import Panel
 
-SLOW_TO_LOAD = {"torch._dynamo", "sympy", "pytorch_lightning", "lightning", "matplotlib"}
+SLOW_TO_LOAD = {"torch._dynamo", "sympy", "pytorch_lightning", "lightning", "matplotlib", "numba"}
 
 
 @pytest.mark.slow
@@ -19,7 +19,6 @@ def test_a_fill_says_when_it_compiles_and_loads_nothing_needless(tmp_path):
     command = [sys.executable, "-X", "importtime", "-m", "torch_stgp", "fill", "rain.csv"]
     settings = {
         "NUMBA_CACHE_DIR": str(tmp_path / "cache"),
-        "NUMBA_OPT": "0",  # compiles sooner
         "PYTHONPATH": str(Path(__file__).parents[2]),
     }
     first, second = (

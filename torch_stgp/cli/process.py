@@ -15,6 +15,8 @@ def tune() -> None:
     # again, and once more at exit, takes longer than a small job.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
+    # NumPy and SciPy each bring threads for products, which would spin beside those of torch.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Touching fresh memory can cost more than the arithmetic on it. So take large pages, and keep
     # what one iteration frees for the next.
     os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")

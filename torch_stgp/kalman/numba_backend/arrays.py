@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from typing import Any, Self
 
 from llvmlite import ir
-from numba.core import cgutils
 
 from torch_stgp.kalman.dual import Dual
 from torch_stgp.kalman.numba_backend.lanes import (
@@ -15,17 +14,18 @@ from torch_stgp.kalman.numba_backend.lanes import (
     WIDTH,
     Lanes,
     broadcast,
-    call,
     vector_of,
 )
 from torch_stgp.kalman.numba_backend.tracing import (
     WORD,
     Index,
     builder,
+    call_of,
     current,
     in_setup,
     ordered,
     span,
+    variable,
     word,
 )
 
@@ -117,13 +117,15 @@ class Columns(Array):
         self._mask = builder().icmp_signed("<", lanes, broadcast(left.value))
 
     def _load(self) -> Lanes:
-        address, slot = self._address(VECTOR), cgutils.alloca_once(builder(), VECTOR)
+        address, slot = self._address(VECTOR), variable(VECTOR)
         with builder().if_else(self._whole) as (whole, partly):
             with whole:
                 builder().store(builder().load(address, align=8), slot)
             with partly:
                 arguments = address, _SMALL(8), self._mask, VECTOR(None)
-                builder().store(call(f"masked.load.v{WIDTH}f64.p0", VECTOR, *arguments), slot)
+                builder().store(
+                    call_of(f"llvm.masked.load.v{WIDTH}f64.p0", VECTOR, *arguments), slot
+                )
         return Lanes(builder().load(slot))
 
     def _store(self, number: Any) -> None:
@@ -133,13 +135,13 @@ class Columns(Array):
                 builder().store(vector, address, align=8)
             with partly:
                 arguments = vector, address, _SMALL(8), self._mask
-                call(f"masked.store.v{WIDTH}f64.p0", ir.VoidType(), *arguments)
+                call_of(f"llvm.masked.store.v{WIDTH}f64.p0", ir.VoidType(), *arguments)
 
     def prefetch(self, *index: Any) -> None:
         """Rows lie too far apart for the processor to foresee. `index` may be out of bounds."""
         for later in (0, WIDTH - 1):
             address = self._view(index)._address(NUMBER, later)
-            call("prefetch.p0", ir.VoidType(), address, *map(_SMALL, (0, 3, 1)))
+            call_of("llvm.prefetch.p0", ir.VoidType(), address, *map(_SMALL, (0, 3, 1)))
 
 
 class _Named(Array):
@@ -182,12 +184,12 @@ def empty(*shape: Any, dual: bool = False) -> Array:
     """
     trace, size = current.get(), WIDTH * (1 + dual)
     if all(isinstance(length, int) for length in shape):
-        with builder().goto_entry_block():
-            slots = builder().alloca(ir.ArrayType(VECTOR, math.prod(shape) * (1 + dual)))
+        slots = variable(ir.ArrayType(VECTOR, math.prod(shape) * (1 + dual)))
         return Array(builder().bitcast(slots, NUMBER.as_pointer()), shape, size, dual)
     with in_setup():
         needed = math.prod(shape, start=8 * size) + _LINE
-        trace.allocations.append(memory := trace.context.nrt.allocate(builder(), needed.value))
+        memory = call_of("malloc", ir.IntType(8).as_pointer(), needed.value)
+        trace.allocations.append(memory)
         skip = _LINE - Index(builder().ptrtoint(memory, WORD)) % _LINE
         pointer = builder().bitcast(builder().gep(memory, [skip.value]), NUMBER.as_pointer())
     return Array(pointer, shape, size, dual)

@@ -1,4 +1,4 @@
-"""Turn a sweep into machine code, which Numba compiles, keeps on disk and calls.
+"""Turn a sweep into a compiled function, and pass its arguments.
 
 A sweep is written for one block of modes. Its arguments, which may be nested in tuples, arrive so:
 
@@ -8,31 +8,29 @@ A sweep is written for one block of modes. Its arguments, which may be nested in
     anything else            as it is: the sweep is compiled for each value
 """
 
+import ctypes
 import hashlib
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+import itertools
+import struct
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
-import numba
 import numpy
 from llvmlite import ir
-from numba.core import cgutils, event
-from numba.extending import intrinsic
 
 from torch_stgp.kalman import dual
 from torch_stgp.kalman.numba_backend.arrays import Array, Columns, Indices, Shared
-from torch_stgp.kalman.numba_backend.lanes import WIDTH
-from torch_stgp.kalman.numba_backend.tracing import Index, Trace, builder, current, span
-from torch_stgp.support import progress
+from torch_stgp.kalman.numba_backend.lanes import NUMBER, WIDTH
+from torch_stgp.kalman.numba_backend.machine_code import address_of
+from torch_stgp.kalman.numba_backend.tracing import WORD, Index, Trace, call_of, current, span
 
 Sweep = Callable[..., None]
 
 _FILES = [*sorted(Path(__file__).parent.glob("*.py")), Path(dual.__file__)]
 _SOURCES = b"".join(path.read_bytes() for path in _FILES)
-_plans: dict[int, tuple[Sweep, Any, bool]] = {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,93 +79,77 @@ def separate(arguments: tuple[Any, ...]) -> tuple[Any, tuple[Any, ...]]:
 
 
 @cache
-def compiled(sweep: Sweep, form: Any, unrolled: bool) -> Any:
-    """A function of the first mode of each block to run, and of the values for `form`."""
+def compiled(sweep: Sweep, form: Any, unrolled: bool) -> Callable[..., Callable[[], None]]:
+    """Takes the first mode of each block to run, and the values for `form`, and gives a call.
+
+    That call releases the GIL.
+    """
     names = _map(lambda leaf: getattr(leaf, "__qualname__", leaf), (sweep, form, unrolled))
-    key = int(hashlib.sha256(_SOURCES + repr(names).encode()).hexdigest()[:15], 16)
-    _plans[key] = sweep, form, unrolled
+    key = hashlib.sha256(_SOURCES + repr(names).encode()).hexdigest()[:15]
+    address = address_of(f"{sweep.__name__}_{key}", partial(_instructions, sweep, form, unrolled))
+    function = ctypes.CFUNCTYPE(None, ctypes.c_char_p)(address)
 
-    def run(firsts: Any, values: Any) -> None:
-        _emit(key, firsts, values)  # type: ignore[call-arg]
+    def bound(*values: Any) -> Callable[[], None]:
+        words = _packed(values)
+        return lambda alive=values: function(words)  # type: ignore[misc]
 
-    # Numba notices changes to a function's own file alone, so name the cache after all it rests on.
-    run.__qualname__ = f"{sweep.__name__}_{key:x}"
-    return jitted(run)
+    return bound
 
 
-def jitted(function: Callable[..., None]) -> Any:
-    """Compiled by Numba at its first call, and kept on disk where that is possible."""
+def _packed(values: Sequence[Any]) -> bytes:
+    """A word for each number. An array has one for its address, and one for each of its lengths."""
+    words = []
+    for value in values:
+        if isinstance(value, int):
+            words.append(value)
+        elif value.flags.c_contiguous and value.dtype in (numpy.float64, numpy.int64):
+            words += [value.ctypes.data, *value.shape]
+        else:
+            raise TypeError("A sweep takes only contiguous arrays of float64 or int64.")
+    return struct.pack(f"{len(words)}q", *words)
+
+
+def _instructions(sweep: Sweep, form: Any, unrolled: bool, symbol: str) -> ir.Module:
+    """Of a function of the `_packed` values, which runs the sweep on one block after another."""
+    module = ir.Module()
+    function = ir.Function(module, ir.FunctionType(ir.VoidType(), [WORD.as_pointer()]), symbol)
+    function.attributes.add("optsize")  # short loops gain nothing from more unrolling
+    function.attributes.add("nounwind")
+    function.attributes.alignstack = 64  # or each spilled register spans two cache lines
+    setup, start = ir.IRBuilder(function.append_basic_block()), function.append_basic_block()
+    words = (setup.load(setup.gep(function.args[0], [WORD(k)])) for k in itertools.count())
+    token = current.set(trace := Trace(setup, ir.IRBuilder(start), unrolled))
     try:
-        return numba.njit(nogil=True, cache=True)(function)
-    except RuntimeError:  # no folder is writable, so compile in every process
-        return numba.njit(nogil=True)(function)
+        firsts = Indices(*_unpacked(_slot(Indices, 1), words), 1)
+        for k in span(0, firsts.shape[0]):
+            sweep(*_filled(form, words, firsts[k]))
+        for memory in trace.allocations:
+            call_of("free", ir.VoidType(), memory)
+    finally:
+        current.reset(token)
+    setup.branch(start)
+    trace.body.ret_void()
+    return module
 
 
-class _Announcer(event.Listener):
-    """Numba tells it of compiling, and not of loading from the cache."""
-
-    def __init__(self) -> None:
-        self._open = ExitStack()
-
-    def on_start(self, _: Any) -> None:
-        self._open.enter_context(progress.compiling())
-
-    def on_end(self, _: Any) -> None:
-        self._open.close()
+def _unpacked(slot: _Slot, words: Iterator[Any]) -> tuple[Any, list[Index]]:
+    """The address and the shape of an array."""
+    element = WORD if slot.kind is Indices else NUMBER
+    address = current.get().setup.inttoptr(next(words), element.as_pointer())
+    return address, [Index(next(words)) for _ in range(slot.axes)]
 
 
-def load(code: Any, values: tuple[Any, ...]) -> None:
-    """Make `code` ready on this thread, which shows progress and can be told to stop."""
-    if not code.overloads:
-        with event.install_listener("numba:compile", _Announcer()):
-            code(numpy.zeros(0, numpy.int64), values)
-
-
-@intrinsic(prefer_literal=True)
-def _emit(typing: Any, key: Any, firsts: Any, values: Any) -> Any:
-    def emit(context: Any, setup: Any, signature: Any, given: Any) -> Any:
-        sweep, form, unrolled = _plans[key.literal_value]
-        setup.function.attributes.add("optsize")  # short loops gain nothing from more unrolling
-        setup.function.attributes.add("noinline")
-        setup.function.attributes.alignstack = 64  # or each spilled register spans two cache lines
-        members = cgutils.unpack_tuple(setup, given[2])
-        pairs = zip((firsts, *values), (given[1], *members), strict=True)
-        (address, shape), *parts = [_unpack(context, setup, *pair) for pair in pairs]
-        start = setup.append_basic_block()
-        token = current.set(trace := Trace(context, setup, ir.IRBuilder(start), unrolled))
-        try:
-            for k in span(0, shape[0]):
-                sweep(*_filled(form, iter(parts), Indices(address, shape, 1)[k]))
-            for memory in trace.allocations:
-                context.nrt.free(builder(), memory)
-        finally:
-            current.reset(token)
-        setup.branch(start)
-        setup.position_at_end(trace.body.block)
-        return context.get_dummy_value()
-
-    return numba.none(key, firsts, values), emit
-
-
-def _unpack(context: Any, setup: Any, kind: Any, value: Any) -> Any:
-    """An `Index`, or the address and shape of an array."""
-    if not isinstance(kind, numba.types.Array):
-        return Index(value)
-    if kind.layout != "C" or kind.dtype not in (numba.float64, numba.int64):
-        raise TypeError(f"A sweep takes contiguous arrays of float64 or int64, got {kind}.")
-    array = context.make_array(kind)(context, setup, value)
-    return array.data, [Index(length) for length in cgutils.unpack_tuple(setup, array.shape)]
-
-
-def _filled(form: Any, parts: Iterator[Any], first: Index) -> Any:
+def _filled(form: Any, words: Iterator[Any], first: Index) -> Any:
     def fill(leaf: Any) -> Any:
         if not isinstance(leaf, _Slot):
             return leaf
-        part = next(parts)
+        if leaf.kind is Index:
+            return Index(next(words))
+        address, shape = _unpacked(leaf, words)
         if leaf.kind is Array:
-            return Array(part[0], part[1][:-1])[first // WIDTH]
+            return Array(address, shape[:-1])[first // WIDTH]
         if leaf.kind is Columns:
-            return Columns(part[0], part[1], first)
-        return part if leaf.kind is Index else leaf.kind(*part, 1)
+            return Columns(address, shape, first)
+        return leaf.kind(address, shape, 1)
 
     return _map(fill, form)

@@ -8,10 +8,9 @@ from collections.abc import Iterable
 from typing import Any
 
 from llvmlite import ir
-from numba.core import cgutils
 
 from torch_stgp.kalman.dual import Dual
-from torch_stgp.kalman.numba_backend.tracing import builder, current
+from torch_stgp.kalman.numba_backend.tracing import builder, call_of, current, variable
 
 # One AVX-512 register, or two of AVX2. With more, the states would no longer fit in registers.
 WIDTH = 8
@@ -20,13 +19,6 @@ VECTOR = ir.VectorType(NUMBER, WIDTH)
 
 # Allow fused multiply-add and ignore the sign of zero, and nothing else of "fast math".
 _FLAGS = ("contract", "nsz")
-
-
-def call(name: str, returns: Any, *arguments: Any, **options: Any) -> Any:
-    """An intrinsic function of LLVM."""
-    kind = ir.FunctionType(returns, [each.type for each in arguments])
-    callee = cgutils.get_or_insert_function(builder().module, kind, f"llvm.{name}")
-    return builder().call(callee, arguments, **options)
 
 
 def broadcast(scalar: Any) -> Any:
@@ -61,15 +53,15 @@ class Lanes:
     __rtruediv__ = _arithmetic("fdiv", swapped=True)
 
     def log(self) -> "Lanes":
-        return Lanes(call(f"log.v{WIDTH}f64", VECTOR, self.vector))
+        return Lanes(call_of(f"llvm.log.v{WIDTH}f64", VECTOR, self.vector))
 
     def sqrt(self) -> "Lanes":
-        return Lanes(call(f"sqrt.v{WIDTH}f64", VECTOR, self.vector))
+        return Lanes(call_of(f"llvm.sqrt.v{WIDTH}f64", VECTOR, self.vector))
 
     def total(self) -> Any:
         """The sum over lanes, as one of LLVM's numbers."""
-        name = f"vector.reduce.fadd.v{WIDTH}f64"
-        return call(name, NUMBER, NUMBER(0), self.vector, fastmath=("reassoc",))
+        name = f"llvm.vector.reduce.fadd.v{WIDTH}f64"
+        return call_of(name, NUMBER, NUMBER(0), self.vector, fastmath=("reassoc",))
 
 
 def summed(terms: Iterable[Any]) -> Any:
@@ -79,7 +71,9 @@ def summed(terms: Iterable[Any]) -> Any:
         parts = [listed] if len(listed) < 4 else [listed[::2], listed[1::2]]
         first, *others = (sum(part[1:], part[0]) for part in parts)
         return sum(others, first)
-    slots = [cgutils.alloca_once_value(builder(), VECTOR(None)) for _ in range(2)]
+    slots = [variable(VECTOR) for _ in range(2)]
+    for slot in slots:
+        builder().store(VECTOR(None), slot)
     for term in terms:
         parts = [term.value, term.slope] if isinstance(term, Dual) else [term]
         for slot, part in zip(slots, parts, strict=False):

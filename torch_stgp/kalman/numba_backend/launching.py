@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cache, partial, reduce
+from functools import cache, reduce
 from itertools import pairwise
 from operator import add
 from typing import Any
@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_stgp.kalman.interface import TableGradient
-from torch_stgp.kalman.numba_backend.compiling import Sweep, Table, compiled, load, separate
+from torch_stgp.kalman.numba_backend.compiling import Sweep, Table, compiled, separate
 from torch_stgp.kalman.numba_backend.lanes import WIDTH
 from torch_stgp.kalman.numba_backend.system import Known, System
 from torch_stgp.kalman.numba_backend.threads import parallel_map
@@ -72,9 +72,8 @@ class Launch:
         given = [array(each) if isinstance(each, Tensor) else each for each in arguments]
         sums = [tuple(self._summed)] if self._summed else []
         form, values = separate((self._system, *given, *sums))
-        load(code := compiled(sweep, form, self._unrolled), values)
         costs = numpy.ones(-(-self._modes // WIDTH)) if costs is None else costs
-        self._tasks.append((code, values, costs))
+        self._tasks.append((compiled(sweep, form, self._unrolled), values, costs))
         return self
 
     def run(self, by_series: int = 0) -> Any:
@@ -105,7 +104,7 @@ class Launch:
         for code, values, costs in self._tasks:
             own = sums or [each[rows] for each in values[len(values) - by_series :]]
             firsts = WIDTH * (start + costs[start:stop].nonzero()[0])
-            calls.append(partial(code, firsts, (*values[: len(values) - len(own)], *own)))
+            calls.append(code(firsts, *values[: len(values) - len(own)], *own))
         return calls
 
     def _joined(self, table: Table, parts: Sequence[numpy.ndarray]) -> Tensor:

@@ -13,14 +13,12 @@ from functools import reduce
 from typing import Any
 
 from llvmlite import ir
-from numba.core import cgutils
 
 WORD = ir.IntType(64)
 
 
 @dataclass
 class Trace:
-    context: Any  # Numba's
     setup: Any  # a builder for what runs once, before all blocks of modes
     body: Any
     unrolled: bool  # whether the number of states is known now
@@ -32,6 +30,18 @@ current: ContextVar[Trace] = ContextVar("trace")
 
 def builder() -> Any:
     return current.get().body
+
+
+def variable(kind: Any) -> Any:
+    """Room on the stack for one value of this type. The compiler may move it to registers."""
+    return current.get().setup.alloca(kind)
+
+
+def call_of(name: str, returns: Any, *arguments: Any, **options: Any) -> Any:
+    """A function of the C library, or an intrinsic one of LLVM."""
+    module, kind = builder().module, ir.FunctionType(returns, [each.type for each in arguments])
+    callee = module.globals.get(name) or ir.Function(module, kind, name)
+    return builder().call(callee, arguments, **options)
 
 
 def word(number: "Index | int") -> Any:
@@ -76,8 +86,17 @@ def span(start: Any, stop: Any) -> Iterator[Any]:
     if isinstance(start, int) and isinstance(stop, int):
         yield from range(start, stop)
         return
-    with cgutils.for_range_slice(builder(), word(start), word(stop), WORD(1)) as (index, _):
-        yield Index(index)
+    code = builder()
+    before, (test, body, after) = code.block, (code.append_basic_block() for _ in range(3))
+    code.branch(test)
+    code.position_at_end(test)
+    (index := code.phi(WORD)).add_incoming(word(start), before)
+    code.cbranch(Index(index) < stop, body, after)
+    code.position_at_end(body)
+    yield Index(index)
+    index.add_incoming(code.add(index, WORD(1), flags=["nsw"]), code.block)
+    code.branch(test)
+    code.position_at_end(after)
 
 
 def backwards(start: Any, stop: Any) -> Iterator[Any]:

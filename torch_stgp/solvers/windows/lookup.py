@@ -72,9 +72,12 @@ def _loop(
 
 @cache
 def _compiled_loop() -> Callable[..., None]:
-    from torch_stgp.kalman.numba_backend.compiling import jitted  # which loads Numba
+    import numba  # which is slow to load
 
-    return jitted(_loop)
+    try:
+        return numba.njit(nogil=True, cache=True)(_loop)
+    except RuntimeError:  # no folder is writable, so compile in every process
+        return numba.njit(nogil=True)(_loop)
 
 
 class CompiledLookup(Lookup):
