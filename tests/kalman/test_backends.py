@@ -11,7 +11,8 @@ from tests.problems import KERNELS, assert_equals_dense, learnable, model, probl
 from torch_stgp import kalman, kernels, objectives
 from torch_stgp.kalman import allocation, interface, torch_backend
 from torch_stgp.kalman.interface import Filters, State
-from torch_stgp.kalman.numba_backend import launching, threads
+from torch_stgp.kalman.numba_backend import launching
+from torch_stgp.support import threads
 
 needs_triton = pytest.mark.skipif(not importlib.util.find_spec("triton"), reason="no Triton")
 on_gpu = [needs_triton, pytest.mark.gpu]

@@ -10,11 +10,14 @@ from collections.abc import Sequence
 import numpy
 import scipy.fft
 import torch
+from numpy.polynomial import chebyshev
 from torch import Tensor
 
 from torch_stgp.learning.climate import regressors
 
 _EXAMPLES = 8  # of a band's cosines, which stand for all
+_NEAR = 128  # lags that each count by themselves
+_NODES = 20  # in each doubling beyond them, between which a decay is interpolated to round-off
 
 
 class Bands:
@@ -24,13 +27,15 @@ class Bands:
         band: (P + N,) the band of each coefficient.
         cyclic: P, the coefficients of the level and the cycles, which come first.
         sizes: (B,) the degrees of freedom in each band.
-        lags: (L,) every multiple of the step up to the span.
+        lags: (L,) those at which a kernel is needed: every near one, and a few beyond.
     """
 
     def __init__(self, times: Tensor, cycles: Sequence[float]) -> None:
         count, step = len(times), times.diff().min().item()
         self._ticks = ((times - times[0]) / step).round().long().numpy()
-        self.step, self.lags = step, step * torch.arange(self._ticks[-1] + 1).double()
+        self._step, self._span = step, self._ticks[-1] + 1
+        ticks, self._interpolations = _telling_lags(self._span)
+        self.lags = step * torch.from_numpy(ticks)
         design = regressors(times, cycles).numpy()
         owners = (numpy.arange(design.shape[1]) + 1) // 2
         distinct = abs(numpy.linalg.qr(design).R.diagonal()) > 1e-3 * count**0.5
@@ -43,33 +48,43 @@ class Bands:
         self._used = torch.from_numpy(sizes > 1e-3)
         windows = [self._window(int(band)) for band in numpy.flatnonzero(sizes > 1e-3)]
         self.sizes = self.sums(self.norms)
-        self._windows = torch.from_numpy(numpy.stack(windows, 1))
-        self._cosines: dict[float, Tensor] = {}
+        self._windows = numpy.stack(windows, 1)
+        self._weights: dict[tuple[float | None, ...], Tensor] = {}
 
-    def cosine(self, cycle: float) -> Tensor:
-        """(L,): that of a cycle, at the `lags`."""
-        if cycle not in self._cosines:
-            self._cosines[cycle] = torch.cos(2 * numpy.pi / cycle * self.lags)
-        return self._cosines[cycle]
+    def variances(self, decays: Tensor, cycles: Sequence[float | None]) -> Tensor:
+        """(..., J, B): what each band expects of J kernels.
 
-    def variances(self, covariances: Tensor) -> Tensor:
-        """(J, B): what each band expects of J kernels, from their values (J, L) at the `lags`."""
-        return covariances @ self._windows
+        Each is a smooth decay, whose values at the `lags` are (..., J, L), times a cosine if it has
+        one of the `cycles`.
+        """
+        if (key := tuple(cycles)) not in self._weights:
+            distinct = {cycle: self._weights_with(cycle) for cycle in set(key)}
+            self._weights[key] = torch.stack([distinct[cycle] for cycle in key])
+        return (decays[..., None, :] @ self._weights[key])[..., 0, :]
+
+    def _weights_with(self, cycle: float | None) -> Tensor:
+        """(L, B): those of a decay at the `lags`."""
+        angles = numpy.arange(self._span) * (2 * numpy.pi * self._step / cycle if cycle else 0.0)
+        ends = numpy.cumsum([len(each) for each in self._interpolations])
+        parts = numpy.split(self._windows * numpy.cos(angles)[:, None], ends[:-1])
+        pairs = zip(self._interpolations, parts, strict=True)
+        return torch.from_numpy(numpy.vstack([each.T @ part for each, part in pairs]))
 
     def _window(self, band: int) -> numpy.ndarray:
         members, count = numpy.flatnonzero(self.band == band), len(self._waves)
         if members[0] < self.cyclic:
-            vectors = self._waves[:, members]
+            vectors = self._waves.T[members]
         else:
             picks = numpy.unique((numpy.arange(_EXAMPLES) + 0.5) * len(members) // _EXAMPLES)
             orders = members[picks.astype(int)] - self.cyclic
-            phases = numpy.pi / count * numpy.outer(numpy.arange(count) + 0.5, orders)
+            phases = numpy.pi / count * numpy.outer(orders, numpy.arange(count) + 0.5)
             vectors = torch.from_numpy(phases).cos().numpy()
-            vectors -= self._waves @ (self._waves.T @ vectors)
-        span = len(self.lags)
-        series = numpy.zeros((vectors.shape[1], scipy.fft.next_fast_len(2 * span, real=True)))
-        series[:, self._ticks] = vectors.T
-        power = (abs(scipy.fft.rfft(series)) ** 2).sum(0)
+            vectors -= vectors @ self._waves @ self._waves.T
+        span = self._span
+        series = numpy.zeros((len(vectors), scipy.fft.next_fast_len(2 * span, real=True)))
+        series[:, self._ticks] = vectors
+        spectra = scipy.fft.rfft(series)
+        power = (spectra.real**2 + spectra.imag**2).sum(0)
         products = scipy.fft.irfft(power, series.shape[1])[:span]
         return products / products[0] * numpy.where(numpy.arange(span), 2, 1)
 
@@ -88,6 +103,20 @@ class Bands:
     def each(self, table: Tensor) -> Tensor:
         """The entry of a table (B,) for each coefficient."""
         return table[(self._used.cumsum(0) - 1)[self.band]]
+
+
+def _telling_lags(span: int) -> tuple[numpy.ndarray, list[numpy.ndarray]]:
+    """Lags in steps, and for each stretch of all `span` lags the matrix that interpolates it."""
+    first = span if span < 2 * _NEAR else _NEAR
+    lags, matrices = [numpy.arange(float(first))], [numpy.eye(first)]
+    nodes = chebyshev.chebpts1(_NODES)
+    to_series = numpy.linalg.inv(chebyshev.chebvander(nodes, _NODES - 1))
+    while first < span:
+        points = 2 * numpy.arange(first, min(2 * first, span)) / first - 3
+        lags.append((nodes + 3) * first / 2)
+        matrices.append(chebyshev.chebvander(points, _NODES - 1) @ to_series)
+        first *= 2
+    return numpy.concatenate(lags), matrices
 
 
 def _split(count: int, peaks: Sequence[float]) -> numpy.ndarray:

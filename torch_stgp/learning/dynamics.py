@@ -5,7 +5,7 @@ term j has S_j.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,12 +16,19 @@ from torch import Tensor
 from torch_stgp import kernels
 from torch_stgp.kernels.matern import matern_shape
 from torch_stgp.learning.bands import Bands
-from torch_stgp.learning.whittle import Power, fisher_scoring, smoothness_prior, whittle_loss
+from torch_stgp.learning.whittle import (
+    Linearised,
+    Power,
+    fisher_scoring,
+    smoothness_prior,
+    whittle_loss,
+)
 from torch_stgp.support.splines import hermite_basis
 
 LEVEL = 6  # the position of the lasting level among the terms
 _LEAST_NOISE = 1e-8  # next to a variance of one
-_FORGOTTEN = 40.0  # lengthscales, after which a correlation is below round-off
+_FORGOTTEN = 60.0  # lengthscales, after which a correlation is below round-off
+_STEP = 1e-4  # in the logarithm of a lengthscale, for the slope of a spectrum
 _LENGTHSCALE_DEVIATION, _WEIGHT_DEVIATION = 1.0, 5.0  # of the priors on logarithms
 
 
@@ -121,21 +128,16 @@ class Dynamics:
         return replace(self, log_weights=weights, log_noise=self.log_noise - 5)
 
     def _spectra(self, bands: Bands, log_lengthscales: Tensor) -> Tensor:
-        """S, (B, J)."""
-        covariances = bands.lags.new_zeros(len(self.shapes), len(bands.lags))
-        lengthscales = log_lengthscales.exp().tolist()
-        for row, (nu, cycle), lengthscale in zip(
-            covariances, self.shapes, lengthscales, strict=True
-        ):
-            if nu is None:
-                row[0] = 1.0
-                continue
-            rate = math.sqrt(2 * nu) / lengthscale
-            lags = bands.lags[: 1 + int(_FORGOTTEN / (rate * bands.step))]
-            row[: len(lags)] = matern_shape(nu, rate * lags)
-            if cycle:
-                row *= bands.cosine(cycle)
-        return bands.variances(covariances).mT.clamp(min=0)
+        """S, (..., B, J), from lengthscales (..., J)."""
+        smoothness, cycles = zip(*self.shapes, strict=True)
+        rates = log_lengthscales.new_tensor([math.sqrt(2 * (nu or 0)) for nu in smoothness])
+        distances = ((rates / log_lengthscales.exp())[..., None] * bands.lags).clamp(max=_FORGOTTEN)
+        decays = torch.zeros_like(distances)
+        for nu in set(smoothness):
+            own = [j for j, each in enumerate(smoothness) if each == nu]
+            white = (bands.lags == 0).double()
+            decays[..., own, :] = matern_shape(nu, distances[..., own, :]) if nu else white
+        return bands.variances(decays, cycles).mT.clamp(min=0)
 
     def _at(self, point: Tensor) -> "Dynamics":
         """A point holds the log weights, the log lengthscales and the log noise."""
@@ -154,18 +156,19 @@ class Dynamics:
         power = power.pooled()
         spline = hermite_basis(self.knots.log(), power.shares.clamp(min=1e-300).log())
 
-        def expectation(point: Tensor) -> tuple[Tensor, Callable[[], Tensor]]:
+        def expectation(point: Tensor) -> tuple[Tensor, Linearised]:
             at = self._at(point)
-            spectra, noise = self._spectra(bands, at.log_lengthscales), at.log_noise.exp()
+            moved = torch.stack([at.log_lengthscales, at.log_lengthscales + _STEP])
+            (spectra, later), noise = self._spectra(bands, moved), at.log_noise.exp()
             strengths = power.eigenvalues.clamp(min=0)[:, None] * (spline @ at.log_weights).exp()
 
-            def jacobian() -> Tensor:
-                slopes = (self._spectra(bands, at.log_lengthscales + 1e-4) - spectra) / 1e-4
-                in_weights = (spectra[:, None] * strengths)[:, :, None] * spline[:, :, None]
-                in_noise = noise.expand(*power.sums.shape, 1)
-                return torch.cat([in_weights.flatten(2), slopes[:, None] * strengths, in_noise], 2)
+            def linearised(residuals: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+                slopes = (later - spectra) / _STEP
+                parts = [each * strengths[:, None] for each in (spectra, slopes)]
+                jacobians = torch.cat([*parts, noise.expand(*parts[0].shape[:2], 1)], 2)
+                return _through_spline(spline, jacobians, residuals.mT, weights.mT)
 
-            return spectra @ strengths.mT + noise + _LEAST_NOISE, jacobian
+            return spectra @ strengths.mT + noise + _LEAST_NOISE, linearised
 
         # White terms could stand in for the noise, but the filters are faster with more of it.
         sure = power.sizes >= power.sizes.max().clamp(max=100)
@@ -185,3 +188,23 @@ class Dynamics:
         misfit = whittle_loss(power.sums, power.sizes, expectation(best)[0])
         noise = (best[-1].exp() + _LEAST_NOISE).log()
         return replace(self._at(best), log_noise=noise, misfit=misfit)
+
+
+def _through_spline(
+    spline: Tensor, jacobians: Tensor, residuals: Tensor, weights: Tensor
+) -> tuple[Tensor, Tensor]:
+    """As `Linearised`, for G groups of modes with `residuals` and `weights` (G, B).
+
+    Their `jacobians` (G, B, 2 J + 1) are in each group's own log weights, the log lengthscales and
+    the log noise. Summing over bands first keeps all matrices small. `spline` is (G, K).
+    """
+    terms = jacobians.shape[2] // 2
+    slopes = (residuals[:, None] @ jacobians)[:, 0]
+    squares = (jacobians.mT * weights[:, None]) @ jacobians
+    own, shared = squares[:, :terms], squares[:, terms:, terms:].sum(0)
+    pairs = spline[:, :, None] * spline[:, None]
+    in_weights = torch.tensordot(pairs, own[..., :terms], ([0], [0])).transpose(1, 2)
+    mixed = torch.tensordot(spline, own[..., terms:], ([0], [0])).flatten(0, 1)
+    upper = torch.cat([in_weights.reshape(len(mixed), -1), mixed], 1)
+    slope = torch.cat([(spline.mT @ slopes[:, :terms]).flatten(), slopes[:, terms:].sum(0)])
+    return slope, torch.cat([upper, torch.cat([mixed.mT, shared], 1)])

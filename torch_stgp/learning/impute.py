@@ -103,7 +103,7 @@ class Imputer:
 
         Both are (N, M), with NaN elsewhere. They are estimated from so many `draws`.
         """
-        self.warm.draws = self.warm.factor = None
+        self.warm.draws = self.warm.preconditioner = None
         observed, missing = self._observed(gp, draws), self.values.isnan()
         variances = torch.full_like(self.values, torch.nan)
         if missing.any():

@@ -66,6 +66,10 @@ SMALL_COUNT, LEAST_GAIN_OVER_COUNTS = 10, 0.05
 SCORING_TOLERANCE = 3e-3  # for the error under hidden clouds, which learning's solves overstate
 SCORING_IN_MOTION = 3e-2  # where a solve settles the clouds long before the margin
 
+# Solving. Next to a draw of the missing values, this leaves means within about a hundredth of their
+# standard deviation, as a root mean square.
+MEAN_TOLERANCE = 3e-4
+
 
 def work_of(shape: Sequence[int]) -> float:
     """Of one pass over a panel, in cells of a narrow one."""
@@ -98,6 +102,13 @@ def lattice_settings(cells: int, seed: int, pooled: bool) -> GapSettings:
     return GapSettings(
         exact_limit=int(min(2000, 2e7 / cells)), tolerance=1e-5, samples=samples, seed=seed
     )
+
+
+def in_deviations(usual: GapSettings, on_lattice: bool = False) -> GapSettings:
+    """For readings in the model's own units. Samples keep a bias far below their scatter."""
+    of_samples = 1e-3 if on_lattice else 1e-2 / usual.samples**0.5
+    closer = {"tolerance": MEAN_TOLERANCE, "tolerance_of_samples": of_samples}
+    return InDeviations(**asdict(usual) | closer)
 
 
 def moving_settings(cells: int, seed: int, pooled: bool, enclosed: bool) -> GapSettings:

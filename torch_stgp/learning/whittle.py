@@ -15,8 +15,10 @@ from torch_stgp.learning.bands import Bands
 _GROUPS = 48  # of modes with about one eigenvalue, whose power is pooled
 _MOST_STEPS, _LONGEST_STEP = 60, 2.0  # of Fisher scoring; in the logarithm of any parameter
 
-# Of the parameters (P,): the expected power (...), and a call that gives its Jacobian (..., P).
-Expectation = Callable[[Tensor], tuple[Tensor, Callable[[], Tensor]]]
+# Jᵀ r (P,) and Jᵀ diag(w) J (P, P), for the Jacobian J of the expected power, and any r and w.
+Linearised = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+# Of the parameters (P,): the expected power (...), and its linearisation there.
+Expectation = Callable[[Tensor], tuple[Tensor, Linearised]]
 
 
 class Power(NamedTuple):
@@ -46,6 +48,11 @@ def whittle_loss(sums: Tensor, sizes: Tensor, expected: Tensor) -> float:
     return (sums / expected + sizes * expected.log()).sum().item() / 2
 
 
+def by_jacobian(jacobian: Tensor, residuals: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """As `Linearised`, given the whole `jacobian` (n, P)."""
+    return residuals @ jacobian, (jacobian.mT * weights) @ jacobian
+
+
 def smoothness_prior(knots: int) -> Tensor:
     """The precision matrix of the log weights of a spline, which take a random walk."""
     steps = torch.eye(knots, dtype=torch.float64).diff(dim=0) / STEP_DEVIATION
@@ -67,18 +74,18 @@ def fisher_scoring(
     It stops when a step gains less than `tolerance` nats.
     """
 
-    def evaluate(point: Tensor) -> tuple[float, Tensor, Callable[[], Tensor]]:
-        expected, jacobian = expectation(point)
+    def evaluate(point: Tensor) -> tuple[float, Tensor, Linearised]:
+        expected, linearised = expectation(point)
         penalty = (point - prior_mean) @ prior_precision @ (point - prior_mean) / 2
-        return whittle_loss(sums, sizes, expected) + penalty.item(), expected, jacobian
+        return whittle_loss(sums, sizes, expected) + penalty.item(), expected, linearised
 
     point, damping, identity = start, 1.0, torch.diag(torch.ones_like(start))
-    loss, expected, jacobian = evaluate(point)
+    loss, expected, linearised = evaluate(point)
     for _ in range(_MOST_STEPS):
-        relative = (jacobian() / expected[..., None]).flatten(0, -2)
-        slope = (sizes - sums / expected).flatten() @ relative / 2
+        residuals = (sizes - sums / expected) / (2 * expected)
+        slope, information = linearised(residuals, sizes / (2 * expected**2))
         slope += prior_precision @ (point - prior_mean)
-        information = (relative.mT * sizes.flatten()) @ relative / 2 + prior_precision
+        information += prior_precision
         while damping < 1e12:
             step = torch.linalg.solve(information + damping * identity, slope)
             trial = point - step.clamp(-_LONGEST_STEP, _LONGEST_STEP)
@@ -88,7 +95,7 @@ def fisher_scoring(
         else:
             break
         gain, point, damping = loss - there[0], trial, damping / 4
-        loss, expected, jacobian = there
+        loss, expected, linearised = there
         if gain < tolerance:
             break
     return point

@@ -71,7 +71,8 @@ class CompletePanel:
         return chunks(count, self.chunk_divisor * cells, self.eigenvalues.device)
 
     def rotate(self, values: Tensor) -> Tensor:
-        return self.basis.rotate(values.detach(), out=empty(values.shape, values))
+        """The result is in float64, as the filters need it."""
+        return self.basis.rotate(values.detach(), out=empty(values.shape, self.eigenvalues))
 
     @torch.no_grad()
     def solve_rotated(self, z: Tensor, draw: bool = False) -> Tensor:

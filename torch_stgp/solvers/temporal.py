@@ -155,6 +155,11 @@ def normal(shape: tuple[int, ...], like: Tensor, generator: torch.Generator | No
     return torch.randn(shape, generator=generator, dtype=like.dtype, device=device).to(like.device)
 
 
+def coarse_normal(shape: tuple[int, ...], like: Tensor, generator: torch.Generator) -> Tensor:
+    """As `normal`, with the digits of float32. An estimate needs no more, and they come sooner."""
+    return normal(shape, like.new_empty(0, dtype=torch.float32), generator).to(like.dtype)
+
+
 class Root(NamedTuple):
     """Of a spatial covariance: it colours white noise (..., size) into (..., M)."""
 

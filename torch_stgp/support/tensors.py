@@ -55,6 +55,11 @@ def _converted(array: Any, name: str) -> Tensor:
     return array
 
 
+def columns_of(table: Tensor, indices: Tensor) -> Tensor:
+    """table[:, indices], by the operation that does so fastest, and on several threads."""
+    return table.gather(1, indices.expand(len(table), -1))
+
+
 def lower_inverse(factors: Tensor) -> Tensor:
     """Of lower triangular matrices (..., n, n)."""
     identity = torch.eye(factors.shape[-1], dtype=factors.dtype, device=factors.device)

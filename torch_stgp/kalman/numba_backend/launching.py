@@ -15,8 +15,8 @@ from torch_stgp.kalman.interface import TableGradient
 from torch_stgp.kalman.numba_backend.compiling import Sweep, Table, compiled, separate
 from torch_stgp.kalman.numba_backend.lanes import WIDTH
 from torch_stgp.kalman.numba_backend.system import Known, System
-from torch_stgp.kalman.numba_backend.threads import parallel_map
 from torch_stgp.kernels.state_space import StateSpace
+from torch_stgp.support.threads import parallel_map
 
 # Unrolled loops over states run several times as fast, but are compiled for each layout of blocks.
 _LEAST_STEPS = 8192  # of all blocks and series, to repay that

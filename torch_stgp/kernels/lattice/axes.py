@@ -1,16 +1,13 @@
-"""One axis of a lattice: its nodes, the eigenvectors of its Laplacian, and products with those."""
+"""One axis of a lattice: its nodes, and the eigenvectors of its Laplacian."""
 
 import math
-from typing import NamedTuple
 
 import torch
-from scipy.fft import next_fast_len
 from torch import Tensor
 
 from torch_stgp.support.splines import hermite
 
 _AT_NODE = 1e-9  # of the least step: a point so near a node is that node
-_LEAST_FOR_FFT = 400  # waves. With fewer, a matrix product is faster.
 
 
 class Axis:
@@ -72,56 +69,3 @@ class Axis:
             knots = torch.cat([knots[-2:] - self.period, knots, knots[:2] + self.period])
             table = torch.cat([table[-2:], table, table[:2]])
         return hermite(knots, table, self._along(points))[0]
-
-
-class Waves(NamedTuple):
-    """Orthonormal vectors (n, k) along one axis of images, the last or the one before."""
-
-    vectors: Tensor
-    cosines: bool = False  # whether they are the first k of the cosine transform
-
-    def _by_fft(self, images: Tensor) -> bool:
-        nodes, waves = self.vectors.shape
-        least = _LEAST_FOR_FFT * (1 if next_fast_len(nodes) == nodes else 3)
-        return self.cosines and waves >= least and images.numel() > 0
-
-    def analyse(self, images: Tensor, axis: int) -> Tensor:
-        if not self._by_fft(images):
-            return images @ self.vectors if axis == -1 else self.vectors.mT @ images
-        amplitudes = _cosine_transform(images.transpose(axis, -1))
-        return amplitudes[..., : self.vectors.shape[1]].transpose(axis, -1)
-
-    def synthesise(self, amplitudes: Tensor, axis: int) -> Tensor:
-        if not self._by_fft(amplitudes):
-            return amplitudes @ self.vectors.mT if axis == -1 else self.vectors @ amplitudes
-        rows = amplitudes.transpose(axis, -1)
-        if left_out := len(self.vectors) - rows.shape[-1]:
-            rows = torch.nn.functional.pad(rows, (0, left_out))
-        return _inverse_cosine_transform(rows).transpose(axis, -1)
-
-
-def _twiddles(like: Tensor) -> Tensor:
-    count = like.shape[-1]
-    orders = torch.arange(count // 2 + 1, dtype=like.dtype, device=like.device)
-    sizes = ((orders > 0).to(like) + 1).div(count).sqrt()
-    return torch.polar(sizes, orders * (-math.pi / (2 * count)))
-
-
-def _cosine_transform(rows: Tensor) -> Tensor:
-    """Makhoul's way: one real FFT of the even entries, followed by the odd ones in reverse."""
-    folded = torch.cat([rows[..., ::2], rows[..., 1::2].flip(-1)], -1)
-    turned = torch.fft.rfft(folded).mul_(_twiddles(rows))
-    return torch.cat(
-        [turned.real, turned.imag[..., 1 : (rows.shape[-1] + 1) // 2].flip(-1).neg_()], -1
-    )
-
-
-def _inverse_cosine_transform(amplitudes: Tensor) -> Tensor:
-    count = amplitudes.shape[-1]
-    late = torch.nn.functional.pad(amplitudes[..., (count + 1) // 2 :], (0, 1)).flip(-1).neg_()
-    turned = torch.complex(amplitudes[..., : count // 2 + 1], late).mul_(1 / _twiddles(amplitudes))
-    folded = torch.fft.irfft(turned, count)
-    rows = torch.empty_like(folded)
-    rows[..., ::2] = folded[..., : (count + 1) // 2]
-    rows[..., 1::2] = folded[..., (count + 1) // 2 :].flip(-1)
-    return rows

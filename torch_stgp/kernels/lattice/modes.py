@@ -13,7 +13,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_stgp.kernels.lattice.axes import Axis, Waves
+from torch_stgp.kernels.lattice.axes import Axis
+from torch_stgp.kernels.lattice.waves import Waves
 from torch_stgp.kernels.spatial import EARTH_RADIUS
 
 _NARROWEST = 0.25  # of a cell at the equator. Narrower ones would slow the solves for gaps.
@@ -54,11 +55,20 @@ class Modes:
     def synthesise(self, amplitudes: Tensor) -> Tensor:
         return _by_parts(self._synthesised, amplitudes, self.rates.shape[1:], math.prod(self.shape))
 
+    @property
+    def _across_first(self) -> bool:
+        """If waves are left out, the second transform has less to do. So the dearer goes last."""
+        return len(self.bands) == 1 and self.bands[0].across.cost < self.along.cost
+
     def _analysed(self, images: Tensor) -> Tensor:
+        if self._across_first:
+            return self.along.analyse(self.bands[0].across.analyse(images, -2), -1)
         images = self.along.analyse(images, -1)
         return _joined([across.analyse(images[..., own], -2) for own, across in self.bands])
 
     def _synthesised(self, images: Tensor) -> Tensor:
+        if self._across_first:
+            return self.bands[0].across.synthesise(self.along.synthesise(images, -1), -2)
         parts = [across.synthesise(images[..., own], -2) for own, across in self.bands]
         return self.along.synthesise(_joined(parts), -1)
 

@@ -65,7 +65,8 @@ def _settings(stack: Stack, question: Question) -> GapSettings:
     cells, on_grid = max(math.prod(stack.shape), 1), question.locations is None
     ahead = bool(question.query[0] > question.times[-1])
     if stack.velocity is None:
-        return settings.lattice_settings(cells, question.seed, pooled=on_grid and not ahead)
+        usual = settings.lattice_settings(cells, question.seed, pooled=on_grid and not ahead)
+        return settings.in_deviations(usual, on_lattice=True)
     enclosed = not (ahead or stack.missing.any())
     return settings.moving_settings(cells, question.seed, on_grid, enclosed)
 

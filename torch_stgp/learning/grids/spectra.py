@@ -11,7 +11,13 @@ from torch import Tensor
 
 from torch_stgp import kernels
 from torch_stgp.learning.impute import Replicated
-from torch_stgp.learning.whittle import fisher_scoring, smoothness_prior, whittle_loss
+from torch_stgp.learning.whittle import (
+    Linearised,
+    by_jacobian,
+    fisher_scoring,
+    smoothness_prior,
+    whittle_loss,
+)
 from torch_stgp.support.splines import hermite_basis
 
 _WIDTH, _DIRECTIONS = 0.2, 6  # of the bins: in the logarithm of a squared wavenumber, and in angle
@@ -95,9 +101,9 @@ class Spectra:
         spline, precision = hermite_basis(knots.log(), heights.log()), smoothness_prior(len(knots))
         near = spline.clamp(min=0) + 1e-9
 
-        def expectation(log_weights: Tensor) -> tuple[Tensor, Callable[[], Tensor]]:
+        def expectation(log_weights: Tensor) -> tuple[Tensor, Linearised]:
             expected = heights * (log_weights @ spline.mT).exp()
-            return expected, lambda: expected[:, None] * spline
+            return expected, lambda *others: by_jacobian(expected[:, None] * spline, *others)
 
         def curve(sums: Tensor, sizes: Tensor) -> Tensor:
             start = (sizes * (sums / heights / sizes).log()) @ near / (sizes @ near)

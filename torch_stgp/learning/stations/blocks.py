@@ -5,6 +5,7 @@ the panel, and hold no filled value that could confirm a choice.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import gpytorch
@@ -54,7 +55,7 @@ class Blocks:
             stations[k, : len(near)], rows[k, : 1 + len(others)] = near, [row, *others]
         return cls(torch.from_numpy(stations), torch.from_numpy(rows))
 
-    @property
+    @cached_property
     def mask(self) -> Tensor:
         """(B, S, L): what is no padding."""
         return (self.stations >= 0)[:, :, None] & (self.rows >= 0)[:, None]
@@ -78,9 +79,22 @@ class Blocks:
         """
         return replace(self, centred=True)
 
+    @cached_property
+    def _overlap(self) -> tuple[Tensor, Tensor]:
+        """The stations of all blocks, and the positions (B, S, S) in a flat matrix of those."""
+        stations, own = self.stations.unique(return_inverse=True)
+        return stations, own[:, :, None] * len(stations) + own[:, None]
+
     def _matrices(self, kernel: gpytorch.kernels.Kernel, locations: Tensor) -> Tensor:
-        real, points = self.stations >= 0, locations[self.stations]
-        matrices = matrix_of(kernel, points, points)
+        """(B, S, S). Where the blocks overlap much, they are cut from one matrix of all."""
+        stations, entries = self._overlap
+        if len(stations) ** 2 < entries.numel():
+            matrix = matrix_of(kernel, points := locations[stations], points)
+            matrices = matrix.flatten().gather(0, entries.flatten()).view(entries.shape)
+        else:
+            matrices = matrix_of(kernel, points := locations[self.stations], points)
+        if (real := self.stations >= 0).all():
+            return matrices
         return torch.where(real[:, :, None] & real[:, None], matrices, torch.diag_embed(~real))
 
     def composite_nll(

@@ -142,15 +142,17 @@ class Stations(Network):
         mean = _on(torch.device("cpu"), gp.mean)
         return adapt(mean, *data, deviations, own_scales=bool(gp.raw_noise.ndim))
 
-    def _prior(self, gp: SpatialTemporalGP, question: Question) -> Prior:
+    def _prior(self, gp: SpatialTemporalGP, question: Question, own_units: bool) -> Prior:
+        """Fields that need not be in the model's `own_units` get a tolerance relative to them."""
         usual = settings.estimating_settings((len(question.times), self.size), question.seed)
+        usual = settings.in_deviations(usual) if own_units else usual
         return prior_of(gp, gp.gaps or question.settings or usual)
 
     def challenger(self, task: Task, random: numpy.random.Generator) -> None:
         return None
 
     def estimate(self, gp: SpatialTemporalGP, choices: Choices, question: Question) -> Answer:
-        prior = self._prior(gp, question)
+        prior = self._prior(gp, question, own_units=True)
         if (adapted := self.adapted(gp, choices, question.times, question.values)) is None:
             return self._marginals(prior, question)
         mean = _on(gp.raw_noise.device, adapted.mean)
@@ -202,7 +204,8 @@ class Stations(Network):
         )
 
     def smooth(self, gp: SpatialTemporalGP, question: Question, fields: Array) -> Smoothed:
-        kept, solved = self._solved(prior := self._prior(gp, question), question)
+        prior = self._prior(gp, question, own_units=False)
+        kept, solved = self._solved(prior, question)
         found = smoothed(prior, self.locations.numpy()[kept], solved, fields[..., kept])
         weights = numpy.zeros_like(fields)
         weights[..., kept] = found.weights

@@ -18,6 +18,7 @@ from torch_stgp.solvers.gaps.station_blocks import BlockPreconditioner
 from torch_stgp.solvers.gaps.strips import Strips
 from torch_stgp.solvers.spectral import without_tails
 from torch_stgp.solvers.temporal import Root
+from torch_stgp.support.products import times_right
 
 # Closer eigenvalues than this, relatively, take the derivative in place of a divided difference.
 # Either is then right to about 1e-10.
@@ -34,6 +35,7 @@ class DenseBasis(AtRest):
     noise: Tensor
     eigenvalues: Tensor
     vectors: Tensor  # (M, M): W
+    takes_float32 = True
 
     @property
     def total(self) -> Tensor:
@@ -53,18 +55,28 @@ class DenseBasis(AtRest):
         return replace(self, stations=stations, spatial=self.kernel.matrix(stations), noise=noise)
 
     def rotate(self, values: Tensor, out: Tensor | None = None) -> Tensor:
-        return torch.matmul(values, self.vectors, out=out)
+        if values.dtype == torch.float64:
+            return torch.matmul(values, self.vectors, out=out)
+        rotated = times_right(values, self._in_float32)
+        return rotated if out is None else out.copy_(rotated)
 
     def rotate_back(self, rotated: Tensor) -> Tensor:
-        return rotated @ self.vectors.mT
+        vectors = self.vectors if rotated.dtype == torch.float64 else self._in_float32
+        return times_right(rotated, vectors.mT)
 
     @cached_property
     def _by_rows(self) -> Tensor:
         return self.vectors.contiguous()  # eigh gives it by columns
 
-    def rows(self, stations: Tensor, modes: slice = slice(None)) -> Tensor:
-        rows = self._by_rows[:, modes].index_select(0, stations.flatten())
-        return rows.unflatten(0, stations.shape)
+    @cached_property
+    def _in_float32(self) -> Tensor:
+        return self._by_rows.float()
+
+    def rows(
+        self, stations: Tensor, modes: slice = slice(None), dtype: torch.dtype = torch.float64
+    ) -> Tensor:
+        vectors = self._by_rows if dtype == torch.float64 else self._in_float32
+        return vectors[:, modes].index_select(0, stations.flatten()).unflatten(0, stations.shape)
 
     def squares(self, table: Tensor) -> Tensor:
         return table @ (self.vectors**2).mT

@@ -11,6 +11,7 @@ field in a frame that travels with it. For a field `AtRest` that frame is the gr
 from collections.abc import Callable
 from typing import Any, ClassVar, Protocol, Self
 
+import torch
 from torch import Tensor
 
 from torch_stgp.kernels.state_space import Weighting
@@ -140,6 +141,7 @@ class BasisGradient(Protocol):
 
 class Basis(Protocol):
     moves: ClassVar[bool]
+    takes_float32: ClassVar[bool]  # whether `rotate` and `rotate_back` do, and then work in it
 
     @property
     def eigenvalues(self) -> Tensor:
@@ -182,7 +184,9 @@ class Basis(Protocol):
     def rotate_back(self, rotated: Tensor) -> Tensor:
         """rotated @ Wᵀ. For C⁻¹ z of each mode, this is Σ⁻¹ Y."""
 
-    def rows(self, stations: Tensor, modes: slice = slice(None)) -> Tensor:
+    def rows(
+        self, stations: Tensor, modes: slice = slice(None), dtype: torch.dtype = torch.float64
+    ) -> Tensor:
         """(..., modes): the rotated unit vectors of the stations with these indices (...)."""
 
     def squares(self, table: Tensor) -> Tensor:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Protocol, Self
+from typing import ClassVar, Protocol, Self
 
 import torch
 from torch import Tensor
@@ -33,6 +33,7 @@ class LatticeBasis(AtRest):
     roughness: Tensor  # (M,): the squared wavenumber of each mode
     spectrum: Tensor
     noise: Tensor  # ()
+    takes_float32: ClassVar[bool] = True
 
     @cached_property
     def eigenvalues(self) -> Tensor:
@@ -56,14 +57,23 @@ class LatticeBasis(AtRest):
     def renewed(self, stations: Tensor, noise: Tensor) -> Self:
         return replace(self, spectrum=self.kernel.spectrum(), noise=noise)
 
+    @cached_property
+    def _in_float32(self) -> Modes:
+        return self.modes.mapped(*self.modes.shape, torch.float32)
+
+    def _modes_for(self, table: Tensor) -> Modes:
+        return self.modes if table.dtype == torch.float64 else self._in_float32
+
     def rotate(self, values: Tensor, out: Tensor | None = None) -> Tensor:
-        return self.modes.analyse(values, out).mul_(self.scale)
+        return self._modes_for(values).analyse(values, out).mul_(self.scale)
 
     def rotate_back(self, rotated: Tensor) -> Tensor:
-        return self.modes.synthesise(rotated).mul_(self.scale)
+        return self._modes_for(rotated).synthesise(rotated).mul_(self.scale)
 
-    def rows(self, stations: Tensor, modes: slice = slice(None)) -> Tensor:
-        units = self.spectrum.new_zeros(*stations.shape, len(self.spectrum))
+    def rows(
+        self, stations: Tensor, modes: slice = slice(None), dtype: torch.dtype = torch.float64
+    ) -> Tensor:
+        units = self.spectrum.new_zeros(*stations.shape, len(self.spectrum), dtype=dtype)
         return self.rotate(units.scatter_(-1, stations[..., None], 1.0))[..., modes]
 
     def squares(self, table: Tensor) -> Tensor:

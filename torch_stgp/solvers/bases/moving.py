@@ -25,6 +25,7 @@ class FrameBasis(LatticeBasis):
     """The modes of a torus, at rest."""
 
     modes: Torus  # type: ignore[assignment]
+    takes_float32 = False
 
     def sites(self, locations: Tensor | None) -> TorusSites:
         return TorusSites(self.modes, locations)

@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from torch_stgp.kalman.allocation import empty
-from torch_stgp.kalman.interface import Solver
+from torch_stgp.kalman.interface import Solver, joined
 from torch_stgp.solvers.complete import CompletePanel
 from torch_stgp.support import progress
 from torch_stgp.support.devices import allowance
+from torch_stgp.support.tensors import columns_of
 
 _KEPT_GAINS = 2**29  # bytes, on the CPU
 _DOUBTED = 1e-2  # the noise over the extra noise
@@ -70,8 +71,7 @@ class Cells:
 
     def pick(self, rotated: Tensor) -> Tensor:
         """The missing cells of rotated @ Wᵀ."""
-        panels = self.panel.basis.rotate_back(rotated).flatten(1)
-        return panels.gather(1, self.positions.expand(len(panels), -1))
+        return columns_of(self.panel.basis.rotate_back(rotated).flatten(1), self.positions)
 
     @cached_property
     def room(self) -> float:
@@ -91,9 +91,9 @@ class Cells:
         """Q embed(vectors), rotated."""
         return self.solve_rotated(self.rotate(vectors))
 
-    def precision_times(self, vectors: Tensor) -> Tensor:
-        """Q_mm times each vector, with the extra precision."""
-        product = self.panel_times(vectors)
+    def precision_times(self, vectors: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
+        """Q_mm times each vector, with the extra precision. Only the rotations are in `dtype`."""
+        product = self.panel_times(vectors.to(dtype)).double()
         return (
             product
             if self.extra_precision is None
@@ -101,9 +101,9 @@ class Cells:
         )
 
     def panel_times(self, vectors: Tensor) -> Tensor:
-        """The same without the extra precision."""
-        chunks = self.panel.chunks(len(vectors))
-        return torch.cat([self.pick(self.respond(vectors[chunk])) for chunk in chunks])
+        """The same without the extra precision, and in the dtype of the `vectors`."""
+        parts = (vectors[chunk] for chunk in self.panel.chunks(len(vectors)))
+        return joined([self.pick(self.respond(part).to(part.dtype)) for part in parts], 0)
 
     def precision(self) -> Tensor:
         """Q_mm, in a pass over the panel for each gap."""

@@ -13,12 +13,15 @@ from torch_stgp.support import progress
 
 Operator = Callable[[Tensor], Tensor]
 
+_LONG = 2**15  # numbers
+
 
 class Solution(NamedTuple):
     vectors: Tensor  # (B, m)
     residuals: Tensor  # (B,): relative, in the norm of the inverse preconditioner
     steps: Tensor  # (iterations, B): alpha, or zero once a member has converged
     turns: Tensor  # (iterations, B): beta
+    reference: Tensor  # (B,): the squared norm that the residuals are relative to
 
 
 @progress.task()
@@ -32,11 +35,13 @@ def conjugate_gradients(
     guess: Tensor | None = None,
     reference: Tensor | float | None = None,
     keep_rows: bool = False,
+    check: Operator | None = None,
 ) -> Solution:
     """Solve matrix(x) = each row of `targets` (B, m). Converged rows cost nothing more.
 
     Residuals are relative to their targets, or to a vector whose squared norm is `reference`.
     With `keep_rows` the operators always get all rows, with zeros in those that have converged.
+    A more exact matrix can `check` the guess. Rows that pass then take no step.
     """
     size = targets.abs().amax(1, keepdim=True).clamp(min=torch.finfo(targets.dtype).tiny)
     residual = targets / size
@@ -45,14 +50,14 @@ def conjugate_gradients(
         initial = reference / size[:, 0] ** 2
     if guess is not None:
         if initial is None:
-            initial = torch.linalg.vecdot(residual, preconditioner(residual))
+            initial = _dots(residual, preconditioner(residual))
         solution = guess * targets.any(1, keepdim=True) / size
-        residual -= matrix(solution)
+        residual -= (check or matrix)(solution)
     direction = preconditioner(residual)
-    energy = torch.linalg.vecdot(residual, direction)
+    energy = _dots(residual, direction)
     initial = energy if initial is None else initial
-    final = torch.zeros_like(initial)
-    active = (energy > 0).nonzero()[:, 0]
+    final = (energy / initial).abs().sqrt().where(energy > 0, 0.0)
+    active = (final > tolerance if check else energy > 0).nonzero()[:, 0]
     if keep_rows and len(active):
         active = torch.arange(len(targets), device=targets.device)
     x, residual, direction, energy = (t[active] for t in (solution, residual, direction, energy))
@@ -60,11 +65,11 @@ def conjugate_gradients(
     done, first = 0, 0.0
     while len(active) and done < limit:
         image = matrix(direction)
-        step = (energy / torch.linalg.vecdot(direction, image)).masked_fill_(idle := energy == 0, 0)
+        step = (energy / _dots(direction, image)).masked_fill_(idle := energy == 0, 0)
         x.addcmul_(step[:, None], direction)
         residual.addcmul_(step[:, None], image, value=-1)
         preconditioned = preconditioner(residual)
-        previous, energy = energy, torch.linalg.vecdot(residual, preconditioned)
+        previous, energy = energy, _dots(residual, preconditioned)
         turn = (energy / previous).masked_fill_(idle, 0)
         direction = preconditioned.addcmul_(turn[:, None], direction)
         history[:, done, active] = torch.stack([step, turn])
@@ -82,7 +87,16 @@ def conjugate_gradients(
                 t[going] for t in (active, x, residual, direction, energy)
             )
     solution[active] = x
-    return Solution(solution * size, final, history[0, :done], history[1, :done])
+    return Solution(
+        solution * size, final, history[0, :done], history[1, :done], initial * size[:, 0] ** 2
+    )
+
+
+def _dots(left: Tensor, right: Tensor) -> Tensor:
+    """Of each pair of rows. For long rows, that takes one pass in place of two."""
+    if left.is_cpu and left.shape[1] >= _LONG:
+        return torch.stack([one @ other for one, other in zip(left, right, strict=True)])
+    return torch.linalg.vecdot(left, right)
 
 
 def log_moments(solution: Solution) -> Tensor:

@@ -39,8 +39,16 @@ class Apart(NamedTuple):
         """(G, k): the diagonal of each block's inverse."""
         return self.inverse.square().sum(1)
 
+    def forward(self, vectors: Tensor) -> Tensor:
+        """L⁻¹ times each."""
+        return vectors.bmm(self.inverse.mT)
+
+    def backward(self, white: Tensor) -> Tensor:
+        """L⁻ᵀ times each."""
+        return white.bmm(self.inverse)
+
     def solve(self, vectors: Tensor) -> Tensor:
-        return vectors.bmm(self.inverse.mT).bmm(self.inverse)
+        return self.backward(self.forward(vectors))
 
     def colour(self, white: Tensor) -> Tensor:
         """L times each."""
@@ -90,14 +98,21 @@ class Together(NamedTuple):
         core, rest = vectors.split_with_sizes([self.shared.shape[1], self.others.shape[2]], 2)
         return core.flatten(0, 1), rest, self.others.expand_as(rest)
 
-    def solve(self, vectors: Tensor) -> Tensor:
+    def forward(self, vectors: Tensor) -> Tensor:
         core, rest, others = self._parts(vectors)
-        flat = core.mm(self.shared.mT)
-        white = flat.view(*rest.shape[:2], -1)
-        rest = self.rest.solve(white.gather(2, others).add_(rest))
-        flat[:, core.shape[1] :] = 0.0
-        white.scatter_(2, others, rest)
+        white = core.mm(self.shared.mT).view(*rest.shape[:2], -1)
+        rest = self.rest.forward(white.gather(2, others).add_(rest))
+        return torch.cat([white[..., : core.shape[1]], rest], 2)
+
+    def backward(self, white: Tensor) -> Tensor:
+        core, rest, others = self._parts(white)
+        rest = self.rest.backward(rest)
+        flat = torch.nn.functional.pad(core, (0, len(self.shared) - core.shape[1]))
+        flat.view(*rest.shape[:2], -1).scatter_(2, others, rest)
         return torch.cat([flat.mm(self.shared).view(*rest.shape[:2], -1), rest], 2)
+
+    def solve(self, vectors: Tensor) -> Tensor:
+        return self.backward(self.forward(vectors))
 
     def colour(self, white: Tensor) -> Tensor:
         core, rest, others = self._parts(white)

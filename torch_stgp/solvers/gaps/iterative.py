@@ -4,7 +4,8 @@ import math
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -18,13 +19,18 @@ from torch_stgp.solvers.gaps.conjugate_gradients import (
     log_moments,
 )
 from torch_stgp.solvers.gaps.preconditioner import Preconditioner
+from torch_stgp.solvers.gaps.refinement import refined, round_off_in_float32
 from torch_stgp.solvers.gaps.settings import ConvergenceWarning, GapSettings, InDeviations, Report
-from torch_stgp.solvers.gaps.time_blocks import TimeFactor
-from torch_stgp.solvers.temporal import normal
+from torch_stgp.solvers.temporal import coarse_normal, normal
 
 # Solves whose results carry a sampling error stop here. That error is far larger, so it is all
 # that needs stating.
 _ROUGH_TOLERANCE = 1e-4
+# The round-off of float32 that refinement can mend, and its share of a tolerance that none checks.
+_MOST_ROUND_OFF, _ROUND_OFF_SHARE = 1e-3, 0.1
+
+# What a solve is for: a result whose residual is stated, a rougher one, or Lanczos quadrature.
+Purpose = Literal["stated", "rough", "lanczos"]
 
 
 @dataclass
@@ -36,7 +42,7 @@ class WarmStart:
     """
 
     patience: int | None = None
-    factor: TimeFactor | None = None  # of the preconditioner
+    preconditioner: Any = None  # what it has kept
     iterations: int = 0
     fill: Tensor | None = None
     draws: Tensor | None = None
@@ -65,13 +71,14 @@ class IterativeGaps:
         self.preconditioner: Preconditioner = cells.panel.basis.preconditioner(
             cells, settings.memory, loose=self.learning
         )
-        if self._warm.factor is None:
-            self._renew_preconditioner()
+        self._stale = self._warm.preconditioner is not None
+        if self._stale:
+            self.preconditioner.reuse(self._warm.preconditioner)
         else:
-            self.preconditioner.factor, self._stale = self._warm.factor, True
+            self._renew_preconditioner()
 
     def _renew_preconditioner(self) -> None:
-        self._warm.factor = self.preconditioner.renew()
+        self._warm.preconditioner = self.preconditioner.renew()
         self._warm.iterations, self._stale = 0, False
 
     def run(
@@ -82,12 +89,20 @@ class IterativeGaps:
         limit: int,
         guess: Tensor | None,
         absolute: bool,
+        purpose: Purpose,
     ) -> Solution:
-        """One run of conjugate gradients on Q_mm."""
-        matrix, reference = self.cells.precision_times, len(self.cells) if absolute else None
-        return conjugate_gradients(
-            matrix, preconditioner, vectors, tolerance, limit, guess, reference
-        )
+        """One run of conjugate gradients on Q_mm. Its rotations are in float32 if that serves."""
+        exact, reference = self.cells.precision_times, len(self.cells) if absolute else None
+        quick = partial(exact, dtype=torch.float32)
+        problem = preconditioner, vectors, tolerance, limit, guess, reference
+        if purpose == "stated" and self._round_off < _MOST_ROUND_OFF:
+            return refined(exact, quick, *problem)
+        serves = purpose == "rough" and self._round_off < _ROUND_OFF_SHARE * tolerance
+        return conjugate_gradients(quick if serves else exact, *problem)
+
+    @cached_property
+    def _round_off(self) -> float:
+        return round_off_in_float32(self.cells.panel)
 
     def _iterate(
         self,
@@ -104,10 +119,11 @@ class IterativeGaps:
         """
         settings, report, warm = self.settings, self.report, self._warm
         tolerance = rough if rough and not self.learning else settings.tolerance
+        purpose: Purpose = "lanczos" if lanczos else "rough" if rough or self.learning else "stated"
 
         def run(limit: int, start: Tensor | None) -> Solution:
             by = (self.preconditioner.factor if lanczos else self.preconditioner).solve
-            return self.run(by, vectors, tolerance, limit, start, absolute)
+            return self.run(by, vectors, tolerance, limit, start, absolute, purpose)
 
         patience = (warm.patience or 2 * warm.iterations) if self._stale else math.inf
         solution = run(int(min(patience, settings.max_iterations)), guess)
@@ -193,7 +209,8 @@ class IterativeGaps:
         """The same rotated panels at each call, a chunk at a time, with the covariance Q."""
         panel, generator = self.cells.panel, self._generator(2 * self.settings.seed + 1)
         for chunk in panel.chunks(count):
-            white = normal((chunk.stop - chunk.start, *panel.shape), panel.eigenvalues, generator)
+            shape = chunk.stop - chunk.start, *panel.shape
+            white = coarse_normal(shape, panel.eigenvalues, generator)
             if self.learning:  # drawn at the stations, it does not jump when eigenvectors flip
                 white = panel.rotate(white.mul_(panel.basis.noise.detach().sqrt()))
             yield chunk, self.cells.solve_rotated(white, draw=True)

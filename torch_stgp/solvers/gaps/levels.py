@@ -16,13 +16,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_stgp.kalman.interface import joined
 from torch_stgp.kernels.lattice.modes import Modes
 from torch_stgp.solvers.complete import CompletePanel
 from torch_stgp.solvers.gaps.cells import Cells
 from torch_stgp.solvers.gaps.preconditioner import Preconditioner
+from torch_stgp.support.tensors import columns_of
 
 _FIRST = 0.2  # the squared wavenumber at which the finest level ends, next to the greatest
 _RATIO = 4.0  # of that from one level to the next
+# A wide bump holds so many values that its far tail alone would pin a wave. So it is made narrower.
+_SHARPNESS, _SHARPENING = 6.0, 0.15
+_GAIN = 1.5  # of the levels after the finest, for what their tapers take away
+_WINDOW = 1.3  # times a level's edge, beyond which it leaves waves to the levels before
 MOST_TIMES = 3000  # whose patterns are found
 
 
@@ -40,12 +46,18 @@ class Scale(NamedTuple):
     blur: Tensor  # (M,): the spectrum of a bump about as wide as its waves, with a peak of one
 
 
-def scales_of(roughness: Tensor, share: float = _FIRST) -> tuple[Tensor, Iterator[Scale]]:
-    """The squared wavenumber at which the finest level ends, and the levels after it."""
+def scales_of(
+    roughness: Tensor, share: float = _FIRST, sharpness: float = 3.0, sharpening: float = 0.0
+) -> tuple[Tensor, Iterator[Scale]]:
+    """The squared wavenumber at which the finest level ends, and the levels after it.
+
+    A blur begins to fall at `sharpness` times its level's edge, and that factor grows by the power
+    `sharpening` of how much coarser the level is.
+    """
 
     def scales(edge: Tensor) -> Iterator[Scale]:
         while edge > roughness[1:].min() > 0:
-            blur = (1 + roughness / (3 * edge)) ** -3
+            blur = (1 + roughness / (sharpness * (first / edge) ** sharpening * edge)) ** -3
             yield Scale(edge, edge / _RATIO, blur / blur.mean())
             edge = edge / _RATIO
 
@@ -61,18 +73,18 @@ def _levels(modes: Modes, roughness: Tensor, spectra: Tensor, missing: Tensor) -
     """For images with these `spectra` (n, M), and gaps (n or 1, M)."""
 
     def height_at(edge: Tensor) -> Tensor:
-        nearest = (roughness - edge).abs().topk(min(16, len(roughness)), largest=False).indices
+        nearest = (roughness - edge).abs_().topk(min(16, len(roughness)), largest=False).indices
         return spectra[:, nearest].mean(1, keepdim=True)
 
-    (first, scales), seen = scales_of(roughness), modes.analyse((~missing).to(roughness))
-    lower = height_at(first)
-    levels = [_Level(modes.mapped(*modes.shape, torch.float32), capped(spectra, lower).float())]
+    first, scales = scales_of(roughness, _FIRST, _SHARPNESS, _SHARPENING)
+    whole, lower = modes.mapped(*modes.shape, torch.float32), height_at(first)
+    seen = whole.analyse((~missing).float())
+    levels = [_Level(whole, capped(spectra, lower).float())]
     for edge, end, blur in scales:
-        values_near = modes.synthesise(seen * blur).clamp_(min=0).float()
+        values_near = whole.synthesise(seen * blur.float()).clamp_(min=0)
         if (taper := values_near.add_(1).pow_(-2)).max() < 0.3:  # no gap is so wide
             break
-        # Much shorter waves are left to the levels before, so a coarse level has few modes.
-        window = (1 - roughness / (2 * edge)).clamp(min=0).view(modes.shape) ** 2
+        window = _GAIN * (1 - roughness / (_WINDOW * edge)).clamp(min=0).view(modes.shape) ** 2
         rows, columns = (int(window.any(axis).nonzero().max()) + 1 for axis in (1, 0))
         own = spectra.unflatten(1, modes.shape)[:, :rows, :columns].flatten(1)
         upper = height_at(end)
@@ -116,14 +128,22 @@ class ImagePreconditioner(Preconditioner):
     def on_images(self, images: Tensor) -> Tensor:
         """The approximate covariance of the gaps times (B, N, M), in units of the noise."""
 
-    def with_slow_part(self, vectors: Tensor, within_time: Tensor | None) -> Tensor:
+    def solve(self, vectors: Tensor) -> Tensor:
+        if (hard := self.hard) is None:
+            return self._in_gaps(vectors)
+        result = self.factor.solve(vectors)
+        if len(hard):
+            result[:, hard] = self._in_gaps(vectors[:, hard])
+        return result
+
+    def _in_gaps(self, vectors: Tensor) -> Tensor:
         cells, tiny = self.gaps, torch.finfo(vectors.dtype).tiny
-        size, parts = vectors.abs().amax(1, keepdim=True).clamp(min=tiny), []
+        size, parts = torch.linalg.vector_norm(vectors, dim=1, keepdim=True).clamp(min=tiny), []
         with torch.autocast(vectors.device.type, enabled=False):
             for chunk in cells.panel.chunks(len(vectors)):
                 total = self.on_images(cells.embed((vectors[chunk] / size[chunk]).float()))
-                parts.append(total.flatten(1).gather(1, cells.positions.expand(len(total), -1)))
-        return torch.cat(parts) * (size * cells.panel.basis.noise.detach())
+                parts.append(columns_of(total.flatten(1), cells.positions))
+        return joined(parts, 0) * (size * cells.panel.basis.noise.detach())
 
 
 class MultilevelPreconditioner(ImagePreconditioner):

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from functools import cached_property
+from typing import Any
 
 from torch import Tensor
 
@@ -16,7 +17,8 @@ class Preconditioner(ABC):
 
     def __init__(self, cells: Cells) -> None:
         self.cells, extra = cells, cells.extra_precision
-        self._hard = None if extra is None else (extra == 0).nonzero()[:, 0]
+        # The indices of the cells without any value, or None if those are all.
+        self.hard = None if extra is None else (extra == 0).nonzero()[:, 0]
 
     @cached_property
     def blocks(self) -> TimeBlocks:
@@ -27,23 +29,18 @@ class Preconditioner(ABC):
         """The part within each time, whose determinant is known. By default it is the diagonal."""
         return TimeFactor(self.blocks, memory=0.0)
 
-    def renew(self) -> TimeFactor | None:
-        """Make the `factor` anew. Return it if it is worth keeping for a similar model."""
+    def renew(self) -> Any:
+        """Make it anew. Return what is worth keeping for a similar model, or None."""
         return None
+
+    def reuse(self, kept: Any) -> None:
+        """Take what `renew` gave for a similar model, on the same gaps."""
+        raise NotImplementedError("This preconditioner keeps nothing.")
 
     def hard_cells(self) -> Cells:
         """Only cells without any value have slow components."""
-        return self.cells if self._hard is None else self.cells.part(self._hard)
+        return self.cells if self.hard is None else self.cells.part(self.hard)
 
     @abstractmethod
-    def with_slow_part(self, vectors: Tensor, within_time: Tensor | None) -> Tensor:
-        """The whole result in the `hard_cells`, given that of the `factor` if it is at hand."""
-
     def solve(self, vectors: Tensor) -> Tensor:
         """The approximate inverse times each of (B, m)."""
-        if (hard := self._hard) is None:
-            return self.with_slow_part(vectors, None)
-        result = self.factor.solve(vectors)
-        if len(hard):
-            result[:, hard] = self.with_slow_part(vectors[:, hard], result[:, hard])
-        return result

@@ -6,7 +6,6 @@ eigenvalue δ. Its inverse on the gaps is then the posterior covariance of a sin
 own observed cells: one filter with a mask.
 """
 
-from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -18,17 +17,22 @@ from torch_stgp.solvers.complete import chunks
 from torch_stgp.solvers.gaps.cells import Cells
 from torch_stgp.solvers.gaps.preconditioner import Preconditioner
 from torch_stgp.solvers.gaps.time_blocks import TimeFactor
+from torch_stgp.support.tensors import columns_of
 
 _WIDTH = 128  # stations of a group, if there are several
 _MARGIN = 24  # rows on each side of a gap, which screen it from those beyond
+# Their share, beside the identity. Where the gaps of neighbouring times differ much, so does what
+# each cell stands for once its time is whitened.
+_TRUST = 0.8
 
 
 class _Group(NamedTuple):
     """Stations that are filtered together."""
 
-    filters: Filters
+    solver: Solver
+    shape: torch.Size  # of their series
     cells: Tensor | slice  # their part of a vector
-    positions: Tensor  # of those cells in the flattened mask of the filters
+    positions: Tensor  # of those cells in the flattened series
 
 
 def _shortened(missing: Tensor, even: bool) -> tuple[Tensor, Tensor]:
@@ -56,19 +60,24 @@ def _alike(lengths: Tensor, most: int) -> list[Tensor]:
 
 
 class StationBlocks:
-    def __init__(self, cells: Cells, shorten: bool = True) -> None:
+    """They are divided on both sides by the root of the `diagonal` (m,) of Q_mm."""
+
+    @torch.no_grad()
+    def __init__(self, cells: Cells, diagonal: Tensor, shorten: bool = True) -> None:
         """To `shorten` overstates slow components, which a loose solve does not fully mend."""
-        self._panel = panel = cells.panel
+        panel = cells.panel
         stations, column = cells.stations.unique(return_inverse=True)
         # δ is matched where the spectrum of Kt is ten times its mean: at slow components.
-        system, d = panel.system, panel.eigenvalues.clamp(min=0)
+        system = panel.system.with_inputs(*(each.detach() for each in panel.system.inputs))
+        d = panel.eigenvalues.clamp(min=0)
         h, loadings = system.observation, panel.basis.rows(stations) ** 2
-        damping = 1 / (1 + d * 10 * (system.noise_by_mode(0).detach() @ h @ h))
+        damping = 1 / (1 + d * 10 * (system.noise_by_mode(0) @ h @ h))
         effective, weights = loadings @ (d * damping) / (loadings @ damping), None
         if system.weights is not None:
             shares = loadings * (d * damping).clamp(min=torch.finfo(d.dtype).tiny ** 0.5)
-            weights = shares @ system.weights.detach() / shares.sum(1)[:, None]
-        self._scale, self._effective = 1 / loadings.sum(1)[column], effective[column]
+            weights = shares @ system.weights / shares.sum(1)[:, None]
+        scales = _TRUST * diagonal / loadings.sum(1)[column]
+        self._own, self._roots = scales + (1 - _TRUST), (scales * effective[column]).sqrt()
 
         rows, lengths = _shortened(cells.missing[:, stations], shorten and system.toeplitz)
         rows, self._groups = rows[cells.times, column].long(), list[_Group]()
@@ -83,43 +92,53 @@ class StationBlocks:
             observed.view(-1)[positions] = 0.0
             part = system._replace(uses=system.uses[: len(observed)], repeats=1)
             part = part if weights is None else part.weighted(weights[own])
-            self._groups.append(_Group(Filters(part, effective[own], observed), mine, positions))
-        self._memory = cells.room * kept
-
-    @cached_property
-    def _solvers(self) -> list[Solver]:
-        return [self._panel.backend.solver(each.filters, self._memory) for each in self._groups]
+            solver = panel.backend.solver(
+                Filters(part, effective[own], observed), cells.room * kept
+            )
+            self._groups.append(_Group(solver, observed.shape, mine, positions))
 
     @torch.no_grad()
-    def add_solution(self, vectors: Tensor, out: Tensor, weight: float) -> Tensor:
-        """Add `weight` times the approximate inverse of each of (B, m) to `out`."""
-        spread = torch.empty_like(vectors)
-        for (filters, cells, positions), solver in zip(self._groups, self._solvers, strict=True):
-            for chunk in chunks(len(vectors), filters.observed.numel(), out.device):
-                part = vectors[chunk, cells]
-                series = empty((len(part), filters.observed.numel()), part).zero_()
-                series = series.index_copy_(1, positions, part).view(-1, *filters.observed.shape)
-                spread[chunk, cells] = solver.spread(series).flatten(1).index_select(1, positions)
-        return out.addcmul_(spread.mul_(self._effective).add_(vectors), self._scale, value=weight)
+    def solve(self, vectors: Tensor) -> Tensor:
+        """The approximate inverse times each of (B, m)."""
+        scaled = vectors * self._roots
+        spread = torch.empty_like(scaled)
+        for solver, shape, cells, positions in self._groups:
+            for chunk in chunks(len(vectors), shape.numel(), vectors.device):
+                part = scaled[chunk, cells]
+                series = empty((len(part), shape.numel()), part).zero_()
+                series = series.index_copy_(1, positions, part).view(-1, *shape)
+                spread[chunk, cells] = columns_of(solver.spread(series).flatten(1), positions)
+        return spread.mul_(self._roots).addcmul_(vectors, self._own)
 
 
 class BlockPreconditioner(Preconditioner):
-    """Time blocks plus station blocks. Each kind mends what the other misses."""
+    """L⁻ᵀ S L⁻¹, for the time blocks L Lᵀ, and station blocks S⁻¹ with about ones on the diagonal.
+
+    Each kind mends what the other misses. For a separable Q and a rectangle of gaps it is exact.
+    """
 
     exact_blocks = True
 
     def __init__(self, cells: Cells, memory: float, loose: bool) -> None:
         super().__init__(cells)
         self._memory, self._loose = memory, loose
+        self._kept = list[StationBlocks]()  # made when they are first needed
 
-    def renew(self) -> TimeFactor:
-        self.factor = TimeFactor(self.blocks, self._memory)
-        return self.factor
+    def renew(self) -> tuple[TimeFactor, list[StationBlocks]]:
+        self.reuse(parts := (TimeFactor(self.blocks, self._memory), list[StationBlocks]()))
+        return parts
 
-    @cached_property
-    def _stations(self) -> StationBlocks:
-        return StationBlocks(self.hard_cells(), shorten=not self._loose)
+    def reuse(self, kept: tuple[TimeFactor, list[StationBlocks]]) -> None:
+        self.factor, self._kept = kept
 
-    def with_slow_part(self, vectors: Tensor, within_time: Tensor | None) -> Tensor:
-        total = self.factor.solve(vectors) if within_time is None else within_time
-        return self._stations.add_solution(vectors, total, 0.5)
+    def _along_time(self, white: Tensor) -> Tensor:
+        hard = slice(None) if self.hard is None else self.hard
+        if not self._kept:
+            diagonal = self.blocks.diagonal()[hard]
+            self._kept.append(StationBlocks(self.hard_cells(), diagonal, shorten=not self._loose))
+        white[:, hard] = self._kept[0].solve(white[:, hard])
+        return white
+
+    def solve(self, vectors: Tensor) -> Tensor:
+        any_hard = self.hard is None or len(self.hard)
+        return self.factor.solve(vectors, self._along_time if any_hard else None)

@@ -17,9 +17,11 @@ from torch_stgp.kalman.allocation import empty
 from torch_stgp.solvers.complete import CompletePanel, chunks
 from torch_stgp.solvers.gaps.cells import Cells
 from torch_stgp.support import progress
+from torch_stgp.support.tensors import columns_of
 
 _ROWS, _CELLS = 48, 2**15  # of a strip, at least
 _MODES = 256  # of a block, on a large panel
+_WORTHWHILE = 0.6  # of the panel, in all strips. With more, one product with all of W is quicker
 
 
 class _Strip(NamedTuple):
@@ -40,6 +42,8 @@ class Strips(Cells):
             position = missing[rows, stations].flatten().nonzero()[:, 0]
             self._strips.append(_Strip(rows, slice(done, done + len(position)), stations, position))
             done += len(position)
+        self._numbers = sum((s.rows.stop - s.rows.start) * len(s.stations) for s in self._strips)
+        self._saves = self._numbers < _WORTHWHILE * missing.numel()
 
     def _tables(self, vectors: Tensor) -> Iterator[Tensor]:
         """(B rows, stations) for each strip."""
@@ -53,37 +57,43 @@ class Strips(Cells):
         d = self.panel.eigenvalues[modes]
         rotated = empty((count, len(self.missing), len(d)), d)
         for strip, table in zip(self._strips, tables, strict=True):
-            loadings, part = self.panel.basis.rows(strip.stations, modes), rotated[:, strip.rows]
-            if count == 1:
+            loadings = self.panel.basis.rows(strip.stations, modes, table.dtype)
+            part = rotated[:, strip.rows]
+            if count == 1 and table.dtype == part.dtype:
                 torch.mm(table, loadings, out=part[0])
             else:
                 part.copy_((table @ loadings).view_as(part))
         return rotated
 
-    def _factors(self, rotated: Tensor, modes: slice) -> Iterator[tuple[Tensor, Tensor]]:
+    def _factors(
+        self, rotated: Tensor, modes: slice, dtype: torch.dtype
+    ) -> Iterator[tuple[Tensor, Tensor]]:
         """For each strip, two matrices whose product is its table of rotated @ Wᵀ."""
         for rows, _, stations, _ in self._strips:
-            yield rotated[:, rows].flatten(0, 1), self.panel.basis.rows(stations, modes).mT
+            loadings = self.panel.basis.rows(stations, modes, dtype)
+            yield rotated[:, rows].to(dtype).flatten(0, 1), loadings.mT
 
     def _vectors(self, tables: Iterable[Tensor], count: int) -> Tensor:
-        vectors = self.panel.eigenvalues.new_empty(count, len(self))
-        for strip, table in zip(self._strips, tables, strict=True):
-            flat = table.view(count, table.numel() // count)
-            vectors[:, strip.cells] = flat.index_select(1, strip.position)
-        return vectors
+        pairs = zip(self._strips, tables, strict=True)
+        flat = ((table.view(count, table.numel() // count), strip) for strip, table in pairs)
+        return torch.cat([columns_of(table, strip.position) for table, strip in flat], 1)
 
     def rotate(self, vectors: Tensor) -> Tensor:
+        if not self._saves:
+            return super().rotate(vectors)
         return self._rotated(self._tables(vectors), len(vectors), slice(None))
 
     def pick(self, rotated: Tensor) -> Tensor:
-        return self._vectors(starmap(torch.mm, self._factors(rotated, slice(None))), len(rotated))
+        if not self._saves:
+            return super().pick(rotated)
+        factors = self._factors(rotated, slice(None), rotated.dtype)
+        return self._vectors(starmap(torch.mm, factors), len(rotated))
 
     def panel_times(self, vectors: Tensor) -> Tensor:
         (rows, modes), states = self.panel.shape, len(self.panel.system.observation)
         if 8 * rows * modes * (states + 2) <= self.room or modes <= _MODES:
             return super().panel_times(vectors)
-        tables = sum((s.rows.stop - s.rows.start) * len(s.stations) for s in self._strips)
-        parts = chunks(len(vectors), max(tables, rows * _MODES) // 2, vectors.device)
+        parts = chunks(len(vectors), max(self._numbers, rows * _MODES) // 2, vectors.device)
         return torch.cat([self._by_blocks_of_modes(vectors[part]) for part in parts])
 
     @torch.no_grad()
@@ -96,7 +106,9 @@ class Strips(Cells):
             system = panel.system.weighted(None if weights is None else weights[modes])
             rotated = self._rotated(tables, count, modes)
             solution = panel.backend.smooth(panel.filters.part(modes, system), rotated).solution
-            for total, factors in zip(sums, self._factors(solution, modes), strict=True):
+            for total, factors in zip(
+                sums, self._factors(solution, modes, vectors.dtype), strict=True
+            ):
                 total.addmm_(*factors)
         return self._vectors(sums, count)
 

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch_stgp.solvers.gaps.cells import Cells
 from torch_stgp.solvers.gaps.factors import Apart, Together, factorised, numbers_in
 from torch_stgp.solvers.gaps.groups import Batch, Run, groups_of
+from torch_stgp.support.tensors import columns_of
 
 _CHEAP = 1e10  # multiplications, to make all blocks
 _LOOSE = 1 / 16  # the noise over the extra noise, below which a soft gap is nearly a hard one
@@ -25,7 +26,7 @@ def padded(vectors: Tensor) -> Tensor:
 
 def apply_at(slots: Tensor, operation: Callable[[Tensor], Tensor], vectors: Tensor) -> None:
     """Replace the cells `slots` (G, k) of `padded` vectors by an operation on (G, B, k)."""
-    part = vectors.index_select(1, slots.flatten()).unflatten(1, slots.shape)
+    part = columns_of(vectors, slots.flatten()).unflatten(1, slots.shape)
     part = operation(part.transpose(0, 1)).transpose(0, 1)
     vectors.index_copy_(1, slots.flatten(), part.flatten(1))[:, -1] = 0.0
 
@@ -121,17 +122,21 @@ class TimeFactor:
             own[slots] = factor.variances().double()
         return own[:-1] * self._scale**2
 
-    def solve(self, vectors: Tensor) -> Tensor:
-        """P⁻¹ times each of (B, m)."""
+    def solve(self, vectors: Tensor, between: Callable[[Tensor], Tensor] | None = None) -> Tensor:
+        """L⁻ᵀ L⁻¹ times each of (B, m), with any linear map `between` the two."""
         vectors = vectors * self._scale
-        if self._factors:
-            size = vectors.abs().amax(1, keepdim=True).clamp(min=torch.finfo(vectors.dtype).tiny)
-            rows = padded(vectors.div_(size).float())
-            with torch.autocast(vectors.device.type, enabled=False):
-                for slots, factor in self._factors:
-                    apply_at(slots, factor.solve, rows)
-            vectors.copy_(rows[:, :-1]).mul_(size)
-        return vectors.mul_(self._scale)
+        size = torch.linalg.vector_norm(vectors, dim=1, keepdim=True)
+        size.clamp_(min=torch.finfo(vectors.dtype).tiny)
+        rows = vectors.new_zeros(len(vectors), vectors.shape[1] + 1, dtype=torch.float32)
+        rows[:, :-1] = vectors.div_(size)
+        with torch.autocast(vectors.device.type, enabled=False):
+            for slots, factor in self._factors:
+                apply_at(slots, factor.forward, rows)
+            if between:
+                rows[:, :-1] = between(vectors.copy_(rows[:, :-1]))
+            for slots, factor in self._factors:
+                apply_at(slots, factor.backward, rows)
+        return vectors.copy_(rows[:, :-1]).mul_(size).mul_(self._scale)
 
     def colour(self, vectors: Tensor) -> Tensor:
         """L times each of (B, m): white noise gets the covariance P."""

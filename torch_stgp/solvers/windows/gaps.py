@@ -18,7 +18,7 @@ from torch_stgp.solvers.gaps.conjugate_gradients import (
     log_moments,
 )
 from torch_stgp.solvers.gaps.exact import ExactGaps
-from torch_stgp.solvers.gaps.iterative import IterativeGaps, WarmStart
+from torch_stgp.solvers.gaps.iterative import IterativeGaps, Purpose, WarmStart
 from torch_stgp.solvers.gaps.settings import GapSettings, Report
 from torch_stgp.solvers.gaps.time_blocks import padded
 from torch_stgp.solvers.windows.blocks import Blocks
@@ -150,6 +150,7 @@ class IterativeWindows(IterativeGaps):
         limit: int,
         guess: Tensor | None,
         absolute: bool,
+        purpose: Purpose,
     ) -> Solution:
         blocks = self.blocks
 
