@@ -30,9 +30,9 @@ def _release(block: numpy.ndarray | None = None) -> None:
 
 
 @contextmanager
-def recycling() -> Iterator[None]:
-    """Keep blocks of any size, for a loop whose turns all need the same."""
-    token = _limit.set(math.inf)
+def recycling(most: float = math.inf) -> Iterator[None]:
+    """Keep up to so many bytes of blocks, for a loop whose turns all need the same."""
+    token = _limit.set(most)
     try:
         yield
     finally:
@@ -58,6 +58,8 @@ def empty(shape: Sequence[int], like: Tensor) -> Tensor:
 
 def aligned(shape: Sequence[int]) -> numpy.ndarray:
     """Uninitialised float64 that start at a cache line."""
-    numbers = numpy.empty(math.prod(shape) + 8)
+    numbers = empty(
+        [math.prod(shape) + 8], torch.empty(0, dtype=torch.float64, device="cpu")
+    ).numpy()
     first = -numbers.ctypes.data % 64 // 8
     return numbers[first : first + math.prod(shape)].reshape(shape)

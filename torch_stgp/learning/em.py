@@ -9,10 +9,13 @@ from typing import Any, NamedTuple
 import numpy
 import torch
 
+from torch_stgp.kalman.allocation import recycling
 from torch_stgp.learning import settings
 from torch_stgp.learning.calibration import is_clear_gain
 from torch_stgp.learning.geometry import Learner, Learnt, Sample, Task, Trial
 from torch_stgp.support import progress
+
+_SPARE_BYTES = 2**27  # for the gains of one round to take the place of those of the last
 
 Array = numpy.ndarray
 
@@ -28,6 +31,7 @@ class HeldOut(NamedTuple):
 
 
 @torch.no_grad()
+@recycling(_SPARE_BYTES)
 def run(task: Task) -> tuple[Learnt, HeldOut | None]:
     """Hide, impute, fit, choose, calibrate, and fit again. The simple model hides nothing."""
     sample, part = task.sample()

@@ -113,12 +113,8 @@ class Imputer:
         scores = (weights * pooled_precisions(observed).rsqrt()).cpu()
         return variances, scores.masked_fill(missing, torch.nan)
 
-    def replicated(self, gp: SpatialTemporalGP, count: int, by_filters: bool = False) -> Replicated:
-        """Drawing `by_filters` is quicker and reaches a margin, but gives a seed other numbers."""
-        if by_filters:
-            drawn = self._panel(gp).draw(count, torch.Generator(self.device).manual_seed(self.seed))
-        else:
-            drawn = simulate(self._on_device(gp), self.locations, self.times, count, self.seed)
-        drawn = drawn.cpu()
+    def replicated(self, gp: SpatialTemporalGP, count: int) -> Replicated:
+        generator = torch.Generator(self.device).manual_seed(self.seed)
+        drawn = self._panel(gp).draw(count, generator).cpu()
         panels = self._completed(gp, torch.cat([self.values[None], drawn]))
         return Replicated(panels[0], panels[1:], drawn - panels[1:])

@@ -30,6 +30,7 @@ from torch_stgp.kalman.numba_backend.steps import Riccati
 from torch_stgp.kernels.state_space import StateSpace
 
 WEIGHS = True  # it takes `StateSpace.weights`, except for gradients
+_CACHED, _MOSTLY = 2**23, 0.9  # bytes of gains; of the blocks of modes, on the fast recursion
 _KINDS = {
     "precision": filtering.PRECISION,
     "variance": filtering.VARIANCE,
@@ -99,13 +100,14 @@ def smooth(
 
 
 class _Solver:
-    """Records the gains once, if they fit in `memory`."""
+    """Records the gains once, if they fit in `memory`, and if fetching beats finding them anew."""
 
     def __init__(self, filters: Filters, memory: float) -> None:
         (system, d, observed), self._filters = filters, filters
         shape, size = (-(-len(d) // WIDTH), len(observed)), len(system.observation)
         self._kept = None
-        if 8 * WIDTH * math.prod(shape) * (size + 2) <= memory:
+        needed = 8 * WIDTH * math.prod(shape) * (size + 2)
+        if needed <= memory and (needed <= _CACHED or _fast_blocks(filters).mean() < _MOSTLY):
             tables = (aligned((*shape, *axes, WIDTH)) for axes in ([size], [], []))
             self._kept = gains.Recorded(array(d), *(Table(each, blocked=True) for each in tables))
             _filtering(gains.record, filters, 1, self._kept).run()

@@ -20,7 +20,7 @@ from torch_stgp.kernels.spatial import EARTH_RADIUS
 _NARROWEST = 0.25  # of a cell at the equator. Narrower ones would slow the solves for gaps.
 _ALIKE = 1.2  # rows whose widths differ by less than this factor count as equally wide
 _BAND = 1.5  # the ratio of the wavenumbers along the rows that share their waves across
-_CACHED = 2**19  # numbers that are transformed at a time
+_CACHED = 2**20  # numbers that are transformed at a time
 
 
 class Band(NamedTuple):

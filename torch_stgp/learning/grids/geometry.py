@@ -111,7 +111,7 @@ class Grid:
             return None
         hidden = hidden.reshape(len(hidden), -1)
         usual, moving = (GridLearner(whole, window, task, hidden, each) for each in (None, motion))
-        usual.replication = moving.replication  # so that they differ in nothing but the motion
+        usual.replicates = moving.replicates  # so that they differ in nothing but the motion
         return Challenger(self._sample_of(window, task.times), hidden, usual, moving)
 
     def _on_nodes(self, gp: SpatialTemporalGP, question: Question) -> tuple[Stack, Question]:

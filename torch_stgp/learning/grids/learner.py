@@ -48,7 +48,7 @@ class GridLearner:
         self._visible, mean, self.spread = visible.standardised()
         self.values = replace(visible, images=(window.images - mean) / self.spread).at_nodes
         self.imputer = self._visible.imputer(task.device, task.seed)
-        self.replication: tuple[int, bool] = self._visible.replicates, motion is not None
+        self.replicates = self._visible.replicates
         side = window.lattice(None, 1.0).extent()[1]
         self._spectra = Spectra(visible.lattice(side, 1.0), window.times)
         self._unit = units_of(self._spectra.lattice)[0]
@@ -82,7 +82,7 @@ class GridLearner:
         return replace(start, log_weights=start.log_weights + size.log(), log_noise=noise.log())
 
     def impute(self, model: Model, imputer: Imputer) -> Replicated:
-        return imputer.replicated(self._gp(model), *self.replication)
+        return imputer.replicated(self._gp(model), self.replicates)
 
     def fit(self, model: Model, imputed: Replicated) -> Model:
         spectra = self._spectra

@@ -18,8 +18,7 @@ from torch_stgp.training.starts import spread_of
 
 _CELLS, _LEAST_AREA, _MOST_CELLS = 600_000, 2500, 3_000_000  # of a window
 _LEAST_IMAGES = 40  # of a smaller one, if there are so many
-_TOLERANCE = 5e-2  # of a solve, next to the size of a draw
-_TOLERANCE_IN_MOTION = 0.1  # where most of a residual lies in the margin
+_TOLERANCE = 0.1  # of a solve, next to the size of a draw
 _REPLICATED_CELLS = 500_000  # of all simulated replicates, of which there are one to three
 _COST_OF_MOTION = 3  # of a solve for a moving field, next to one at rest
 _WIDEST_MARGIN = 5  # sides of the grid
@@ -156,8 +155,7 @@ class Stack:
 
     def imputer(self, device: torch.device, seed: int) -> Imputer:
         nodes = self.lattice(None, 1.0).locations
-        tolerance = _TOLERANCE if self.velocity is None else _TOLERANCE_IN_MOTION
-        return Imputer(nodes, self.times, self.at_nodes, device, seed, tolerance)
+        return Imputer(nodes, self.times, self.at_nodes, device, seed, _TOLERANCE)
 
     def window(self, cells: int | None = None) -> "Stack":
         """All of it if that is affordable, and else its last images where they are best seen.

@@ -25,17 +25,19 @@ from torch_stgp.support.tensors import columns_of
 
 _FIRST = 0.2  # the squared wavenumber at which the finest level ends, next to the greatest
 _RATIO = 4.0  # of that from one level to the next
-# A wide bump holds so many values that its far tail alone would pin a wave. So it is made narrower.
-_SHARPNESS, _SHARPENING = 6.0, 0.15
-_GAIN = 1.5  # of the levels after the finest, for what their tapers take away
+_SHARPNESS = 4.5  # of the blur that finds the values near a cell
+# Values pin a level the more firmly, the higher it stands above the finest: by this factor and power.
+_GRIP, _POWER_OF_GRIP = 0.5, 0.7
+_GAIN = 2.2  # of the levels after the finest, for what their tapers take away
 _WINDOW = 1.3  # times a level's edge, beyond which it leaves waves to the levels before
+_SLOW = 1.5  # a pattern in time, if its variance is so many times that of an image given all others
 MOST_TIMES = 3000  # whose patterns are found
 
 
 class _Level(NamedTuple):
     modes: Modes  # as many as it needs, in float32
     spectra: Tensor  # (n, modes)
-    taper: Tensor | None = None  # (n or 1, M)
+    taper: Tensor | None = None  # (n, M)
 
 
 class Scale(NamedTuple):
@@ -47,17 +49,16 @@ class Scale(NamedTuple):
 
 
 def scales_of(
-    roughness: Tensor, share: float = _FIRST, sharpness: float = 3.0, sharpening: float = 0.0
+    roughness: Tensor, share: float = _FIRST, sharpness: float = 3.0
 ) -> tuple[Tensor, Iterator[Scale]]:
     """The squared wavenumber at which the finest level ends, and the levels after it.
 
-    A blur begins to fall at `sharpness` times its level's edge, and that factor grows by the power
-    `sharpening` of how much coarser the level is.
+    A blur begins to fall at `sharpness` times its level's edge.
     """
 
     def scales(edge: Tensor) -> Iterator[Scale]:
         while edge > roughness[1:].min() > 0:
-            blur = (1 + roughness / (sharpness * (first / edge) ** sharpening * edge)) ** -3
+            blur = (1 + roughness / (sharpness * edge)) ** -3
             yield Scale(edge, edge / _RATIO, blur / blur.mean())
             edge = edge / _RATIO
 
@@ -76,18 +77,20 @@ def _levels(modes: Modes, roughness: Tensor, spectra: Tensor, missing: Tensor) -
         nearest = (roughness - edge).abs_().topk(min(16, len(roughness)), largest=False).indices
         return spectra[:, nearest].mean(1, keepdim=True)
 
-    first, scales = scales_of(roughness, _FIRST, _SHARPNESS, _SHARPENING)
-    whole, lower = modes.mapped(*modes.shape, torch.float32), height_at(first)
+    first, scales = scales_of(roughness, _FIRST, _SHARPNESS)
+    whole, finest = modes.mapped(*modes.shape, torch.float32), (lower := height_at(first))
     seen = whole.analyse((~missing).float())
     levels = [_Level(whole, capped(spectra, lower).float())]
     for edge, end, blur in scales:
-        values_near = whole.synthesise(seen * blur.float()).clamp_(min=0)
-        if (taper := values_near.add_(1).pow_(-2)).max() < 0.3:  # no gap is so wide
+        upper, cover = height_at(end), whole.synthesise(seen * (blur / blur.max()).float())
+        grip = (_GRIP * (upper / finest) ** _POWER_OF_GRIP).float()
+        if (
+            taper := (cover.clamp_(min=0) * grip).add_(1).pow_(-2)
+        ).max() < 0.3:  # no gap is so wide
             break
         window = _GAIN * (1 - roughness / (_WINDOW * edge)).clamp(min=0).view(modes.shape) ** 2
         rows, columns = (int(window.any(axis).nonzero().max()) + 1 for axis in (1, 0))
         own = spectra.unflatten(1, modes.shape)[:, :rows, :columns].flatten(1)
-        upper = height_at(end)
         band = (capped(own, upper) - capped(own, lower)).clamp_(min=0)
         band, lower = band.mul_(window[:rows, :columns].flatten()).float(), upper
         levels.append(_Level(modes.mapped(rows, columns, torch.float32), band, taper))
@@ -95,12 +98,13 @@ def _levels(modes: Modes, roughness: Tensor, spectra: Tensor, missing: Tensor) -
 
 
 def _apply(levels: list[_Level], images: Tensor) -> Tensor:
-    total = torch.zeros_like(images)
-    for modes, spectra, taper in levels:
-        if taper is None:
-            total += modes.synthesise(modes.analyse(images).mul_(spectra))
-        else:
-            total.addcmul_(modes.synthesise(modes.analyse(images * taper).mul_(spectra)), taper)
+    if not levels:
+        return torch.zeros_like(images)
+    (modes, spectra, _), *coarser = levels
+    total = modes.synthesise(modes.analyse(images).mul_(spectra))
+    for modes, spectra, taper in coarser:
+        assert taper is not None
+        total.addcmul_(modes.synthesise(modes.analyse(images * taper).mul_(spectra)), taper)
     return total
 
 
@@ -154,13 +158,23 @@ class MultilevelPreconditioner(ImagePreconditioner):
         self._modes, self._roughness = modes, roughness
 
     @cached_property
+    def _has_land(self) -> bool:
+        missing = self.gaps.missing
+        return 1 < len(missing) <= MOST_TIMES and bool(missing.all(0).any())
+
+    @cached_property
     @torch.no_grad()
     def _land(self) -> tuple[Tensor, Tensor, list[_Level]] | None:
         """The cells that never have a value, the patterns in time, and the levels of those."""
         panel, land = self.cells.panel, self.gaps.missing.all(0)
-        if not (1 < panel.shape[0] <= MOST_TIMES and land.any()):
+        if not self._has_land:
             return None
         patterns, spectra = patterns_in_time(panel)
+        if self._clouds:  # their levels serve the quick patterns well enough
+            slow = (spectra * self.blocks.precisions.mean(0)).amax(1) > _SLOW
+            if not slow.any():
+                return None
+            patterns, spectra = patterns[:, slow], spectra[slow]
         levels = _levels(self._modes, self._roughness, spectra, land[None])
         return land.float(), patterns.float(), levels
 
@@ -168,7 +182,7 @@ class MultilevelPreconditioner(ImagePreconditioner):
     @torch.no_grad()
     def _clouds(self) -> list[_Level]:
         missing = self.gaps.missing
-        if self._land is not None and not (missing & ~missing.all(0)).any():
+        if self._has_land and not (missing & ~missing.all(0)).any():
             return []
         return _levels(self._modes, self._roughness, 1 / self.blocks.precisions, missing)
 
