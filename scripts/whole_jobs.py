@@ -41,7 +41,7 @@ import json
 from torch_stgp import cli
 from torch_stgp.support import progress
 with progress.job(False) as seconds:
-    status = cli.main()
+    status = cli.program()
 print(json.dumps(seconds))
 raise SystemExit(status)
 """

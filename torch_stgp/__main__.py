@@ -2,7 +2,7 @@
 
 import sys
 
-from torch_stgp.cli import main
+from torch_stgp.cli import program
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(program())

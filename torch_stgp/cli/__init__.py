@@ -3,22 +3,32 @@
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import Any
 
 from torch_stgp.cli.arguments import parse
-from torch_stgp.cli.process import tune
+from torch_stgp.cli.process import leaving_at_once, tune
+from torch_stgp.cli.sharing import sharing_cores
 from torch_stgp.cli.signals import REASONS, Stopped, stoppable
 from torch_stgp.cli.wording import with_flags
 
 
+def program() -> int:
+    """`main`, for a process that does nothing else."""
+    if sys.argv[1:2] == ["train"]:  # a logger of the user's may still hold an open file
+        return main()
+    return leaving_at_once(main)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command. A mistake of the user's gets one message and a code other than zero."""
-    if arguments is None:  # the process is this command's own
+    if own := arguments is None:  # the process is this command's own
         tune()
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     training = arguments[:1] == ["train"]
     try:
-        with stoppable(deadline=not training):  # training may have a checkpoint to save
+        # Training may have a checkpoint to save.
+        with stoppable(deadline=not training), sharing_cores() if own else nullcontext():
             if training:
                 from torch_stgp.cli.train import train
 

@@ -5,6 +5,8 @@ import ctypes
 import gc
 import os
 import sys
+from collections.abc import Callable
+from contextlib import suppress
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # options of the GNU C library's allocator
 
@@ -13,7 +15,8 @@ def tune() -> None:
     """To be called before torch is imported."""
     # Imports make a million objects that live to the end. Searching them for garbage again and
     # again, and once more at exit, takes longer than a small job.
-    gc.set_threshold(100_000)
+    gc.set_threshold(1_000_000)
+    gc.callbacks.append(lambda *_: gc.set_threshold(100_000))  # from the first search on
     atexit.register(gc.freeze)
     # NumPy and SciPy each bring threads for products, which would spin beside those of torch.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -23,3 +26,19 @@ def tune() -> None:
     if sys.platform == "linux" and (configure := getattr(ctypes.CDLL(None), "mallopt", None)):
         configure(_MMAP_THRESHOLD, 2**25)
         configure(_TRIM_THRESHOLD, 2**28)
+
+
+def leaving_at_once(command: Callable[[], int]) -> int:
+    """Its status. Once all exit handlers have run, the process ends without taking torch apart."""
+    statuses: list[int] = []
+
+    def leave() -> None:
+        with suppress(OSError, ValueError, AttributeError):  # then Python ends in its usual way
+            for status in statuses:
+                sys.stdout.flush()
+                sys.stderr.flush()
+                os._exit(status)
+
+    atexit.register(leave)  # the first to be registered runs last
+    statuses.append(command())
+    return statuses[0]

@@ -82,7 +82,8 @@ class Imputer:
             return panels
         observed, panels = self._observed(gp), panels.masked_fill(missing, 0.0)
         samples = observed.gaps.precision_samples(1) if draw else 0.0
-        imputed = observed.impute(observed.panel.rotate(panels.to(self.device)), True, samples)
+        rotated = observed.panel.rotate(panels.to(self.device, observed.gaps.rough_dtype))
+        imputed = observed.impute(rotated, True, samples)
         return panels.masked_scatter_(missing, imputed.cpu())
 
     def mean(self, gp: SpatialTemporalGP) -> Tensor:

@@ -59,8 +59,8 @@ def pooled_precisions(observed: Observed) -> Tensor:
     squares, count = torch.zeros_like(whole), 0
     for chunk, draws in gaps.draws(len(root)):
         rows = root[chunk][: _POOLED_DRAWS - count] * math.sqrt(len(root))
-        kept = draws[: len(rows)] - gaps.cells.respond(rows)
-        squares += panel.basis.rotate_back(kept).square_().sum(0)
+        kept = draws[: len(rows)] - gaps.cells.respond(rows.to(gaps.rough_dtype))
+        squares += panel.basis.rotate_back(kept.to(gaps.rough_dtype)).square_().sum(0)
         if (count := count + len(rows)) == _POOLED_DRAWS:
             break
     seen = (~observed.missing).to(whole)

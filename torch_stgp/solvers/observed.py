@@ -124,7 +124,9 @@ class Observed:
         """
         assert self.gaps is not None
         cells, solve = self.gaps.cells, self.gaps.fill if data else self.gaps.solve
-        return solve(samples - cells.pick(cells.solve_rotated(z)))
+        gaps = self.gaps
+        dtype = gaps.rough_dtype if isinstance(gaps, IterativeGaps) and gaps.learning else z.dtype
+        return solve(samples - cells.pick(cells.solve_rotated(z).to(dtype)).double())
 
     def _extra_noise_quadratic(self, values: Tensor, z: Tensor) -> Tensor | float:
         """The part of yᵀ Σ_oo⁻¹ y that is due to extra noise, given z = complete(values)."""

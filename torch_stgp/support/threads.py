@@ -1,4 +1,4 @@
-"""Run compiled code that releases the GIL on several threads.
+"""Run work that releases the GIL on several threads.
 
 After each operation, torch's OpenMP workers spin for some milliseconds before they sleep. A second
 pool would have to share the cores with them, so the work is handed to torch's own workers where
@@ -8,8 +8,9 @@ their runtime can be reached.
 import ctypes
 import os
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -31,12 +32,12 @@ def _openmp_parallel() -> Any:
 
 
 def parallel_map(function: Callable[[Any], Any], shares: Sequence[Any]) -> list[Any]:
-    """`function` of each share, in order, with one thread for each."""
-    if len(shares) == 1:
-        return [function(shares[0])]
+    """`function` of each share, in order. A share is worked on by one thread alone."""
+    if len(shares) <= 1 or (threads := torch.get_num_threads()) == 1:
+        return [function(share) for share in shares]
     parallel = _openmp_parallel()
     if parallel is None or os.getpid() != _PROCESS:  # OpenMP's threads do not survive a fork
-        with ThreadPoolExecutor(len(shares)) as pool:
+        with ThreadPoolExecutor(threads) as pool:
             return list(pool.map(function, shares))
 
     results: dict[int, Any] = {}
@@ -54,7 +55,42 @@ def parallel_map(function: Callable[[Any], Any], shares: Sequence[Any]) -> list[
         except BaseException as error:
             errors.append(error)
 
-    parallel(_TASK(work), None, torch.get_num_threads(), 0)
+    parallel(_TASK(work), None, threads, 0)
     if errors:
         raise errors[0]
     return [results[share] for share in range(len(shares))]
+
+
+def side_by_side(
+    function: Callable[[Any], Any], jobs: Sequence[Any], on_cpu: bool = True
+) -> list[Any]:
+    """`function` of each job, without gradients. Whole jobs keep cores busier than their parts do.
+
+    If there are too few for all threads, or they are not `on_cpu`, they take turns.
+    """
+    plain = torch.no_grad()(function)
+    if not on_cpu or len(jobs) < torch.get_num_threads() or torch.is_inference_mode_enabled():
+        return [plain(job) for job in jobs]
+    return parallel_map(plain, jobs)
+
+
+@contextmanager
+def without_spinning() -> Iterator[None]:
+    """Meanwhile, torch's workers sleep as soon as they have nothing to do.
+
+    GNU's OpenMP has no switch for that while it runs. But it stops spinning whenever it manages more
+    threads than there are cores, so a team of idle ones is kept. It ends with the thread that made it.
+    """
+    over = threading.Event()
+
+    def keep_team() -> None:
+        if (parallel := _openmp_parallel()) is not None:
+            parallel(_TASK(lambda _: None), None, len(os.sched_getaffinity(0)) + 1, 0)
+            over.wait()
+
+    (owner := threading.Thread(target=keep_team, daemon=True)).start()
+    try:
+        yield
+    finally:
+        over.set()
+        owner.join()

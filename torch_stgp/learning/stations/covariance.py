@@ -6,6 +6,7 @@ from torch import Tensor
 from torch_stgp.kernels.empirical import blend
 from torch_stgp.learning.bands import Bands
 from torch_stgp.learning.whittle import Power
+from torch_stgp.support.threads import side_by_side
 
 # Each coefficient is divided by this power of its band's variance. At 1/2, a long memory would
 # count for too little to shape the modes that carry it across gaps.
@@ -44,10 +45,12 @@ class SampleCovariance:
         The data that gave a covariance lie too near its leading modes. So each part of the
         coefficients is measured in the basis that the other parts give.
         """
-        folds, parts = 4 if len(self._formula) <= 500 else 2, []
-        for fold in range(folds):
+        folds = 4 if len(self._formula) <= 500 else 2
+
+        def power(fold: int) -> Power:
             rows = slice(fold, None, folds)
             others = self._scatter - self._whitened[rows].mT @ self._whitened[rows]
             d, vectors = torch.linalg.eigh(blend(self._formula, others, weight))
-            parts.append(Power.of(self._bands, d, self._coefficients[rows] @ vectors, rows))
-        return parts
+            return Power.of(self._bands, d, self._coefficients[rows] @ vectors, rows)
+
+        return side_by_side(power, range(folds))

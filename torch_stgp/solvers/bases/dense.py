@@ -148,8 +148,13 @@ class DenseLoadings(AtRest):
     def gather(self, weights: Tensor) -> Tensor:
         return weights @ self._trimmed.mT
 
+    @cached_property
+    def _in_float32(self) -> Tensor:
+        return self.matrix.float()
+
     def combine(self, rotated: Tensor) -> Tensor:
-        return rotated @ self.matrix
+        matrix = self.matrix if rotated.dtype == torch.float64 else self._in_float32
+        return times_right(rotated, matrix)
 
     def combine_squares(self, table: Tensor, joint: bool) -> Tensor:
         c = self.matrix

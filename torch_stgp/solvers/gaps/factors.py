@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_stgp.solvers.gaps.cells import cholesky
 from torch_stgp.solvers.gaps.groups import Batch, Run
+from torch_stgp.support.products import times_right
 from torch_stgp.support.tensors import lower_inverse
 
 
@@ -100,7 +101,7 @@ class Together(NamedTuple):
 
     def forward(self, vectors: Tensor) -> Tensor:
         core, rest, others = self._parts(vectors)
-        white = core.mm(self.shared.mT).view(*rest.shape[:2], -1)
+        white = times_right(core, self.shared.mT).view(*rest.shape[:2], -1)
         rest = self.rest.forward(white.gather(2, others).add_(rest))
         return torch.cat([white[..., : core.shape[1]], rest], 2)
 
@@ -109,7 +110,7 @@ class Together(NamedTuple):
         rest = self.rest.backward(rest)
         flat = torch.nn.functional.pad(core, (0, len(self.shared) - core.shape[1]))
         flat.view(*rest.shape[:2], -1).scatter_(2, others, rest)
-        return torch.cat([flat.mm(self.shared).view(*rest.shape[:2], -1), rest], 2)
+        return torch.cat([times_right(flat, self.shared).view(*rest.shape[:2], -1), rest], 2)
 
     def solve(self, vectors: Tensor) -> Tensor:
         return self.backward(self.forward(vectors))

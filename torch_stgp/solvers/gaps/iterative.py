@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_stgp.kalman.allocation import recycling
+from torch_stgp.kalman.interface import joined
 from torch_stgp.solvers.gaps.cells import Cells
 from torch_stgp.solvers.gaps.conjugate_gradients import (
     Operator,
@@ -23,9 +24,9 @@ from torch_stgp.solvers.gaps.refinement import refined, round_off_in_float32
 from torch_stgp.solvers.gaps.settings import ConvergenceWarning, GapSettings, InDeviations, Report
 from torch_stgp.solvers.temporal import coarse_normal, normal
 
-# Solves whose results carry a sampling error stop here. That error is far larger, so it is all
+# Solves whose results carry a sampling error stop between these. That error is far larger, so it is all
 # that needs stating.
-_ROUGH_TOLERANCE = 1e-4
+_ROUGH_TOLERANCE, _LOOSE_TOLERANCE = 1e-4, 1e-3
 # The round-off of float32 that refinement can mend, and its share of a tolerance that none checks.
 _MOST_ROUND_OFF, _ROUND_OFF_SHARE = 1e-3, 0.1
 
@@ -103,6 +104,13 @@ class IterativeGaps:
     @cached_property
     def _round_off(self) -> float:
         return round_off_in_float32(self.cells.panel)
+
+    @cached_property
+    def rough_dtype(self) -> torch.dtype:
+        """For the rotations of samples, and of all that a fit solves."""
+        tolerance = self.settings.tolerance if self.learning else 1.0
+        serves = self._round_off < _ROUND_OFF_SHARE * min(tolerance, _LOOSE_TOLERANCE)
+        return torch.float32 if serves else torch.float64
 
     def _iterate(
         self,
@@ -212,13 +220,16 @@ class IterativeGaps:
             shape = chunk.stop - chunk.start, *panel.shape
             white = coarse_normal(shape, panel.eigenvalues, generator)
             if self.learning:  # drawn at the stations, it does not jump when eigenvectors flip
-                white = panel.rotate(white.mul_(panel.basis.noise.detach().sqrt()))
+                white = panel.rotate(
+                    white.mul_(panel.basis.noise.detach().sqrt()).to(self.rough_dtype)
+                )
             yield chunk, self.cells.solve_rotated(white, draw=True)
 
     @recycling()
     def precision_samples(self, count: int) -> Tensor:
         """(count, m), with the covariance Q_mm: the `draws` in the gaps."""
-        samples = torch.cat([self.cells.pick(rotated) for _, rotated in self.draws(count)])
+        parts = [self.cells.pick(rotated.to(self.rough_dtype)) for _, rotated in self.draws(count)]
+        samples = joined(parts, 0).double()
         if self.cells.extra_precision is not None:
             generator = self._generator(2**31 + self.settings.seed)
             samples.addcmul_(
@@ -231,7 +242,7 @@ class IterativeGaps:
         """X (samples, m) with E[Xᵀ X] = Q_mm⁻¹."""
         count = self.settings.samples
         # What the solve leaves undone stays about a tenth of the error of sampling, or less.
-        tolerance = min(max(4e-3 / math.sqrt(count), _ROUGH_TOLERANCE), 1e-3)
+        tolerance = min(max(4e-3 / math.sqrt(count), _ROUGH_TOLERANCE), _LOOSE_TOLERANCE)
         if isinstance(self.settings, InDeviations):
             tolerance = self.settings.tolerance_of_samples
         draws = self._iterate(self.precision_samples(count), tolerance, self._warm.draws).vectors

@@ -17,10 +17,12 @@ from torch_stgp.solvers.bases import Loadings
 from torch_stgp.solvers.by_scale import carry
 from torch_stgp.solvers.complete import CompletePanel
 from torch_stgp.solvers.gaps.exact import ExactGaps
+from torch_stgp.solvers.gaps.groups import Batch, Run
 from torch_stgp.solvers.gaps.iterative import IterativeGaps
 from torch_stgp.solvers.gaps.time_blocks import apply_at, padded
 from torch_stgp.solvers.temporal import Timeline
 from torch_stgp.support import progress
+from torch_stgp.support.threads import side_by_side
 
 
 def _add_squares(total: Tensor, effects: Tensor, joint: bool) -> Tensor:
@@ -107,14 +109,19 @@ def same_time(
     effect `combine` of its rotation times a row of `weights` (N, M).
     """
     blocks = gaps.preconditioner.blocks
-    deviations = padded(gaps.cells.precision_times(gaps.covariance_root))
-    for group, rotated, factor in blocks.factors(blocks.groups(weights, wanted=wanted)):
+    deviations = padded(gaps.cells.precision_times(gaps.covariance_root, gaps.rough_dtype))
+
+    def treat(group: Batch | Run) -> None:
+        rotated, factor = blocks.factor(group)
         apply_at(group.slots, factor.solve, deviations)
-        whitened = factor.whiten(combine(rotated * group.rows(weights)))
+        effects = combine(rotated.mul_(group.rows(weights)).to(gaps.rough_dtype))
+        whitened = factor.whiten(effects.double())
         if joint:
-            known += sum(part[0].mT @ part[0] for part in whitened)
+            known.add_(sum(part[0].mT @ part[0] for part in whitened))
         else:
             known[group.times] = sum(part.square_().sum(1) for part in whitened)
+
+    side_by_side(treat, blocks.groups(weights, wanted=wanted), known.is_cpu and not joint)
     if (members := blocks.members) is not None:
         deviations = torch.zeros_like(deviations).index_copy_(1, members, deviations[:, members])
     return deviations[:, :-1]
@@ -125,7 +132,7 @@ def _estimate(
 ) -> tuple[Tensor, Tensor]:
     """The sampled part, and the whole. Sample only what cannot be computed."""
     cells, panel = gaps.cells, gaps.cells.panel
-    root = gaps.covariance_root
+    root, dtype = gaps.covariance_root, gaps.rough_dtype
     row_of_step = timeline.query.new_full((len(timeline.system.uses),), panel.shape[0])
     row_of_step[timeline.data] = torch.arange(panel.shape[0], device=rest.device)
     rows = row_of_step[timeline.query]
@@ -143,14 +150,14 @@ def _estimate(
     trained = (rows < panel.shape[0]).nonzero()[:, 0]
     with recycling():
         for chunk in progress.each(panel.chunks(len(root))):
-            effects = timeline.carry(panel.backend, cells.respond(root[chunk]))
-            own = cells.rotate(deviations[chunk]).mul_(own_weight)
+            effects = timeline.carry(panel.backend, cells.respond(root[chunk].to(dtype)))
+            own = cells.rotate(deviations[chunk].to(dtype)).mul_(own_weight)
             if in_order:
                 effects -= own
             else:
                 effects.index_add_(1, trained, own[:, rows[trained]], alpha=-1)
             del own
-            _add_squares(sampled, loadings.combine(effects), joint)
+            _add_squares(sampled, loadings.combine(effects.to(dtype)).double(), joint)
 
     return sampled, sampled + (known if joint else known[rows])
 
@@ -161,7 +168,7 @@ def of_missing_values(gaps: IterativeGaps) -> Tensor:
     As in `same_time`, only the part beyond the blocks is sampled. So these must be this model's.
     """
     root, blocks = gaps.covariance_root, gaps.preconditioner.factor
-    beyond = root - blocks.solve(gaps.cells.precision_times(root))
+    beyond = root - blocks.solve(gaps.cells.precision_times(root, gaps.rough_dtype))
     return blocks.variances() + beyond.square_().sum(0)
 
 

@@ -136,6 +136,8 @@ class BlockPreconditioner(Preconditioner):
         if not self._kept:
             diagonal = self.blocks.diagonal()[hard]
             self._kept.append(StationBlocks(self.hard_cells(), diagonal, shorten=not self._loose))
+        if self.hard is None:
+            return self._kept[0].solve(white)
         white[:, hard] = self._kept[0].solve(white[:, hard])
         return white
 

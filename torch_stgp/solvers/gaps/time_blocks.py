@@ -4,7 +4,7 @@ A block's inverse is the covariance of those cells given all other times. That m
 good preconditioner, and lets most of a variance be computed without sampling.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cached_property
 
 import torch
@@ -14,6 +14,7 @@ from torch_stgp.solvers.gaps.cells import Cells
 from torch_stgp.solvers.gaps.factors import Apart, Together, factorised, numbers_in
 from torch_stgp.solvers.gaps.groups import Batch, Run, groups_of
 from torch_stgp.support.tensors import columns_of
+from torch_stgp.support.threads import side_by_side
 
 _CHEAP = 1e10  # multiplications, to make all blocks
 _LOOSE = 1 / 16  # the noise over the extra noise, below which a soft gap is nearly a hard one
@@ -25,10 +26,15 @@ def padded(vectors: Tensor) -> Tensor:
 
 
 def apply_at(slots: Tensor, operation: Callable[[Tensor], Tensor], vectors: Tensor) -> None:
-    """Replace the cells `slots` (G, k) of `padded` vectors by an operation on (G, B, k)."""
+    """Replace the cells `slots` (G, k) of `padded` vectors by an operation on (G, B, k).
+
+    The padding stays zero throughout, so that threads can work on different slots.
+    """
     part = columns_of(vectors, slots.flatten()).unflatten(1, slots.shape)
-    part = operation(part.transpose(0, 1)).transpose(0, 1)
-    vectors.index_copy_(1, slots.flatten(), part.flatten(1))[:, -1] = 0.0
+    part = operation(part.transpose(0, 1)).transpose(0, 1).flatten(1)
+    vectors.index_copy_(
+        1, slots.flatten(), part.masked_fill(slots.flatten() == vectors.shape[1] - 1, 0.0)
+    )
 
 
 class TimeBlocks:
@@ -36,6 +42,8 @@ class TimeBlocks:
 
     def __init__(self, cells: Cells) -> None:
         self.cells, self.precisions = cells, cells.panel.diagonal("precision")
+        extra = cells.extra_precision
+        self._extra_precision = None if extra is None else padded(extra)
 
     def diagonal(self) -> Tensor:
         """(m,), of all cells."""
@@ -66,24 +74,20 @@ class TimeBlocks:
         groups = groups_of(cells.part(members), tables, wanted, soft > 0)
         return [group._replace(slots=slots[group.slots]) for group in groups]
 
-    def factors(
-        self, groups: list[Batch | Run], scale: Tensor | None = None
-    ) -> Iterator[tuple[Batch | Run, Tensor, Apart | Together]]:
-        """Each group, the rows of W at its stations times any `scale` (M,), and their factor."""
-        extra_precision = (
-            None if self.cells.extra_precision is None else padded(self.cells.extra_precision)
-        )
-        for group in groups:
-            loadings = self.cells.panel.basis.rows(group.stations)
-            if scale is not None:
-                loadings *= scale[group.stations, None]
-            if isinstance(group, Batch):
-                loadings[group.slots == len(self.cells)] = 0.0
-            blocks = (loadings * group.rows(self.precisions)) @ loadings.mT
-            if extra_precision is not None and isinstance(group, Batch):
-                squares = 1.0 if scale is None else scale[group.stations] ** 2
-                blocks.diagonal(dim1=1, dim2=2).add_(extra_precision[group.slots] * squares)
-            yield group, loadings, factorised(group, blocks, len(self.cells))
+    def factor(
+        self, group: Batch | Run, scale: Tensor | None = None
+    ) -> tuple[Tensor, Apart | Together]:
+        """The rows of W at the group's stations, times any `scale` (M,), and its factor."""
+        loadings = self.cells.panel.basis.rows(group.stations)
+        if scale is not None:
+            loadings *= scale[group.stations, None]
+        if isinstance(group, Batch):
+            loadings[group.slots == len(self.cells)] = 0.0
+        blocks = (loadings * group.rows(self.precisions)) @ loadings.mT
+        if self._extra_precision is not None and isinstance(group, Batch):
+            squares = 1.0 if scale is None else scale[group.stations] ** 2
+            blocks.diagonal(dim1=1, dim2=2).add_(self._extra_precision[group.slots] * squares)
+        return loadings, factorised(group, blocks, len(self.cells))
 
 
 class TimeFactor:
@@ -105,7 +109,11 @@ class TimeFactor:
                 self._scale = (
                     blocks.diagonal().rsqrt().index_copy_(0, members, self._scale[members])
                 )
-            self._factors = [(g.slots, f.compact()) for g, _, f in blocks.factors(groups, scale)]
+            self._factors = side_by_side(
+                lambda group: (group.slots, blocks.factor(group, scale)[1].compact()),
+                groups,
+                scale.is_cpu,
+            )
 
     @cached_property
     def log_pivots(self) -> Tensor:
@@ -122,21 +130,40 @@ class TimeFactor:
             own[slots] = factor.variances().double()
         return own[:-1] * self._scale**2
 
+    @cached_property
+    def _order(self) -> tuple[Tensor, Tensor]:
+        """The cells of all groups in a row, followed by those of none. And each one's place there."""
+        count, slots = len(self._scale), [slots.flatten() for slots, _ in self._factors]
+        alone = torch.ones(count + 1, dtype=torch.bool, device=self._scale.device)
+        for each in slots:
+            alone[each] = False
+        order = torch.cat([*slots, alone.nonzero()[:, 0]])
+        places = torch.arange(len(order), device=order.device)
+        return order, order.new_empty(count + 1).index_copy_(0, order, places)[:-1]
+
+    def _by_groups(self, vectors: Tensor, backward: bool) -> Tensor:
+        """L⁻¹ or L⁻ᵀ times each of (B, m), without the scale. The result is in float32."""
+        order, places = self._order
+        rows = vectors.new_empty(len(vectors), len(places) + 1, dtype=torch.float32)
+        rows[:, :-1], rows[:, -1] = vectors, 0.0
+        rows, sizes = columns_of(rows, order), [slots.numel() for slots, _ in self._factors]
+        parts = rows[:, : sum(sizes)].split(sizes, 1) if sizes else []
+        with torch.autocast(vectors.device.type, enabled=False):
+            for (slots, factor), part in zip(self._factors, parts, strict=True):
+                table = part.unflatten(1, slots.shape).transpose(0, 1)
+                table.copy_(factor.backward(table) if backward else factor.forward(table))
+        return columns_of(rows, places)
+
     def solve(self, vectors: Tensor, between: Callable[[Tensor], Tensor] | None = None) -> Tensor:
         """L⁻ᵀ L⁻¹ times each of (B, m), with any linear map `between` the two."""
         vectors = vectors * self._scale
+        if not self._factors:
+            return (between(vectors) if between else vectors).mul_(self._scale)
         size = torch.linalg.vector_norm(vectors, dim=1, keepdim=True)
         size.clamp_(min=torch.finfo(vectors.dtype).tiny)
-        rows = vectors.new_zeros(len(vectors), vectors.shape[1] + 1, dtype=torch.float32)
-        rows[:, :-1] = vectors.div_(size)
-        with torch.autocast(vectors.device.type, enabled=False):
-            for slots, factor in self._factors:
-                apply_at(slots, factor.forward, rows)
-            if between:
-                rows[:, :-1] = between(vectors.copy_(rows[:, :-1]))
-            for slots, factor in self._factors:
-                apply_at(slots, factor.backward, rows)
-        return vectors.copy_(rows[:, :-1]).mul_(size).mul_(self._scale)
+        white = self._by_groups(vectors.div_(size), backward=False)
+        white = between(vectors.copy_(white)) if between else white
+        return vectors.copy_(self._by_groups(white, backward=True)).mul_(size).mul_(self._scale)
 
     def colour(self, vectors: Tensor) -> Tensor:
         """L times each of (B, m): white noise gets the covariance P."""
