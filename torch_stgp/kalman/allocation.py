@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 _LARGE = 2**16  # numbers
+_KINDS = {torch.float64: numpy.dtype("float64"), torch.float32: numpy.dtype("float32")}
 _limit: ContextVar[float] = ContextVar("limit", default=2**25)  # bytes of all spare blocks
 _spare: dict[int, numpy.ndarray] = {}  # by id, oldest first. Threads share it by atomic steps.
 
@@ -40,20 +41,27 @@ def recycling(most: float = math.inf) -> Iterator[None]:
         _release()
 
 
-def empty(shape: Sequence[int], like: Tensor) -> Tensor:
-    """As `like.new_empty(shape)`, but a large CPU tensor comes from NumPy.
+def empty(shape: Sequence[int], like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    """As `like.new_empty(shape, dtype=dtype)`, but a large CPU tensor comes from NumPy.
 
     NumPy asks Linux for huge pages. The filters walk down columns, one small page to a step, so
     with small pages they would spend much of their time on page faults and address translation.
     """
-    size = math.prod(shape)
-    if like.device.type != "cpu" or like.dtype != torch.float64 or size < _LARGE:
-        return like.new_empty(shape)
-    fitting = (key for key, each in _spare.copy().items() if each.size == size)
+    size, kind = math.prod(shape), _KINDS.get(dtype or like.dtype)
+    if like.device.type != "cpu" or kind is None or size < _LARGE:
+        return like.new_empty(shape, dtype=dtype)
+    fitting = (
+        key for key, each in _spare.copy().items() if (each.size, each.dtype) == (size, kind)
+    )
     block = _spare.pop(next(fitting, 0), None)
-    block = numpy.empty(size) if block is None else block
+    block = numpy.empty(size, kind) if block is None else block
     weakref.finalize(view := block.reshape(shape), _release, block).atexit = False
     return torch.from_numpy(view)
+
+
+def converted(table: Tensor, dtype: torch.dtype) -> Tensor:
+    """As `table.to(dtype)`, into a block from `empty`."""
+    return table if table.dtype == dtype else empty(table.shape, table, dtype).copy_(table)
 
 
 def aligned(shape: Sequence[int]) -> numpy.ndarray:

@@ -108,7 +108,7 @@ def in_deviations(usual: GapSettings, on_lattice: bool = False) -> GapSettings:
     """For readings in the model's own units. Samples keep a bias far below their scatter."""
     of_samples = 1e-3 if on_lattice else 1e-2 / usual.samples**0.5
     closer = {"tolerance": MEAN_TOLERANCE, "tolerance_of_samples": of_samples}
-    return InDeviations(**asdict(usual) | closer)
+    return InDeviations(**asdict(usual) | closer, fewest_samples=max(3, usual.samples // 3))
 
 
 def moving_settings(cells: int, seed: int, pooled: bool, enclosed: bool) -> GapSettings:

@@ -12,6 +12,7 @@ from torch_stgp.learning.settings import LEAST_ROWS
 from torch_stgp.pipeline.bounds import Bounds
 from torch_stgp.pipeline.transforms import Transform, usual_amount
 from torch_stgp.support import progress
+from torch_stgp.support.threads import side_by_side
 
 # Ever stronger, with offsets in usual amounts. The first acts much as the power 2/3 would.
 _LADDER = (("sqrt", 0.5), ("sqrt", 0.0), ("log", 0.1))
@@ -69,10 +70,8 @@ def choose_transform(options: list[Transform], sample: Task) -> Transform | None
     if neighbours is None:
         return None
     truth = values.flat[neighbours.cells]
-    losses = [
-        _losses(option, truth, *neighbours.estimate(transformed(option)))
-        for option in progress.each(options)
-    ]
+    estimates = [(each, *neighbours.estimate(transformed(each))) for each in progress.each(options)]
+    losses = side_by_side(lambda each: _losses(truth, *each), estimates)
     if neighbours.units:
         units = neighbours.units(sample.values).numpy()[neighbours.cells % values.shape[1]]
         losses = [each / [units**2, units] for each in losses]
@@ -84,9 +83,11 @@ def choose_transform(options: list[Transform], sample: Task) -> Transform | None
 
 
 def _losses(
-    option: Transform, truth: numpy.ndarray, mean: numpy.ndarray, variance: numpy.ndarray
+    truth: numpy.ndarray, option: Transform, mean: numpy.ndarray, variance: numpy.ndarray
 ) -> numpy.ndarray:
     """(2, cells): the squared error of the mean, and half the CRPS."""
-    misses = truth - numpy.stack([option.quantile(mean, variance, k) for k in ndtri(_LEVELS)])
-    pinball = (misses * (_LEVELS[:, None] - (misses < 0))).mean(0)
+    pinball = numpy.zeros_like(truth)
+    for level in _LEVELS:
+        misses = truth - option.quantile(mean, variance, ndtri(level))
+        pinball += misses * (level - (misses < 0)) / len(_LEVELS)
     return numpy.stack([(option.summarise(mean, variance).mean - truth) ** 2, pinball])

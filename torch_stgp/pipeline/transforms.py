@@ -9,9 +9,10 @@ from scipy.special import log_ndtr, ndtr
 
 from torch_stgp.pipeline.bounds import SLACK, Bounds
 from torch_stgp.support.gaussian import Z95
+from torch_stgp.support.threads import parallel_map
 
 TRANSFORMS = ("none", "sqrt", "log")
-_CELLS = 2**18  # summarised at a time
+_CELLS = 2**15  # summarised at a time
 _FAR = 38.0  # deviations, beyond which a Gaussian has no mass in float64
 
 Array = numpy.ndarray
@@ -88,12 +89,15 @@ class Transform:
 
     def summarise(self, mean: Array, variance: Array, widths: Any = 1.0) -> Summary:
         fields, widths = numpy.empty((len(Summary._fields), mean.size)), numpy.asarray(widths)
-        for first in range(0, mean.size, _CELLS):
+
+        def fill_in(first: int) -> None:
             cells = slice(first, first + _CELLS)
             m, v, w = (each.flat[cells] if each.ndim else each for each in (mean, variance, widths))
             centre, spread = self.moments(m, v, w)
             quantiles = (self.quantile(m, v, z, w) for z in (-Z95, Z95))
             fields[:, cells] = centre, numpy.sqrt(spread.clip(0)), *quantiles
+
+        parallel_map(fill_in, range(0, mean.size, _CELLS))
         return Summary(*fields.reshape(-1, *mean.shape))
 
     def moments(self, mean: Array, variance: Array, widths: Any = 1.0) -> tuple[Array, Array]:
@@ -119,8 +123,8 @@ class Transform:
         """The mean and variance of y, whose mass beyond each threshold sits at that bound."""
         if self.name == "none" and self.bounds == Bounds():
             return mean, sd**2
-        ends = [
-            ((end - mean) / sd).clip(-_FAR, _FAR)
+        ends = [  # an infinite one is the same in all cells
+            numpy.clip((end - mean) / sd if math.isfinite(end) else end, -_FAR, _FAR)
             for end in self.forward(numpy.array(self.thresholds))
         ]
         # Moments about the median, since a small variance would drown in the square of a mean.

@@ -11,6 +11,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import copy_context
 from functools import cache
 from typing import Any
 
@@ -71,15 +72,16 @@ def side_by_side(
     plain = torch.no_grad()(function)
     if not on_cpu or len(jobs) < torch.get_num_threads() or torch.is_inference_mode_enabled():
         return [plain(job) for job in jobs]
-    return parallel_map(plain, jobs)
+    context = copy_context()
+    return parallel_map(lambda job: context.copy().run(plain, job), jobs)
 
 
 @contextmanager
 def without_spinning() -> Iterator[None]:
     """Meanwhile, torch's workers sleep as soon as they have nothing to do.
 
-    GNU's OpenMP has no switch for that while it runs. But it stops spinning whenever it manages more
-    threads than there are cores, so a team of idle ones is kept. It ends with the thread that made it.
+    GNU's OpenMP has no switch for that while it runs. But it stops spinning whenever it manages
+    more threads than there are cores. So a team of idle ones is kept, which ends with its owner.
     """
     over = threading.Event()
 

@@ -52,8 +52,9 @@ class Modes:
         """The amplitudes (..., modes) of `values` (..., M) at the nodes."""
         return _by_parts(self._analysed, values, self.shape, math.prod(self.rates.shape[1:]), out)
 
-    def synthesise(self, amplitudes: Tensor) -> Tensor:
-        return _by_parts(self._synthesised, amplitudes, self.rates.shape[1:], math.prod(self.shape))
+    def synthesise(self, amplitudes: Tensor, out: Tensor | None = None) -> Tensor:
+        shape, width = self.rates.shape[1:], math.prod(self.shape)
+        return _by_parts(self._synthesised, amplitudes, shape, width, out)
 
     @property
     def _across_first(self) -> bool:

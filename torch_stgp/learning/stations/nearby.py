@@ -3,7 +3,10 @@
 from collections.abc import Iterator
 
 import numpy
+import torch
 from scipy.linalg.lapack import stbtrs
+
+from torch_stgp.support.products import times_right
 
 _BRIEF, _LASTING = 3.0, 48.0  # rows, over which a score's weight falls by a factor of e
 _USUAL = 0.7  # the size of a score, which counts as one more in each mean
@@ -25,9 +28,9 @@ def errors_nearby(scores: Array, covariance: Array) -> Iterator[tuple[str, Array
     yield "errors at the station", mean_size(both.sum(1, keepdims=True) - both)
     yield "errors of the spell", mean_size(_around(both, _LASTING))
     yield "errors before and after", mean_size(brief := _around(both, _BRIEF))
-    others = _weights_of_others(covariance)
-    yield "errors at that time", mean_size(both @ others)
-    yield "errors around that time", mean_size(brief @ others)
+    others = torch.from_numpy(_weights_of_others(covariance))
+    for name, fields in [("errors at that time", both), ("errors around that time", brief)]:
+        yield name, mean_size(times_right(torch.from_numpy(fields), others).numpy())
 
 
 def _around(fields: Array, rows: float) -> Array:
@@ -46,5 +49,6 @@ def _weights_of_others(covariance: Array) -> Array:
     likeness = abs(covariance / deviations / deviations[:, None]).clip(0, 1)
     numpy.fill_diagonal(likeness, 0.0)
     # By rank, since all stations may be much alike, or hardly at all.
-    ranks = (-likeness).argsort(0, kind="stable").argsort(0)
-    return ((likeness > 0) * _FOCUS / (_FOCUS + ranks)).astype(numpy.float32) ** 2
+    order = torch.from_numpy(-likeness.T.copy()).argsort(stable=True)
+    ranks = torch.empty_like(order).scatter_(1, order, torch.arange(len(order)).expand_as(order))
+    return ((likeness > 0) * _FOCUS / (_FOCUS + ranks.numpy().T)).astype(numpy.float32) ** 2

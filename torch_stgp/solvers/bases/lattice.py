@@ -8,6 +8,7 @@ from typing import ClassVar, Protocol, Self
 import torch
 from torch import Tensor
 
+from torch_stgp.kalman.allocation import empty
 from torch_stgp.kernels.lattice.modes import Modes
 from torch_stgp.kernels.lattice.sites import CubicSites, Sites
 from torch_stgp.kernels.state_space import Weighting
@@ -61,14 +62,14 @@ class LatticeBasis(AtRest):
     def _in_float32(self) -> Modes:
         return self.modes.mapped(*self.modes.shape, torch.float32)
 
-    def _modes_for(self, table: Tensor) -> Modes:
-        return self.modes if table.dtype == torch.float64 else self._in_float32
-
     def rotate(self, values: Tensor, out: Tensor | None = None) -> Tensor:
-        return self._modes_for(values).analyse(values, out).mul_(self.scale)
+        modes = self.modes if values.dtype == torch.float64 else self._in_float32
+        return modes.analyse(values, out).mul_(self.scale)
 
     def rotate_back(self, rotated: Tensor) -> Tensor:
-        return self._modes_for(rotated).synthesise(rotated).mul_(self.scale)
+        if rotated.dtype == torch.float64:
+            return self.modes.synthesise(rotated).mul_(self.scale)
+        return self._in_float32.synthesise(rotated, empty(rotated.shape, rotated)).mul_(self.scale)
 
     def rows(
         self, stations: Tensor, modes: slice = slice(None), dtype: torch.dtype = torch.float64

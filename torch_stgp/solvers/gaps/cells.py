@@ -5,7 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torch_stgp.kalman.allocation import empty
+from torch_stgp.kalman.allocation import converted, empty
 from torch_stgp.kalman.interface import Solver, joined
 from torch_stgp.solvers.complete import CompletePanel
 from torch_stgp.support import progress
@@ -93,7 +93,7 @@ class Cells:
 
     def precision_times(self, vectors: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
         """Q_mm times each vector, with the extra precision. Only the rotations are in `dtype`."""
-        product = self.panel_times(vectors.to(dtype)).double()
+        product = converted(self.panel_times(converted(vectors, dtype)), torch.float64)
         return (
             product
             if self.extra_precision is None
@@ -103,7 +103,7 @@ class Cells:
     def panel_times(self, vectors: Tensor) -> Tensor:
         """The same without the extra precision, and in the dtype of the `vectors`."""
         parts = (vectors[chunk] for chunk in self.panel.chunks(len(vectors)))
-        return joined([self.pick(self.respond(part).to(part.dtype)) for part in parts], 0)
+        return joined([self.pick(converted(self.respond(part), part.dtype)) for part in parts], 0)
 
     def precision(self) -> Tensor:
         """Q_mm, in a pass over the panel for each gap."""

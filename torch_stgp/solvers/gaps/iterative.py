@@ -24,11 +24,12 @@ from torch_stgp.solvers.gaps.refinement import refined, round_off_in_float32
 from torch_stgp.solvers.gaps.settings import ConvergenceWarning, GapSettings, InDeviations, Report
 from torch_stgp.solvers.temporal import coarse_normal, normal
 
-# Solves whose results carry a sampling error stop between these. That error is far larger, so it is all
-# that needs stating.
+# Solves whose results carry a sampling error stop between these. That error is far larger, so it is
+# all that needs stating.
 _ROUGH_TOLERANCE, _LOOSE_TOLERANCE = 1e-4, 1e-3
 # The round-off of float32 that refinement can mend, and its share of a tolerance that none checks.
 _MOST_ROUND_OFF, _ROUND_OFF_SHARE = 1e-3, 0.1
+_FINE_ERROR = 0.05  # of a variance, and so half as much of the width of an interval
 
 # What a solve is for: a result whose residual is stated, a rougher one, or Lanczos quadrature.
 Purpose = Literal["stated", "rough", "lanczos"]
@@ -237,10 +238,17 @@ class IterativeGaps:
             )
         return samples
 
+    def _sample_count(self) -> int:
+        settings = self.settings
+        if not isinstance(settings, InDeviations) or settings.fewest_samples is None:
+            return settings.samples
+        needed = math.ceil(2 * (self.preconditioner.slow_share() / _FINE_ERROR) ** 2)
+        return min(max(needed, settings.fewest_samples), settings.samples)
+
     @cached_property
     def covariance_root(self) -> Tensor:
         """X (samples, m) with E[Xᵀ X] = Q_mm⁻¹."""
-        count = self.settings.samples
+        count = self._sample_count()
         # What the solve leaves undone stays about a tenth of the error of sampling, or less.
         tolerance = min(max(4e-3 / math.sqrt(count), _ROUGH_TOLERANCE), _LOOSE_TOLERANCE)
         if isinstance(self.settings, InDeviations):

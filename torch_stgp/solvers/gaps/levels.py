@@ -16,6 +16,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_stgp.kalman.allocation import converted, empty
 from torch_stgp.kalman.interface import joined
 from torch_stgp.kernels.lattice.modes import Modes
 from torch_stgp.solvers.complete import CompletePanel
@@ -26,11 +27,12 @@ from torch_stgp.support.tensors import columns_of
 _FIRST = 0.2  # the squared wavenumber at which the finest level ends, next to the greatest
 _RATIO = 4.0  # of that from one level to the next
 _SHARPNESS = 4.5  # of the blur that finds the values near a cell
-# Values pin a level the more firmly, the higher it stands above the finest: by this factor and power.
+# The higher a level stands above the finest, the more firmly values pin it: a factor and a power.
 _GRIP, _POWER_OF_GRIP = 0.5, 0.7
-_GAIN = 2.2  # of the levels after the finest, for what their tapers take away
+_GAIN = 1.6  # of the levels after the finest, for what their tapers take away
 _WINDOW = 1.3  # times a level's edge, beyond which it leaves waves to the levels before
 _SLOW = 1.5  # a pattern in time, if its variance is so many times that of an image given all others
+_CACHED = 2**20  # cells
 MOST_TIMES = 3000  # whose patterns are found
 
 
@@ -98,13 +100,17 @@ def _levels(modes: Modes, roughness: Tensor, spectra: Tensor, missing: Tensor) -
 
 
 def _apply(levels: list[_Level], images: Tensor) -> Tensor:
-    if not levels:
-        return torch.zeros_like(images)
-    (modes, spectra, _), *coarser = levels
-    total = modes.synthesise(modes.analyse(images).mul_(spectra))
-    for modes, spectra, taper in coarser:
-        assert taper is not None
-        total.addcmul_(modes.synthesise(modes.analyse(images * taper).mul_(spectra)), taper)
+    """To (B, n, M). On the CPU, a few images at a time pass all levels while they are cached."""
+    total, (count, rows, cells) = empty(images.shape, images).zero_(), images.shape
+    size = max(1, _CACHED // (count * cells)) if images.is_cpu else rows
+    for own in (slice(first, first + size) for first in range(0, rows, size)):
+        for modes, spectra, taper in levels:
+            part = images[:, own] if taper is None else images[:, own] * taper[own]
+            part = modes.synthesise(modes.analyse(part).mul_(spectra[own]))
+            if taper is None:
+                total[:, own] += part
+            else:
+                total[:, own].addcmul_(part, taper[own])
     return total
 
 
@@ -145,9 +151,13 @@ class ImagePreconditioner(Preconditioner):
         size, parts = torch.linalg.vector_norm(vectors, dim=1, keepdim=True).clamp(min=tiny), []
         with torch.autocast(vectors.device.type, enabled=False):
             for chunk in cells.panel.chunks(len(vectors)):
-                total = self.on_images(cells.embed((vectors[chunk] / size[chunk]).float()))
+                scaled = empty(vectors[chunk].shape, vectors, torch.float32)
+                total = self.on_images(
+                    cells.embed(torch.div(vectors[chunk], size[chunk], out=scaled))
+                )
                 parts.append(columns_of(total.flatten(1), cells.positions))
-        return joined(parts, 0) * (size * cells.panel.basis.noise.detach())
+        result = converted(joined(parts, 0), vectors.dtype)
+        return result.mul_(size * cells.panel.basis.noise.detach())
 
 
 class MultilevelPreconditioner(ImagePreconditioner):

@@ -37,6 +37,10 @@ class Preconditioner(ABC):
         """Take what `renew` gave for a similar model, on the same gaps."""
         raise NotImplementedError("This preconditioner keeps nothing.")
 
+    def slow_share(self) -> float:
+        """About how much of the variance of a gap is due to the gaps at other times."""
+        return 1.0
+
     def hard_cells(self) -> Cells:
         """Only cells without any value have slow components."""
         return self.cells if self.hard is None else self.cells.part(self.hard)

@@ -16,23 +16,23 @@ _LEAST_MODES, _LEAST_CELLS = 64, 2**16  # on a smaller panel, rotations are not 
 _NOISES = 1e-12, 1e12  # between which no product leaves the range of float32
 
 
+@torch.no_grad()
 def round_off_in_float32(panel: CompletePanel) -> float:
     """About the relative residual that its rotations leave. Infinite if they are not to be used.
 
-    Their errors are white, and as such count by the ratio of the signal to the noise.
+    Their errors are white. They grow with the variance of a cell, and count by its precision.
     """
     (rows, modes), basis, noise = panel.shape, panel.basis, panel.basis.noise.detach()
     large = modes >= _LEAST_MODES and rows * modes >= _LEAST_CELLS
     able = basis.takes_float32 and noise.is_cpu and has_full_float32()
     if not (large and able and _NOISES[0] < noise.min() and noise.max() < _NOISES[1]):
         return math.inf
-    system = panel.system
-    terms = torch.stack(
-        [(t.process_noise @ t.observation @ t.observation).max() for t in system.by_term()]
-    )
-    variances = terms.sum() if system.weights is None else system.weights @ terms
-    signal = (panel.eigenvalues * variances).mean().item()
-    return 4 * torch.finfo(torch.float32).eps * math.sqrt(1 + signal)
+    system, d = panel.system, panel.eigenvalues.clamp(min=0)
+    # (J, steps): what each kind of step adds to each term. The first adds all of its variance.
+    added = torch.stack([t.process_noise @ t.observation @ t.observation for t in system.by_term()])
+    weights = d.new_ones(1, len(added)) if system.weights is None else system.weights
+    variance, innovation = (1 + d * (weights @ each) for each in (added.amax(1), added.amin(1)))
+    return 4 * torch.finfo(torch.float32).eps * (variance.mean() / innovation).mean().sqrt().item()
 
 
 @progress.task()

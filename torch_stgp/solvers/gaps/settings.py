@@ -59,9 +59,11 @@ class InDeviations(GapSettings):
     """With the data's `tolerance` next to a draw of the missing values, and one for the samples.
 
     A loose tolerance is safe only so: next to the data, it means ever less as the noise shrinks.
+    Where only a small share of the variances is left to sampling, as few as `fewest_samples` serve.
     """
 
     tolerance_of_samples: float
+    fewest_samples: int | None = None
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ from torch_stgp.solvers.complete import chunks
 from torch_stgp.solvers.gaps.cells import Cells
 from torch_stgp.solvers.gaps.preconditioner import Preconditioner
 from torch_stgp.solvers.gaps.time_blocks import TimeFactor
+from torch_stgp.solvers.temporal import coarse_normal
 from torch_stgp.support.tensors import columns_of
 
 _WIDTH = 128  # stations of a group, if there are several
@@ -140,6 +141,16 @@ class BlockPreconditioner(Preconditioner):
             return self._kept[0].solve(white)
         white[:, hard] = self._kept[0].solve(white[:, hard])
         return white
+
+    def slow_share(self) -> float:
+        """From the mean diagonal of the inverse station blocks, which one random vector shows."""
+        if self.hard is not None:
+            return 1.0
+        like = self.cells.panel.eigenvalues
+        generator = torch.Generator(like.device).manual_seed(0)
+        signs = coarse_normal((1, len(self.cells)), like, generator).sign_()
+        excess = max((signs * self._along_time(signs)).mean().item() - 1, 0.0) / _TRUST
+        return excess / (1 + excess)
 
     def solve(self, vectors: Tensor) -> Tensor:
         any_hard = self.hard is None or len(self.hard)

@@ -6,7 +6,9 @@ large one, so there all rows are one strip.
 """
 
 from collections.abc import Iterable, Iterator
+from functools import reduce
 from itertools import starmap
+from operator import add
 from typing import NamedTuple
 
 import numpy
@@ -17,7 +19,9 @@ from torch_stgp.kalman.allocation import empty
 from torch_stgp.solvers.complete import CompletePanel, chunks
 from torch_stgp.solvers.gaps.cells import Cells
 from torch_stgp.support import progress
+from torch_stgp.support.products import times_right
 from torch_stgp.support.tensors import columns_of
+from torch_stgp.support.threads import side_by_side
 
 _ROWS, _CELLS = 48, 2**15  # of a strip, at least
 _MODES = 256  # of a block, on a large panel
@@ -62,7 +66,7 @@ class Strips(Cells):
             if count == 1 and table.dtype == part.dtype:
                 torch.mm(table, loadings, out=part[0])
             else:
-                part.copy_((table @ loadings).view_as(part))
+                part.copy_(times_right(table, loadings).view_as(part))
         return rotated
 
     def _factors(
@@ -87,7 +91,7 @@ class Strips(Cells):
         if not self._saves:
             return super().pick(rotated)
         factors = self._factors(rotated, slice(None), rotated.dtype)
-        return self._vectors(starmap(torch.mm, factors), len(rotated))
+        return self._vectors(starmap(times_right, factors), len(rotated))
 
     def panel_times(self, vectors: Tensor) -> Tensor:
         (rows, modes), states = self.panel.shape, len(self.panel.system.observation)
@@ -100,17 +104,22 @@ class Strips(Cells):
     def _by_blocks_of_modes(self, vectors: Tensor) -> Tensor:
         """Gains that cannot be kept are shared by many series. Few modes leave room for those."""
         panel, count, tables = self.panel, len(vectors), list(self._tables(vectors))
-        sums, weights = [torch.zeros_like(table) for table in tables], panel.system.weights
-        for first in range(0, panel.shape[1], _MODES):
-            modes = slice(first, first + _MODES)
-            system = panel.system.weighted(None if weights is None else weights[modes])
-            rotated = self._rotated(tables, count, modes)
-            solution = panel.backend.smooth(panel.filters.part(modes, system), rotated).solution
-            for total, factors in zip(
-                sums, self._factors(solution, modes, vectors.dtype), strict=True
-            ):
-                total.addmm_(*factors)
-        return self._vectors(sums, count)
+        weights, firsts = panel.system.weights, range(0, panel.shape[1], _MODES)
+
+        def summed(own: range) -> Tensor:
+            sums = [torch.zeros_like(table) for table in tables]
+            for modes in (slice(first, first + _MODES) for first in own):
+                system = panel.system.weighted(None if weights is None else weights[modes])
+                rotated = self._rotated(tables, count, modes)
+                solution = panel.backend.smooth(panel.filters.part(modes, system), rotated).solution
+                factors = self._factors(solution, modes, vectors.dtype)
+                for total, (rows, loadings) in zip(sums, factors, strict=True):
+                    total += times_right(rows, loadings)
+            return self._vectors(sums, count)
+
+        # For one series the products are too small for threads to share. So they share the modes.
+        jobs = min(torch.get_num_threads(), len(firsts)) if count == 1 and vectors.is_cpu else 1
+        return reduce(add, side_by_side(summed, [firsts[k::jobs] for k in range(jobs)]))
 
     def precision(self) -> Tensor:
         """In one pass of the filters for each time that has a gap, and O(m²M)."""

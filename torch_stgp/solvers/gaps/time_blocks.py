@@ -132,7 +132,7 @@ class TimeFactor:
 
     @cached_property
     def _order(self) -> tuple[Tensor, Tensor]:
-        """The cells of all groups in a row, followed by those of none. And each one's place there."""
+        """The cells of all groups in a row, then those of none. And each cell's place there."""
         count, slots = len(self._scale), [slots.flatten() for slots, _ in self._factors]
         alone = torch.ones(count + 1, dtype=torch.bool, device=self._scale.device)
         for each in slots:
