@@ -90,10 +90,11 @@ class Imputer:
         """The values, with the conditional mean in each gap."""
         return self._completed(gp, self.values[None])[0]
 
-    def refined(self, gp: SpatialTemporalGP, completed: Tensor, tolerance: float) -> Tensor:
-        """The `mean` to a closer `tolerance`, starting from a panel that is roughly `completed`."""
-        warm = WarmStart(fill=completed[self.values.isnan()][None].to(self.device))
-        return replace(self, tolerance=tolerance, warm=warm).mean(gp)
+    def refined(self, gp: SpatialTemporalGP, rough: Replicated, tolerance: float) -> Replicated:
+        """What `replicated` gave for this model, solved further to a closer `tolerance`."""
+        completed = torch.cat([rough.data[None], rough.replicates])
+        warm = WarmStart(fill=completed[:, self.values.isnan()].to(self.device))
+        return replace(self, tolerance=tolerance, warm=warm).replicated(gp, len(rough.replicates))
 
     def draw(self, gp: SpatialTemporalGP) -> Tensor:
         """The values, with a draw of what is missing."""

@@ -63,7 +63,7 @@ TRUSTED_ERRORS = 300  # from so many, a width counts by half. The rest of it is 
 CURVE_PENALTIES = (3000.0, 300.0, 30.0)
 # Small whole numbers are usually counts, so a continuous distribution must gain this share.
 SMALL_COUNT, LEAST_GAIN_OVER_COUNTS = 10, 0.05
-SCORING_TOLERANCE = 3e-3  # for the error under hidden clouds, which learning's solves overstate
+SCORING_TOLERANCE = 1e-2  # for errors under hidden clouds, which learning's solves overstate
 SCORING_IN_MOTION = 3e-2  # where a solve settles the clouds long before the margin
 
 # Solving. Next to a draw of the missing values, this leaves means within about a hundredth of their

@@ -128,18 +128,17 @@ class GridLearner:
         imputed, hidden, visible = best.imputed, self._hidden, self._visible
         if not hidden.any():
             return Errors(best.errors, best.errors)
+        if not self._motion:  # else its attempt was close enough
+            imputed = self.imputer.refined(
+                self._gp(best.model), imputed, settings.SCORING_TOLERANCE
+            )
+        errors = self._errors(imputed.data)
         sampled = visible.cropped(imputed.errors.square().mean(0))
         pooled = error_bars.pooled(sampled, visible, len(imputed.errors))[hidden]
         replicate = visible.cropped(imputed.replicates[0] + imputed.errors[0])
         local = pooled * error_bars.contrast(visible, replicate)[hidden]
-        # A width compares the errors with those of the replicates, which were solved as roughly.
-        self._widths = [Errors(best.errors, each).width() for each in (pooled, local)]
-        if self._motion:  # its attempt was close enough
-            return Errors(best.errors, local)
-        mean = self.imputer.refined(self._gp(best.model), imputed.data, settings.SCORING_TOLERANCE)
-        errors = Errors(self._errors(mean), local)
-        ratio = errors.needed_width() / max(Errors(best.errors, local).needed_width(), 1e-300)
-        return errors._replace(variances=local * max(ratio, 1e-3) ** 2)
+        self._widths = [Errors(errors, each).width() for each in (pooled, local)]
+        return Errors(errors, local)
 
     def resume(self, plain: Trial, best: Trial) -> Model:
         """A free covariance holds at these times alone, so it is learnt anew for each fill."""
