@@ -37,7 +37,7 @@ SUITES = {
     "ghcn": [(6575, 3955)],
     "lattice": [(6575, 64 * 62)],
 }
-JOBS = ("jobs", "rows", "ecad", "images", "radar", "million")  # the suites of whole commands
+JOBS = ("jobs", "busy", "rows", "ecad", "images", "radar", "million")  # of whole commands
 PEERS = ("celerite2", "joint", "dense", "kronecker", "kronecker+gradient")
 PATIENCE = {
     "colorado": 5,
@@ -258,21 +258,17 @@ def calls(suite: str, options: argparse.Namespace) -> Iterator[dict[str, Any]]:
 
 
 def commands(suite: str, options: argparse.Namespace) -> Iterator[dict[str, Any]]:
-    folder = options.out.resolve()
-    if suite == "rows":
-        timed = whole_jobs.more_rows(options.data.resolve(), folder)
-    elif suite == "images":
-        timed = images.satellites(options.data.resolve(), folder, options.skip)
-    elif suite == "million":
-        timed = images.million(folder)
-    else:
-        earlier = whole_jobs.checked_out(options.earlier, folder)
-        if suite == "jobs":
-            timed = whole_jobs.jobs(options.data.resolve(), folder, earlier, options.skip)
-        elif suite == "radar":
-            timed = images.radar(options.data.resolve(), folder, earlier)
-        else:
-            timed = whole_jobs.ecad(options.ecad.resolve(), folder, earlier, options.earlier_years)
+    folder, public = options.out.resolve(), options.data and options.data.resolve()
+    earlier = partial(whole_jobs.checked_out, options.earlier, folder)
+    timed = {
+        "jobs": lambda: whole_jobs.jobs(public, folder, earlier(), options.skip),
+        "busy": lambda: whole_jobs.busy(public, folder, options.skip),
+        "rows": lambda: whole_jobs.more_rows(public, folder),
+        "ecad": lambda: whole_jobs.ecad(options.ecad.resolve(), folder, earlier()),
+        "images": lambda: images.satellites(public, folder, earlier(), options.skip),
+        "radar": lambda: images.radar(public, folder, earlier()),
+        "million": lambda: images.million(folder, earlier()),
+    }[suite]()
     print()
     for name, row in timed:
         print(whole_jobs.described(name, row), flush=True)
@@ -292,10 +288,9 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("outputs/benchmark"))
     parser.add_argument("--data", type=Path, default=os.getenv("STGP_DATA"), help="a folder")
     parser.add_argument("--ecad", type=Path, help="a file from convert_ecad.py")
-    parser.add_argument("--earlier", default="8ea9016", help="the commit to time beside the jobs")
-    parser.add_argument("--earlier-years", type=int, default=2, help="of ECA&D, for that commit")
+    parser.add_argument("--earlier", default="6584698", help="the commit to time beside the jobs")
     options = parser.parse_args()
-    given = dict.fromkeys(("jobs", "rows", "images", "radar"), options.data) | {
+    given = dict.fromkeys(("jobs", "busy", "rows", "images", "radar"), options.data) | {
         "ecad": options.ecad
     }
     options.suites = options.suites or [*SUITES, *filter(given.get, JOBS)]

@@ -4,8 +4,9 @@ import subprocess
 import sys
 import time
 from collections.abc import Iterator
-from operator import itemgetter
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy
 import whole_jobs
@@ -32,15 +33,31 @@ def scores(truth: xarray.DataArray, test: numpy.ndarray, file: Path) -> Row:
     return {name: float(score) for name, score in row.items() if score}
 
 
-def filled(truth: xarray.DataArray, test: numpy.ndarray, folder: Path, peer: str = "") -> Row:
+def scored(
+    command: list[Any], truth: xarray.DataArray, test: numpy.ndarray, file: Path, package: Path
+) -> Row:
+    return whole_jobs.run(command, package) | {"scores": scores(truth, test, file)}
+
+
+def filled(
+    truth: xarray.DataArray,
+    test: numpy.ndarray,
+    folder: Path,
+    peer: str = "",
+    earlier: Path | None = None,
+    turns: int = 1,
+) -> Row:
     """Each side is a process of its own, which reads a file and writes one."""
     source, target = folder / "images.nc", folder / "filled.nc"
     truth.where(~test).to_netcdf(source)
     test = test & truth.notnull().values
-    row = whole_jobs.run(["fill", source, "--out", target])
+    fill = partial(scored, ["fill", source, "--out", target], truth, test, target)
+    runs = [partial(fill, package) for package in (whole_jobs.ROOT, earlier) if package]
+    row, *before = whole_jobs.quickest(*runs, turns=turns)
     if row["stages"].get("compiling", 0) > 0.03 * row["seconds"]:
-        row = whole_jobs.run(["fill", source, "--out", target])
-    row["scores"] = scores(truth, test, target)
+        row = runs[0]()
+    for each in before:
+        row |= {"earlier": each["seconds"], "earlier_scores": each["scores"]}
     tries = []
     for setting in {"gpboost": ["0.5", "1.5"], "pydineof": ["0", "0.01"]}.get(peer, []):
         started = time.perf_counter()
@@ -51,13 +68,15 @@ def filled(truth: xarray.DataArray, test: numpy.ndarray, folder: Path, peer: str
     return row | ({"peer": (peer, min(tries, key=lambda each: each["MAE"]))} if tries else {})
 
 
-def satellites(public: Path, folder: Path, skip: list[str]) -> Iterator[tuple[str, Row]]:
+def satellites(
+    public: Path, folder: Path, earlier: Path, skip: list[str]
+) -> Iterator[tuple[str, Row]]:
     for name, peer in PEERS.items():
         if name in skip:
             continue
         file = xarray.load_dataset(public / f"panels/{name}.nc")
         test = file.test.values > 0
-        yield name, filled(file.value, test, folder, "" if peer in skip else peer)
+        yield name, filled(file.value, test, folder, "" if peer in skip else peer, earlier, 3)
         if "clouds" in file and "clouds" not in skip:
             for k, cloud in enumerate(file.clouds.values > 0, 1):
                 mask = test.any((1, 2), keepdims=True) & cloud
@@ -92,11 +111,8 @@ def radar(public: Path, folder: Path, earlier: Path) -> Iterator[tuple[str, Row]
             rows = test.any((1, 2))
             seen, command = seen[~rows], ["forecast", *command[1:], "--steps", rows.sum()]
         seen.to_netcdf(source)
-        runs: dict[Path, list[Row]] = {earlier: [], whole_jobs.ROOT: []}
-        for package in 3 * list(runs):  # in turns, so that both meet the machine's noise alike
-            row = whole_jobs.run(command, package)
-            runs[package].append(row | {"scores": scores(file.value[rows], test[rows], target)})
-        before, now = (min(each, key=itemgetter("seconds")) for each in runs.values())
+        job = partial(scored, command, file.value[rows], test[rows], target)
+        before, now = whole_jobs.quickest(partial(job, earlier), partial(job, whole_jobs.ROOT))
         peer = earlier.name, {"seconds": before["seconds"], **before["scores"]}
         now["scores"] |= persistence(file.value, test)
         yield f"radar, {name}", now | {"peer": peer}
@@ -122,6 +138,6 @@ def made_up(side: int, count: int = 12) -> tuple[xarray.DataArray, numpy.ndarray
     return truth, clouds(truth.shape, 0.4, random)
 
 
-def million(folder: Path) -> Iterator[tuple[str, Row]]:
+def million(folder: Path, earlier: Path) -> Iterator[tuple[str, Row]]:
     for side in (316, 1000):
-        yield f"{side:,} x {side:,} x 12", filled(*made_up(side), folder)
+        yield f"{side:,} x {side:,} x 12", filled(*made_up(side), folder, earlier=earlier)

@@ -6,13 +6,14 @@ The public data come from a folder laid out as docs/accuracy.md describes.
 import io
 import json
 import os
-import re
 import subprocess
 import sys
 import tarfile
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -64,7 +65,7 @@ def run(arguments: list[Any], package: Path = ROOT, **environment: str) -> Row:
     with subprocess.Popen(
         [sys.executable, *program, *map(str, arguments)],
         cwd=package,
-        env=os.environ | environment,
+        env=os.environ | {"PYTHONDONTWRITEBYTECODE": ""} | environment,  # as once it is installed
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
         text=True,
@@ -109,30 +110,42 @@ def fills(public: Path, folder: Path) -> dict[str, list[Any]]:
     return {name: ["fill", path, "--out", folder / "out.nc"] for name, path in files.items()}
 
 
+def quickest(*runs: Callable[[], Row], turns: int = 3) -> list[Row]:
+    """Of each. They take turns, so that all meet the machine's noise alike."""
+    rows = [[each() for each in runs] for _ in range(turns)]
+    return [min(own, key=itemgetter("seconds")) for own in zip(*rows, strict=True)]
+
+
 def jobs(public: Path, folder: Path, earlier: Path, skip: list[str]) -> Iterator[tuple[str, Row]]:
     """Each job first compiles into an empty cache, and is then timed beside the earlier commit."""
-    commands = fills(public, folder)
-    for name in ("rain", "irish_wind"):  # so that the earlier commit compiles
-        run(commands[name], earlier)
-    for name, command in commands.items():
+    for name, command in fills(public, folder).items():
         if name in skip:
             continue
         with tempfile.TemporaryDirectory() as cache:
-            first, row = (run(command, NUMBA_CACHE_DIR=cache) for _ in range(2))
+            runs = [partial(run, command, each, NUMBA_CACHE_DIR=cache) for each in (ROOT, earlier)]
+            first, first_earlier = quickest(*runs, turns=1)
+            row, before = quickest(*runs)
         row["compiling"] = first["stages"]["compiling"]
-        yield name, row | {"earlier": run(command, earlier)["seconds"]}
+        row["earlier_compiling"] = first_earlier["seconds"] - before["seconds"]
+        yield name, row | {"earlier": before["seconds"]}
 
 
-def ecad(file: Path, folder: Path, earlier: Path, years: int) -> Iterator[tuple[str, Row]]:
-    """The earlier commit gets only the last `years`. Its time for estimating is scaled to all."""
+def busy(public: Path, folder: Path, skip: list[str]) -> Iterator[tuple[str, Row]]:
+    """Beside a process that keeps one core busy: with the default threads, and with one."""
+    commands = fills(public, folder)
+    with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as other:
+        try:
+            for name in (name for name in commands if name not in skip):
+                usual = partial(run, commands[name])
+                row, alone = quickest(usual, partial(usual, OMP_NUM_THREADS="1"))
+                yield f"{name}, beside a busy process", row | {"one_thread": alone["seconds"]}
+        finally:
+            other.kill()
+
+
+def ecad(file: Path, folder: Path, earlier: Path) -> Iterator[tuple[str, Row]]:
     command = ["evaluate", file, "--config", ROOT / "configs/ecad.yaml", "--out", folder / "ecad"]
-    row, panel = run(command), data.read(file)
-    start = panel.times[-1].year + 1 - years
-    timings = ["--verbose"] * ("--verbose" in run(["evaluate", "--help"], earlier)["said"])
-    cut = run([*command, "--start", start, *timings], earlier)
-    estimating = float(re.findall(r"estimating ([\d.]+) s", cut["said"])[0])
-    more = len(panel.times) / (panel.times.year >= start).sum() - 1
-    yield "ECA&D", row | {"earlier": cut["seconds"] + more * estimating}
+    yield "ECA&D", run(command) | {"earlier": run(command, earlier)["seconds"]}
 
 
 def more_rows(public: Path, folder: Path) -> Iterator[tuple[str, Row]]:
@@ -154,8 +167,14 @@ def described(name: str, row: Row) -> str:
         parts.append(f"earlier {row['earlier']:.1f} s, {row['earlier'] / row['seconds']:.2f} times")
     if "compiling" in row:
         parts.append(f"a first run compiles for {row['compiling']:.1f} s")
+    if "earlier_compiling" in row:
+        parts.append(f"earlier about {row['earlier_compiling']:.1f} s")
+    if "one_thread" in row:
+        parts.append(f"{row['seconds'] / row['one_thread']:.2f} times as long as with one thread")
     if "scores" in row:
         parts.append(_listed(row["scores"]))
+    if "earlier_scores" in row:
+        parts.append(f"earlier {_listed(row['earlier_scores'])}")
     if "peer" in row:
         peer, theirs = row["peer"]
         parts.append(f"{peer}: {_listed(theirs)}, {theirs['seconds'] / row['seconds']:.1f} times")

@@ -26,6 +26,7 @@ from torch_stgp.lightning import GPModule, PanelDataModule
 from torch_stgp.model import prior_of
 from torch_stgp.solvers.gaps import station_blocks
 from torch_stgp.solvers.gaps.strips import Strips
+from torch_stgp.solvers.gaps.time_blocks import TimeBlocks
 
 NOISES = [0.2, [0.1, 0.2, 0.3, 0.4, 0.5]]
 
@@ -77,7 +78,7 @@ def test_groups_of_stations_precondition_as_all_at_once(monkeypatch):
     monkeypatch.setattr(station_blocks, "_WIDTH", 32)
     for memory in (2**29, 0):
         cells.room = memory
-        results.append(station_blocks.StationBlocks(cells).add_solution(vectors, 0 * vectors, 1.0))
+        results.append(station_blocks.StationBlocks(cells, 1 + vectors[0] ** 2).solve(vectors))
     assert_close(*results)
 
 
@@ -90,8 +91,8 @@ def test_rows_far_from_a_stations_gaps_do_not_matter_to_its_block(monkeypatch):
     monkeypatch.setattr(station_blocks, "_WIDTH", 2)
     for margin in (24, 400):
         monkeypatch.setattr(station_blocks, "_MARGIN", margin)
-        blocks, vectors = station_blocks.StationBlocks(cells), random(2, len(cells))
-        results.append(blocks.add_solution(vectors, 0 * vectors, 1.0))
+        blocks = station_blocks.StationBlocks(cells, TimeBlocks(cells).diagonal())
+        results.append(blocks.solve(random(2, len(cells))))
     assert_close(*results, 1e-4)
 
 

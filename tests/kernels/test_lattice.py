@@ -23,7 +23,7 @@ from torch_stgp import (
     save,
 )
 from torch_stgp.inference.spaces import lattice as lattice_space
-from torch_stgp.kernels.lattice import axes, sites
+from torch_stgp.kernels.lattice import axes, sites, waves
 from torch_stgp.lightning import GPModule
 
 LATTICES = {
@@ -102,15 +102,20 @@ def test_on_the_globe_it_reaches_as_far_everywhere():
 
 @pytest.mark.parametrize("count", [6, 7])
 @pytest.mark.parametrize("axis", [-1, -2])
-def test_the_fast_transform_is_the_cosine_transform(count, axis, monkeypatch):
-    monkeypatch.setattr(axes, "_LEAST_FOR_FFT", 2)
-    waves = axes.Waves(axes.Axis(torch.arange(count).double()).waves()[1], cosines=True)
-    images = random(2, count, count).requires_grad_()
-    expected = tensor(scipy.fft.dct(images.detach().numpy(), axis=axis, norm="ortho"))
-    assert_close(waves.analyse(images, axis), expected)
-    for name in ("analyse", "synthesise"):
-        plain = getattr(waves._replace(cosines=False), name)(images, axis)
-        assert_same(getattr(waves, name)(images, axis), plain, [images])
+@pytest.mark.parametrize("kept", [4, None])
+def test_the_fast_transforms_are_the_cosine_transform(count, axis, kept, monkeypatch):
+    monkeypatch.setattr(waves, "_cost_of_fft", lambda _: 1)
+    monkeypatch.setattr(waves, "_CELLS_FOR_THREAD", 1)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    cosines = axes.Axis(torch.arange(count).double()).waves()[1]
+    fast, images = waves.Waves(cosines[:, :kept], cosines=True), random(2, count, count)
+    expected = tensor(scipy.fft.dct(images.numpy(), axis=axis, norm="ortho"))
+    assert_close(fast.analyse(images, axis), amplitudes := expected.narrow(axis, 0, kept or count))
+    for name, given in [("analyse", images), ("synthesise", amplitudes.clone())]:
+        by_fft, by_product = (getattr(each, name) for each in (fast, fast._replace(cosines=False)))
+        assert_close(by_fft(given, axis), by_product(given, axis))
+        given.requires_grad_()
+        assert_same(by_fft(given, axis), by_product(given, axis), [given])
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """The steps of the learning loop equal dense algebra, or find what was planted."""
 
 import math
+from functools import partial
 
 import numpy
 import pytest
@@ -10,13 +11,14 @@ from numpy.testing import assert_allclose
 from tests.oracle import Dense, assert_close
 from tests.problems import model, problem, random
 from torch_stgp import kernels
-from torch_stgp.learning import baselines
+from torch_stgp.learning import bands as bands_module
+from torch_stgp.learning import baselines, dynamics
 from torch_stgp.learning.bands import Bands
 from torch_stgp.learning.calibration import Errors, is_clear_gain
 from torch_stgp.learning.dynamics import Dynamics
 from torch_stgp.learning.hiding import hide_runs
 from torch_stgp.learning.impute import Imputer, simulate
-from torch_stgp.learning.whittle import Power, fisher_scoring
+from torch_stgp.learning.whittle import Power, by_jacobian, fisher_scoring
 
 
 def test_bands_expect_the_power_of_their_own_projections():
@@ -25,14 +27,38 @@ def test_bands_expect_the_power_of_their_own_projections():
     vectors = bands.coefficients(torch.eye(len(times)).double())
     assert_close(vectors.mT @ vectors, torch.eye(len(times)).double())
     expected = bands.sums((vectors @ kernel(times) * vectors).sum(1)) / bands.sizes
-    assert_close(bands.variances(kernel(bands.lags[:1], bands.lags))[0], expected)
+    assert_close(bands.variances(kernel(bands.lags[:1], bands.lags), [None])[0], expected)
+
+
+@pytest.mark.parametrize("memory", [0.5, 40.0, 1e5])
+def test_a_few_far_lags_stand_for_all(memory, monkeypatch):
+    times, decay = torch.arange(1500).double(), kernels.Matern(nu=1.5, lengthscale=memory)
+    few = Bands(times, [24.0])
+    monkeypatch.setattr(bands_module, "_NEAR", 1500)
+    every = Bands(times, [24.0])
+    assert len(few.lags) < len(every.lags) / 5
+    waves = torch.stack([1 + 0 * every.lags, torch.cos(2 * torch.pi / 24 * every.lags)])
+    expected = every.variances(decay([0], every.lags) * waves, [None, None])
+    found = few.variances(decay([0], few.lags).expand(2, -1), [None, 24.0])
+    assert_close(found, expected, 1e-11)
+
+
+def test_sums_by_group_equal_those_of_the_whole_jacobian():
+    spline, jacobians = random(5, 4), random(5, 7, 2 * 3 + 1, seed=1)
+    residuals, weights = random(5, 7, seed=2), random(5, 7, seed=3).square()
+    in_weights = (spline[:, None, :, None] * jacobians[:, :, None, :3]).flatten(2)
+    whole = torch.cat([in_weights, jacobians[..., 3:]], 2).flatten(0, 1)
+    expected = by_jacobian(whole, residuals.flatten(), weights.flatten())
+    found = dynamics._through_spline(spline, jacobians, residuals, weights)
+    for one, other in zip(found, expected, strict=True):
+        assert_close(one, other)
 
 
 def test_the_fit_to_bands_reproduces_a_model_from_its_expected_power():
     times, d = torch.arange(2000).double(), torch.logspace(1, -2, 12).double()
     bands, start = Bands(times, []), Dynamics.start(times, [])
     slow, fast = (kernels.Exponential(lengthscale=n)([0], bands.lags)[0].detach() for n in (20, 1))
-    windows = bands.variances(torch.eye(len(bands.lags), dtype=torch.float64))
+    windows = bands.variances(torch.eye(len(bands.lags)).double()[:, None], [None])[:, 0]
     power = torch.outer(slow @ windows, d**1.3) + torch.outer(fast @ windows, d) + 0.01
     sizes = bands.sizes[:, None].expand_as(power)
     start = start.on(torch.logspace(-3.5, 0, 6).double())
@@ -50,7 +76,7 @@ def test_fisher_scoring_ends_where_the_gradient_vanishes():
     mean, precision = random(3, seed=3), torch.eye(3).double() + 0.5
 
     def expectation(point):
-        return (power := (design @ point).exp()), lambda: power[:, None] * design
+        return (power := (design @ point).exp()), partial(by_jacobian, power[:, None] * design)
 
     options = {"prior_mean": mean, "prior_precision": precision, "tolerance": 1e-13}
     best = fisher_scoring(expectation, 0 * mean, sums=sums, sizes=sizes, **options).requires_grad_()

@@ -45,8 +45,8 @@ def test_shared_factors_equal_the_dense_blocks(seed, scattered):
     found, vectors = blocks.groups(), random(3, len(dense))
     assert any(isinstance(group, groups.Run) for group in found)
     solved = padded(vectors)
-    for group, _, factor in blocks.factors(found):
-        apply_at(group.slots, factor.solve, solved)
+    for group in found:
+        apply_at(group.slots, blocks.factor(group)[1].solve, solved)
     assert_close(solved[:, :-1], vectors @ dense.inverse())
 
     compact, identity = TimeFactor(blocks, 1e9), torch.eye(len(dense)).double()

@@ -15,7 +15,10 @@ import torch
 from torch import Tensor
 
 _LARGE = 2**16  # numbers
-_KINDS = {torch.float64: numpy.dtype("float64"), torch.float32: numpy.dtype("float32")}
+_KINDS: dict[torch.dtype, numpy.dtype] = {
+    torch.float64: numpy.dtype("float64"),
+    torch.float32: numpy.dtype("float32"),
+}
 _limit: ContextVar[float] = ContextVar("limit", default=2**25)  # bytes of all spare blocks
 _spare: dict[int, numpy.ndarray] = {}  # by id, oldest first. Threads share it by atomic steps.
 

@@ -4,6 +4,7 @@ Each round completes the panel under the present model, and fits the next model 
 spectrum of that complete panel. So it takes one solve where a gradient method takes dozens.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy
@@ -67,9 +68,10 @@ def _challenge(task: Task) -> tuple[Learnt, HeldOut] | None:
 
 def _train(learner: Learner) -> tuple[Any, Any]:
     """A model of the cells that are not hidden, and the completed panel that it was fitted to."""
-    model = learner.start()
-    for _ in progress.each(range(learner.rounds)):
-        imputed = learner.impute(before := model, learner.imputer)
+    model, usual = learner.start(), learner.imputer
+    loose = replace(usual, tolerance=settings.FIRST_ROUND * usual.tolerance)
+    for imputer in progress.each([loose, *[usual] * (learner.rounds - 1)]):
+        imputed = learner.impute(before := model, imputer)
         model = learner.fit(model, imputed)
     for _ in range(settings.EXTRA_ROUNDS):
         if learner.has_settled(before, model):

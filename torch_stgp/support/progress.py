@@ -170,6 +170,13 @@ def each(items: Sequence[Item]) -> Iterator[Item]:
         outer.start, outer.width, outer.used, outer.shares = start, width, used + share, later
 
 
+@contextmanager
+def leading() -> Iterator[None]:
+    """A task whose first inner task stands for all of it."""
+    for _ in each([None]):
+        yield
+
+
 def reached(fraction: float, remark: str = "") -> None:
     if (current := _span.get()) is not None and (bar := current.bar) is not None:
         bar.n = max(bar.n, min(1.0, current.start + min(fraction, 1.0) * current.width))

@@ -47,7 +47,7 @@ def parallel_map(function: Callable[[Any], Any], shares: Sequence[Any]) -> list[
 
     def take() -> int | None:
         with lock:
-            return next(waiting, None)
+            return None if errors else next(waiting, None)
 
     def work(_: object) -> None:
         try:  # an exception cannot pass through C
@@ -83,15 +83,19 @@ def without_spinning() -> Iterator[None]:
     GNU's OpenMP has no switch for that while it runs. But it stops spinning whenever it manages
     more threads than there are cores. So a team of idle ones is kept, which ends with its owner.
     """
-    over = threading.Event()
+    ready, over = threading.Event(), threading.Event()
 
     def keep_team() -> None:
-        if (parallel := _openmp_parallel()) is not None:
-            parallel(_TASK(lambda _: None), None, len(os.sched_getaffinity(0)) + 1, 0)
-            over.wait()
+        try:
+            if (parallel := _openmp_parallel()) is not None:
+                parallel(_TASK(lambda _: None), None, len(os.sched_getaffinity(0)) + 1, 0)
+        finally:
+            ready.set()
+        over.wait()
 
     (owner := threading.Thread(target=keep_team, daemon=True)).start()
     try:
+        ready.wait()
         yield
     finally:
         over.set()

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Self
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -35,7 +35,7 @@ class DenseBasis(AtRest):
     noise: Tensor
     eigenvalues: Tensor
     vectors: Tensor  # (M, M): W
-    takes_float32 = True
+    takes_float32: ClassVar[bool] = True
 
     @property
     def total(self) -> Tensor:

@@ -35,7 +35,6 @@ def round_off_in_float32(panel: CompletePanel) -> float:
     return 4 * torch.finfo(torch.float32).eps * (variance.mean() / innovation).mean().sqrt().item()
 
 
-@progress.task()
 def refined(
     matrix: Operator,
     approximate: Operator,
@@ -48,26 +47,23 @@ def refined(
 ) -> Solution:
     """As `conjugate_gradients`, whose iterations use the `approximate` matrix.
 
-    Unless it reaches the `limit`, it ends only when `matrix` itself confirms the residuals.
+    The residuals that it gives are those of `matrix` itself.
     """
-    goal, retries = max(tolerance, _REACH), 0
-    last = conjugate_gradients(approximate, preconditioner, targets, goal, limit, guess, reference)
-    runs = [last]
-    while (left := limit - sum(len(each.steps) for each in runs)) > 0:
-        retries += goal == tolerance
-        goal, quick = max(tolerance, goal * _REACH), retries <= _RETRIES
-        last = conjugate_gradients(
-            approximate if quick else matrix,
-            preconditioner,
-            targets,
-            goal,
-            left,
-            last.vectors,
-            last.reference,
-            check=matrix,
-        )
-        runs.append(last._replace(vectors=targets[:0]))
-        if goal == tolerance and not (quick and len(last.steps)):
-            break
-    steps, turns = torch.cat([r.steps for r in runs]), torch.cat([r.turns for r in runs])
-    return last._replace(steps=steps, turns=turns)
+    goals = [max(tolerance, _REACH)]
+    while goals[-1] > tolerance:
+        goals.append(max(tolerance, goals[-1] * _REACH))
+    runs = [(approximate, goal) for goal in [*goals, *[tolerance] * _RETRIES]]
+    known: Tensor | float | None = reference
+    steps, turns = list[Tensor](), list[Tensor]()
+    with progress.leading():
+        for operator, goal in [*runs, (matrix, tolerance)]:
+            left, check = limit - sum(map(len, steps)), matrix if steps else None
+            last = conjugate_gradients(
+                operator, preconditioner, targets, goal, left, guess, known, check=check
+            )
+            guess, known = last.vectors, last.reference
+            steps.append(last.steps)
+            turns.append(last.turns)
+            if check and not len(last.steps) and (goal == tolerance or not left):
+                break
+    return last._replace(steps=torch.cat(steps), turns=torch.cat(turns))
