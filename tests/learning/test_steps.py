@@ -17,7 +17,7 @@ from torch_stgp.learning.bands import Bands
 from torch_stgp.learning.calibration import Errors, is_clear_gain
 from torch_stgp.learning.dynamics import Dynamics
 from torch_stgp.learning.hiding import hide_runs
-from torch_stgp.learning.impute import Imputer, simulate
+from torch_stgp.learning.impute import Imputer
 from torch_stgp.learning.whittle import Power, by_jacobian, fisher_scoring
 
 
@@ -95,9 +95,12 @@ def test_an_imputer_has_the_dense_mean_and_variance():
     assert (ratios - 1).abs().max() < 5 * math.sqrt(2 / 2000)
 
     found = Imputer(*data, torch.device("cpu"), 0, tolerance=1e-12).replicated(gp, 2)
-    drawn = simulate(gp, *data[:2], 2, seed=0)[1]
+    drawn = found.replicates[1] + found.errors[1]
     again = Dense(gp, *data[:2], drawn.masked_fill(missing, torch.nan)).predict()[0]
     assert_close(found.errors[1], (drawn - again) * missing)
+
+    rough = Imputer(*data, torch.device("cpu"), 0, tolerance=0.9)
+    assert_close(rough.refined(gp, rough.replicated(gp, 2), 1e-12).errors, found.errors)
 
 
 def test_hidden_cells_come_in_runs_like_the_gaps():

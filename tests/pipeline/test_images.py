@@ -43,7 +43,11 @@ def learnt():
 
 def test_clouds_are_filled_with_honest_errors(learnt):
     truth, hidden, model = learnt
-    error, coverage = scored(truth, hidden, pipeline.fill(truth.where(~hidden), model=model))
+    seen = truth.where(~hidden)
+    # The widths rest on a few hidden clouds, so one seed's coverage is largely chance.
+    others = [pipeline.fit(seen, basis="lattice", seed=seed, progress=False) for seed in (1, 2)]
+    found = [scored(truth, hidden, pipeline.fill(seen, model=each)) for each in (model, *others)]
+    error, coverage = numpy.max(found, 0)[0], numpy.mean(found, 0)[1]
     assert error < 0.25  # the cells' own means give 0.45
     assert 0.88 < coverage < 0.99
 

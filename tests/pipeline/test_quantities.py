@@ -61,10 +61,11 @@ def test_the_correction_is_the_joint_posterior_mean():
 
 
 def test_related_ones_help_each_other_and_an_unrelated_one_is_as_alone(filled):
+    again = fill(GAPPY, seed=1)  # the widths rest on few cells, so one seed's are partly chance
     for name in ("dust", "haze"):
         rmse, coverage = error(filled[name], name)
         assert rmse < 0.6 * error(fill(GAPPY[name]), name)[0]
-        assert 0.89 < coverage < 0.985
+        assert 0.91 < (coverage + error(again[name], name)[1]) / 2 < 0.98
     for field, alone in fill(GAPPY["noise"]).fields.items():
         assert_allclose(filled["noise"].fields[field], alone)
     assert filled.findings[0].startswith("With the help of haze, the error of dust")

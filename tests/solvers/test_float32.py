@@ -130,12 +130,13 @@ def test_variances_equal_those_from_float64_and_the_same_samples(case, monkeypat
 
 @torch.no_grad()
 @pytest.mark.parametrize("cause", ["exact route", "units", "coarse products"])
-def test_float64_is_kept_where_float32_would_not_do(cause, dtypes, monkeypatch):
+def test_float64_is_kept_where_float32_would_not_do(cause, dtypes, request):
     gp, data = at_stations(gaps=GapSettings() if cause == "exact route" else TIGHT)
     if cause == "units":
         gp.noise, gp.temporal_kernel = 1e-30, gp.temporal_kernel * 1e-28
     if cause == "coarse products":
-        monkeypatch.setattr(torch.backends.mkldnn.matmul, "fp32_precision", "bf16")
+        request.addfinalizer(lambda: torch.set_float32_matmul_precision("highest"))
+        torch.set_float32_matmul_precision("medium")
     assert_close(gp(*data).predict().mean, Dense(gp, *data).predict()[0])
     assert torch.float32 not in dtypes
 

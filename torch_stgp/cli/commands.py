@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, cast
 
 from torch_stgp import data
+from torch_stgp.cli import process
 from torch_stgp.cli.flags import LEARNING, READING
 from torch_stgp.cli.reporting import Reporter, score_tables
 from torch_stgp.cli.wording import with_flags
@@ -87,6 +88,8 @@ def _work(command: str, options: Options, report: Reporter) -> None:
     for panel in panels.values():
         report.say(f"Read {panel.describe()}.")
     report.notes(by_quantity({name: panel.notes for name, panel in panels.items()}))
+    if not {"at", "grid"} & set(options):
+        process.expect(max(panel.values.size for panel in panels.values()))
     jobs = {"fit": _fit, "evaluate": _evaluate, "check": _check}
     jobs.get(command, _estimate)(
         _Input(panels, bool(quantities), settings), options, learning, report

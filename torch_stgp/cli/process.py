@@ -8,7 +8,10 @@ import sys
 from collections.abc import Callable
 from contextlib import suppress
 
-_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # options of the GNU C library's allocator
+_TRIM_THRESHOLD, _MMAP_THRESHOLD, _MMAP_MAX = -1, -3, -4  # options of GNU's allocator
+_THP_DISABLE = 41  # an option of a process on Linux
+_SMALL = 2**21  # cells
+_tuned: list[ctypes.CDLL] = []  # the C library, if this process is the command's own
 
 
 def tune() -> None:
@@ -23,9 +26,21 @@ def tune() -> None:
     # Touching fresh memory can cost more than the arithmetic on it. So take large pages, and keep
     # what one iteration frees for the next.
     os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
-    if sys.platform == "linux" and (configure := getattr(ctypes.CDLL(None), "mallopt", None)):
-        configure(_MMAP_THRESHOLD, 2**25)
-        configure(_TRIM_THRESHOLD, 2**28)
+    if sys.platform == "linux" and hasattr(library := ctypes.CDLL(None), "mallopt"):
+        library.mallopt(_MMAP_THRESHOLD, 2**25)
+        library.mallopt(_TRIM_THRESHOLD, 2**28)
+        _tuned.append(library)
+
+
+def expect(cells: int) -> None:
+    """Adjust to a job of this size, if `tune` was called.
+
+    A small one is better off with small pages that it uses again and again. Large ones must each be
+    cleared whole, and a virtual machine must often first get them from its host.
+    """
+    if _tuned and cells < _SMALL:
+        _tuned[0].mallopt(_MMAP_MAX, 0)
+        _tuned[0].prctl(_THP_DISABLE, *map(ctypes.c_ulong, (1, 0, 0, 0)))
 
 
 def leaving_at_once(command: Callable[[], int]) -> int:

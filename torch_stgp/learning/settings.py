@@ -70,6 +70,7 @@ SCORING_IN_MOTION = 3e-2  # where a solve settles the clouds long before the mar
 # Solving. Next to a draw of the missing values, this leaves means within about a hundredth of their
 # standard deviation, as a root mean square.
 MEAN_TOLERANCE = 3e-4
+SAMPLES_IN_CLOUDS = 1e-3  # their tolerance, since the longest waves under a cloud settle last
 
 
 def work_of(shape: Sequence[int]) -> float:
@@ -105,9 +106,9 @@ def lattice_settings(cells: int, seed: int, pooled: bool) -> GapSettings:
     )
 
 
-def in_deviations(usual: GapSettings, on_lattice: bool = False) -> GapSettings:
+def in_deviations(usual: GapSettings, of_samples: float | None = None) -> GapSettings:
     """For readings in the model's own units. Samples keep a bias far below their scatter."""
-    of_samples = 1e-3 if on_lattice else 1e-2 / usual.samples**0.5
+    of_samples = of_samples or 1e-2 / usual.samples**0.5
     closer = {"tolerance": MEAN_TOLERANCE, "tolerance_of_samples": of_samples}
     return InDeviations(**asdict(usual) | closer, fewest_samples=max(3, usual.samples // 3))
 

@@ -66,7 +66,7 @@ def _settings(stack: Stack, question: Question) -> GapSettings:
     ahead = bool(question.query[0] > question.times[-1])
     if stack.velocity is None:
         usual = settings.lattice_settings(cells, question.seed, pooled=on_grid and not ahead)
-        return settings.in_deviations(usual, on_lattice=True)
+        return settings.in_deviations(usual, of_samples=settings.SAMPLES_IN_CLOUDS)
     enclosed = not (ahead or stack.missing.any())
     return settings.moving_settings(cells, question.seed, on_grid, enclosed)
 
