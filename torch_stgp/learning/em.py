@@ -73,8 +73,10 @@ def _train(learner: Learner) -> tuple[Any, Any]:
     for imputer in progress.each([loose, *[usual] * (learner.rounds - 1)]):
         imputed = learner.impute(before := model, imputer)
         model = learner.fit(model, imputed)
+        if imputer is usual and abs(learner.gain(before, model)) < settings.SETTLED:
+            break
     for _ in range(settings.EXTRA_ROUNDS):
-        if learner.has_settled(before, model):
+        if not learner.gain(before, model) > settings.UNSETTLED:
             break
         imputed = learner.impute(before := model, learner.imputer)
         model = learner.fit(model, imputed)

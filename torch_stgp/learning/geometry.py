@@ -147,8 +147,8 @@ class Learner(Protocol):
     def fit(self, model: Any, imputed: Any) -> Any:
         """The M step: the next model."""
 
-    def has_settled(self, before: Any, after: Any) -> bool:
-        """Whether the last round changed the model so little that it needs no further one."""
+    def gain(self, before: Any, after: Any) -> float:
+        """How far the last round lowered the loss of each cell. With 0, no extra round follows."""
 
     def attempt(self, model: Any) -> Trial:
         """Estimate the hidden cells."""

@@ -19,6 +19,7 @@ LEAST_FOR_LEVEL = 10  # values of a station, to tell its level from chance
 # EM starts far too rough for smooth series, and widths from an unsettled model misfit the last one.
 # So it goes on while a round lowers the loss by this much for each cell: an error by a fifth.
 UNSETTLED, EXTRA_ROUNDS = 0.2, 5
+SETTLED = 0.025  # a smaller change of that loss ends the rounds early
 FIRST_ROUND = 3.0  # times the tolerance of later solves, since its model is only a guess
 
 # What is usual at a station.

@@ -99,9 +99,9 @@ class GridLearner:
     def _errors(self, completed: Tensor) -> numpy.ndarray:
         return self._visible.cropped(self.values - completed)[self._hidden]
 
-    def has_settled(self, before: Model, after: Model) -> bool:
-        """A round takes several long solves, so images get no further one."""
-        return True
+    def gain(self, before: Model, after: Model) -> float:
+        """A round takes several long solves, so images get no extra one."""
+        return 0.0
 
     def attempt(self, model: Model, imputer: Imputer | None = None) -> Trial:
         imputer = imputer or self.imputer

@@ -137,9 +137,8 @@ class StationLearner:
         power = Power.of(self._bands, self._basis.eigenvalues, self._basis.rotate(imputed))
         return Candidate(self._formula, self._fitted(model.dynamics, [power]))
 
-    def has_settled(self, before: Candidate, after: Candidate) -> bool:
-        gain = before.dynamics.misfit - after.dynamics.misfit
-        return not gain > settings.UNSETTLED * self.values.numel()
+    def gain(self, before: Candidate, after: Candidate) -> float:
+        return (before.dynamics.misfit - after.dynamics.misfit) / self.values.numel()
 
     def _fitted(self, start: Dynamics, parts: list[Power]) -> Dynamics:
         shares = torch.stack([part.shares for part in parts]).mean(0)
