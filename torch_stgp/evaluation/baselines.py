@@ -12,7 +12,6 @@ from torch_stgp.learning import climate
 from torch_stgp.learning.baselines import Gaussian, nearest_value, seasonal_mean
 from torch_stgp.pipeline.geometries.stations import locations_of
 from torch_stgp.support.spacing import distance_range
-from torch_stgp.support.threads import side_by_side
 
 
 def last_value(values: numpy.ndarray, fallback: numpy.ndarray) -> numpy.ndarray:
@@ -77,8 +76,7 @@ def kriged_anomalies(panel: Panel, values: numpy.ndarray, groups: numpy.ndarray)
             scaled.append(errors[-1] * own)
         return torch.cat(errors).mean().item(), torch.cat(scaled).mean().item()
 
-    choices = list(itertools.product((0.3, 1.0, 3.0), (0.003, 0.02, 0.1, 0.3)))
-    trials = dict(zip(choices, side_by_side(left_out, choices), strict=True))
+    trials = {c: left_out(c) for c in itertools.product((0.3, 1.0, 3.0), (0.003, 0.02, 0.1, 0.3))}
     best = min(trials, key=trials.__getitem__)
     whole, variance = precision(best), torch.zeros_like(anomalies)
     pulls = anomalies.nan_to_num(0.0) @ whole

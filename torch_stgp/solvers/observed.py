@@ -122,9 +122,9 @@ class Observed:
 
         A solve for the `data` starts from the last. With `samples` of covariance Q_mm it is a draw.
         """
-        assert self.gaps is not None
-        cells, solve = self.gaps.cells, self.gaps.fill if data else self.gaps.solve
         gaps = self.gaps
+        assert gaps is not None
+        cells, solve = gaps.cells, gaps.fill if data else gaps.solve
         dtype = gaps.rough_dtype if isinstance(gaps, IterativeGaps) and gaps.learning else z.dtype
         return solve(samples - cells.pick(cells.solve_rotated(z).to(dtype)).double())
 

@@ -15,10 +15,8 @@ def has_full_float32() -> bool:
     library = torch.backends.mkldnn
     if not hasattr(library, "matmul"):  # an older torch has one setting for all
         return torch.get_float32_matmul_precision() == "highest"
-    return {getattr(library, name).fp32_precision for name in ("matmul", "conv")} <= {
-        "none",
-        "ieee",
-    }
+    precisions = {getattr(library, name).fp32_precision for name in ("matmul", "conv")}
+    return precisions <= {"none", "ieee"}
 
 
 def _product(left: Tensor, right: Tensor) -> Tensor:

@@ -63,14 +63,14 @@ def parallel_map(function: Callable[[Any], Any], shares: Sequence[Any]) -> list[
 
 
 def side_by_side(
-    function: Callable[[Any], Any], jobs: Sequence[Any], on_cpu: bool = True
+    function: Callable[[Any], Any], jobs: Sequence[Any], allowed: bool = True
 ) -> list[Any]:
     """`function` of each job, without gradients. Whole jobs keep cores busier than their parts do.
 
-    If there are too few for all threads, or they are not `on_cpu`, they take turns.
+    If there are too few for all threads, or it is not `allowed`, as on a GPU, they take turns.
     """
     plain = torch.no_grad()(function)
-    if not on_cpu or len(jobs) < torch.get_num_threads() or torch.is_inference_mode_enabled():
+    if not allowed or len(jobs) < torch.get_num_threads() or torch.is_inference_mode_enabled():
         return [plain(job) for job in jobs]
     context = copy_context()
     return parallel_map(lambda job: context.copy().run(plain, job), jobs)

@@ -14,6 +14,7 @@ _WHITENING = 0.3
 # The share of the covariance that goes to the differences between kinds of day. The anomalies
 # hardly show them, yet a day that is out of the ordinary tends to follow them.
 _SWINGS = 0.1
+_MOST_AT_ONCE = 3000  # stations. With more, memory may not hold the work of two folds
 
 
 class SampleCovariance:
@@ -53,4 +54,4 @@ class SampleCovariance:
             d, vectors = torch.linalg.eigh(blend(self._formula, others, weight))
             return Power.of(self._bands, d, self._coefficients[rows] @ vectors, rows)
 
-        return side_by_side(power, range(folds))
+        return side_by_side(power, range(folds), len(self._formula) <= _MOST_AT_ONCE)

@@ -74,7 +74,7 @@ class Loadings(Protocol):
         """The transpose of `interpolate`, for weights (..., M*). Differentiable."""
 
     def combine(self, rotated: Tensor) -> Tensor:
-        """rotated @ c."""
+        """rotated @ c. If the basis `takes_float32`, so does this."""
 
     def combine_squares(self, table: Tensor, joint: bool) -> Tensor:
         """table (N*, M) @ c²; if `joint`, cᵀ diag(table) c for a table of one row."""

@@ -12,7 +12,7 @@ from torch_stgp.support.products import has_full_float32
 
 _REACH = 1e-5  # the factor by which one run is asked to lower the residual
 _RETRIES = 2  # runs that the true residual calls for, before the products go to float64 too
-_LEAST_MODES, _LEAST_CELLS = 64, 2**16  # on a smaller panel, rotations are not what takes the time
+_LEAST_MODES, _LEAST_CELLS = 32, 2**16  # on a smaller panel, rotations are not what takes the time
 _NOISES = 1e-12, 1e12  # between which no product leaves the range of float32
 
 
