@@ -1,19 +1,13 @@
-"""Whole jobs on torch's threads, and those threads on a busy machine."""
+"""Whole jobs on torch's threads."""
 
-import itertools
-import os
 import subprocess
 import sys
 import threading
-from contextlib import contextmanager
 
 import pytest
 import torch
 
-from torch_stgp.cli import sharing
 from torch_stgp.support import threads
-
-on_linux = pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
 
 
 @pytest.fixture
@@ -36,38 +30,6 @@ def test_jobs_run_at_once_in_order_and_without_gradients(two_threads):
 def test_an_error_in_a_job_is_raised(two_threads):
     with pytest.raises(ZeroDivisionError):
         threads.side_by_side(lambda number: 1 / number, [3, 2, 0, 1])
-
-
-@on_linux
-@pytest.mark.parametrize(("wait", "setting", "sleeps"), [(9, "", 1), (0, "", 0), (9, "ACTIVE", 0)])
-def test_threads_sleep_only_if_they_wait_for_a_core(wait, setting, sleeps, monkeypatch):
-    slept, looked, waits = threading.Event(), threading.Event(), itertools.count()
-
-    def seconds_waited():
-        if (look := next(waits)) == 4:
-            looked.set()
-        return [wait * look]
-
-    @contextmanager
-    def without_spinning():
-        slept.set()
-        yield
-
-    monkeypatch.setattr(sharing, "seconds_waited", seconds_waited)
-    monkeypatch.setattr(sharing, "_LOOKS_ASLEEP", 1)
-    monkeypatch.setattr(threads, "without_spinning", without_spinning)
-    monkeypatch.setattr(os, "environ", {"OMP_WAIT_POLICY": setting} if setting else {})
-    with sharing.sharing_cores():
-        assert looked.wait(0.5 if setting else 30) == (not setting)
-    assert slept.is_set() == sleeps
-
-
-@on_linux
-def test_the_idle_team_outnumbers_the_cores():
-    before, tasks = set(os.listdir("/proc/self/task")), torch.get_num_threads()
-    with threads.without_spinning():
-        assert len(set(os.listdir("/proc/self/task")) - before) > len(os.sched_getaffinity(0))
-        assert torch.get_num_threads() == tasks
 
 
 def test_the_library_leaves_the_threads_and_the_environment_alone():

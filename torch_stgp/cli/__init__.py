@@ -26,9 +26,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         tune()
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     training = arguments[:1] == ["train"]
+    # Training may have a checkpoint to save, and Lightning may set its threads.
+    sharing = sharing_cores() if own and not training else nullcontext()
     try:
-        # Training may have a checkpoint to save.
-        with stoppable(deadline=not training), sharing_cores() if own else nullcontext():
+        with stoppable(deadline=not training), sharing:
             if training:
                 from torch_stgp.cli.train import train
 

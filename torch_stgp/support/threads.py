@@ -8,9 +8,8 @@ their runtime can be reached.
 import ctypes
 import os
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from contextvars import copy_context
 from functools import cache
 from typing import Any
@@ -22,9 +21,14 @@ _PROCESS = os.getpid()
 
 
 @cache
+def _runtime() -> ctypes.CDLL:
+    return ctypes.CDLL(torch._C.__file__)
+
+
+@cache
 def _openmp_parallel() -> Any:
     try:
-        parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+        parallel = _runtime().GOMP_parallel
     except (AttributeError, OSError):
         return None
     parallel.argtypes = [_TASK, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
@@ -76,27 +80,6 @@ def side_by_side(
     return parallel_map(lambda job: context.copy().run(plain, job), jobs)
 
 
-@contextmanager
-def without_spinning() -> Iterator[None]:
-    """Meanwhile, torch's workers sleep as soon as they have nothing to do.
-
-    GNU's OpenMP has no switch for that while it runs. But it stops spinning whenever it manages
-    more threads than there are cores. So a team of idle ones is kept, which ends with its owner.
-    """
-    ready, over = threading.Event(), threading.Event()
-
-    def keep_team() -> None:
-        try:
-            if (parallel := _openmp_parallel()) is not None:
-                parallel(_TASK(lambda _: None), None, len(os.sched_getaffinity(0)) + 1, 0)
-        finally:
-            ready.set()
-        over.wait()
-
-    (owner := threading.Thread(target=keep_team, daemon=True)).start()
-    try:
-        ready.wait()
-        yield
-    finally:
-        over.set()
-        owner.join()
+def in_parallel() -> bool:
+    """Whether this thread is at work on a share, where it cannot change the number of threads."""
+    return _openmp_parallel() is not None and bool(_runtime().omp_in_parallel())
