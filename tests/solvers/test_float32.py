@@ -120,7 +120,8 @@ def test_a_solve_that_is_cut_short_says_so(limit):
 @torch.no_grad()
 @pytest.mark.parametrize("case", [at_stations, on_lattice])
 def test_variances_equal_those_from_float64_and_the_same_samples(case, monkeypatch):
-    gp, data = case(gaps=GapSettings(exact_limit=0))
+    # Two solves differ by about their tolerance, so that must lie well below the bound.
+    gp, data = case(gaps=InDeviations(exact_limit=0, tolerance_of_samples=1e-4))
     with torch.autocast("cpu", torch.bfloat16):
         found = gp(*data).predict().variance
     monkeypatch.setattr(refinement, "_LEAST_MODES", math.inf)
