@@ -211,8 +211,13 @@ class Smoother:
         """Of f. The report's errors are relative to it plus `noise`."""
         timeline, loadings = self.look(locations, times, term)
         basis, weighting = self.panel.basis, self.panel.weighting
-        prior = prior_variances(basis, weighting, loadings, timeline.variances, joint)
-        return self.observed.remaining(prior, timeline, loadings, joint, noise)[None]
+        return self.observed.remaining(
+            prior_variances(basis, weighting, loadings, timeline.variances, joint),
+            timeline,
+            loadings,
+            joint,
+            noise,
+        )[None]
 
     def sample(
         self, count: int, locations: Tensor | None, times: Tensor, generator: torch.Generator | None

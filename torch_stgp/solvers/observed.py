@@ -224,9 +224,9 @@ class Observed:
         The report's errors are relative to the result plus `noise`.
         """
         rest = prior - explained(self.panel, timeline, loadings, joint)
+        del prior  # as large as the panel, and the gaps need the room
         if self.gaps:
-            others = (rest + noise).detach()
             return rest + added_by_gaps(
-                self.panel, self.gaps, timeline, loadings, joint, others, self.tracked_extra
+                self.panel, self.gaps, timeline, loadings, joint, rest, noise, self.tracked_extra
             )
         return rest

@@ -41,10 +41,12 @@ def added_by_gaps(
     loadings: Loadings,
     joint: bool,
     rest: Tensor,
+    noise: Tensor | float,
     extra: list[Tensor],
 ) -> Tensor:
-    """(N*, M*), or (M*, M*) if `joint`. `rest` is all else of the variance, for the report.
+    """(N*, M*), or (M*, M*) if `joint`.
 
+    `rest` and `noise` are all else of the variance, for the report.
     `extra` holds the extra noise (N, M) if that wants a gradient.
     """
     with torch.no_grad():
@@ -55,7 +57,8 @@ def added_by_gaps(
                 sampled, value = _estimate(gaps, timeline, loadings, joint, rest)
             else:
                 sampled = value = _squares(gaps, timeline, loadings, joint, rest)
-            parts = (t.diagonal() if joint else t for t in (sampled, value, rest + value))
+            whole = rest + noise + value
+            parts = (t.diagonal() if joint else t for t in (sampled, value, whole))
             typical, most = _relative_errors(*parts, count=len(gaps.covariance_root))
             gaps.report = replace(gaps.report, variance_error=typical, largest_variance_error=most)
 
@@ -158,6 +161,7 @@ def _estimate(
                 effects.index_add_(1, trained, own[:, rows[trained]], alpha=-1)
             del own
             _add_squares(sampled, loadings.combine(effects.to(dtype)).double(), joint)
+            del effects
 
     return sampled, sampled + (known if joint else known[rows])
 
