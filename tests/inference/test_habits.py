@@ -10,6 +10,21 @@ import torch
 from tests.oracle import Dense, assert_close, assert_same, gradient
 from tests.problems import learnable, model, problem, random, scaled, tensor
 from torch_stgp import GapSettings, SpatialTemporalGP, kernels
+from torch_stgp.solvers.gaps.settings import InDeviations
+
+
+@torch.no_grad()
+def test_large_known_errors_do_not_magnify_what_a_loose_solve_leaves():
+    loose = InDeviations(exact_limit=0, tolerance=1e-3, tolerance_of_samples=1e-3)
+    gp = model("matern32", noise=0.01, gaps=loose)
+    gp.temporal_kernel = gp.temporal_kernel + kernels.Exponential(variance=1e4, lengthscale=1e6)
+    locations, times, values = problem(60, 8, missing=0.1)
+    extra = 4.0 * (random(60, 8, seed=7) > 0.5).double()
+    posterior = gp(locations, times / 5, values, extra_noise=extra)
+    mean, variance = Dense(gp, locations, times / 5, values, extra).predict()
+    assert ((posterior.predict().mean - mean) / variance.sqrt()).abs().max() < 0.05
+    draws = posterior.sample(20, generator=torch.Generator().manual_seed(0))
+    assert 0.8 < ((draws - mean) / variance.sqrt()).square().mean().sqrt() < 1.2
 
 
 @pytest.mark.parametrize("limit", [2000, 0])

@@ -36,10 +36,10 @@ def _solve(smoother: Smoother, times: Tensor, locations: Tensor) -> _Points:
     temporal = prior.time(covariances_by_term, times[:, None], smoother.times.flatten().double())
     cross = torch.einsum("jpn,jpm->pnm", temporal, spatial[..., :stations])
     cross = observed.with_zeros(panel.basis.from_frame(cross))
-    mean = cross.flatten(1) @ smoother.weights().flatten()
+    mean = cross.flatten(1) @ smoother.weights(to_predict=True).flatten()
     if (level := prior.mean_at(locations, times)) is not None:
         mean = mean + level.diagonal()
-    solved = observed.weights(cross).reshape(count, -1)
+    solved = observed.weights(cross, to_predict=True).reshape(count, -1)
     return _Points(mean, spatial[..., stations:], cross.flatten(1), solved)
 
 

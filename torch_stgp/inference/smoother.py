@@ -170,9 +170,9 @@ class Smoother:
         self._check_span(timeline.times)
         return timeline, self.panel.basis.loadings(locations).at(self._query(times).flatten())
 
-    def weights(self) -> Tensor:
-        """Σ_oo⁻¹ times the centred values."""
-        return self.observed.weights(self.values, self._completed())
+    def weights(self, to_predict: bool = False) -> Tensor:
+        """Σ_oo⁻¹ times the centred values, as `Observed.weights` gives it."""
+        return self.observed.weights(self.values, self._completed(), to_predict)
 
     def placed_weights(self) -> Tensor:
         """The `weights`, in the data's own rows and columns."""
@@ -180,7 +180,7 @@ class Smoother:
 
     def mean(self, locations: Tensor | None, times: Tensor, term: Summands = None) -> Tensor:
         timeline, loadings = self.look(locations, times, term)
-        return loadings.interpolate(carry(self.panel, timeline, self.weights()))
+        return loadings.interpolate(carry(self.panel, timeline, self.weights(to_predict=True)))
 
     def left_out(self) -> Tensor:
         """(B, 2, N, M): the error of each value's mean given all others, and its variance."""
@@ -235,7 +235,7 @@ class Smoother:
             misfit = (
                 self.values.repeat(size, 1, 1) - field[:, timeline.data, : panel.shape[1]] - errors
             )
-            weights = self.observed.weights(self.observed.with_zeros(misfit))
+            weights = self.observed.weights(self.observed.with_zeros(misfit), to_predict=True)
             correction = loadings.interpolate(carry(panel, timeline, weights))
             draws.append(field[:, timeline.query, -correction.shape[2] :] + correction)
         return torch.cat(draws).unflatten(0, (count, series)).movedim(0, 1)

@@ -196,12 +196,18 @@ class Observed:
         twice = with_gradient(twice, [values, *self.inputs], rule)
         return -(twice + panel.noise_log_determinant()) / 2
 
-    def weights(self, values: Tensor, z: Tensor | None = None) -> Tensor:
-        """Σ_oo⁻¹ Y, which is zero in the gaps. Pass z = complete(values) if it is at hand."""
+    def weights(self, values: Tensor, z: Tensor | None = None, to_predict: bool = False) -> Tensor:
+        """Σ_oo⁻¹ Y, which is zero in the gaps. Pass z = complete(values) if it is at hand.
+
+        Weights `to_predict` with are left as Q z, even in doubted cells. Their errors cancel in a
+        product with the prior covariance, and would be magnified if only some were corrected.
+        """
         z = self.complete(values) if z is None else z
         solution = self.solve_rotated(z)
         weights = self.rotated_back(values, z, solution)
         kept = [weights.clone() for _ in self.tracked_extra]
+        if to_predict and self.gaps and self.gaps.cells.doubted is not None:
+            weights = self.panel.basis.rotate_back(solution)
 
         def rule(upstream: Tensor) -> Gradients:
             adjoint = self.solve_rotated(self.complete(upstream))
