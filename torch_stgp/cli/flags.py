@@ -9,6 +9,10 @@ def bound(text: str) -> float | None:
     return None if text.lower() == "none" else float(text)
 
 
+def tile(text: str) -> int | str:
+    return text if text in ("auto", "none") else int(text)
+
+
 COMMANDS = {
     "sample": "write made-up sample data, to try the other commands on",
     "describe": "say what would be read from the input, without learning anything",
@@ -137,6 +141,19 @@ HOLDOUT: Flags = {
     "hold_steps": ("how many times to forecast (default: up to 12)", _COUNT),
     "origins": ("how many forecasts to make, each from another time (default: up to 60)", _COUNT),
 }
+TILES: Flags = {
+    "workers": ("work in tiles, on so many Dask workers on this machine", _COUNT),
+    "scheduler": ("work in tiles, on the workers of this Dask scheduler", {"metavar": "ADDRESS"}),
+    "memory": (
+        "the memory of each worker, which sets the size of a tile (default: 2GB)",
+        {"metavar": "SIZE"},
+    ),
+    "tile": (
+        "the most places in a tile, without its margin, or none for no tiles (default: auto, "
+        "tiles for a job that does not fit or would take hours)",
+        {"type": tile, "metavar": "N"},
+    ),
+}
 PRINTING: Flags = {
     "quiet": ("print only warnings and errors, and any result that goes into no file", _SWITCH),
     "verbose": ("also print the hyperparameters, and how precisely the gaps were solved", _SWITCH),
@@ -145,8 +162,8 @@ PRINTING: Flags = {
 _MODEL: Flags = {"model": ("use this model from 'stgp fit' instead of learning one", _FILE)}
 _ESTIMATES: Flags = {
     "out": (
-        "the file for the estimates: .csv, .csv.gz, .tsv, .parquet, .nc or .tif; a .tif with "
-        "{date} in its name gives a file for each time",
+        "the file for the estimates: .csv, .csv.gz, .tsv, .parquet, .nc, .zarr or .tif; a .tif "
+        "with {date} in its name gives a file for each time",
         _FILE,
     ),
     "plot": ("also draw the result, into a .png, .pdf, .svg or .jpg file", _FILE),
@@ -186,6 +203,7 @@ GROUPS: dict[str, tuple[Flags, tuple[str, ...]]] = {  # by title, with the comma
     "how much to print": (PRINTING, _JOBS),
     "the model": (LEARNING, _JOBS),
     "what to hold out": (HOLDOUT, ("evaluate",)),
+    "working in tiles": (TILES, ("fill", "forecast")),
     "several quantities": (SEVERAL, ("describe", *_JOBS)),
     "reading the input": (READING, ("describe", *_JOBS)),
 }

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import numpy
 import pandas
 
 from torch_stgp.cli.wording import with_flags
@@ -56,16 +55,14 @@ class Reporter:
         """How the gaps were solved. Even the brief form says if anything is an estimate."""
         from torch_stgp.solvers.gaps.settings import worst
 
-        report = worst(reports)
+        report, choices = worst(reports), (model and model.choices) or {}
         if report.route == "exact":
             self.detail(f"The solve was exact, with {counted(report.gaps, 'gap')}.")
         elif report.route == "iterative" and not self.verbose:
-            reason = (
-                "As the field moves" if "heading" in (model.choices or {}) else "With so many gaps"
-            )
+            reason = "As the field moves" if "heading" in choices else "With so many gaps"
             self.say(f"{reason}, the error bars are estimated by simulation.")
         elif report.route == "iterative":
-            pooled = "window" in (model.choices or {})
+            pooled = "window" in choices
             self.say(
                 f"The solve took {counted(report.iterations, 'iteration')} for "
                 f"{counted(report.gaps, 'gap')}, to a relative residual of {report.residual:.0e}.\n"
@@ -74,6 +71,15 @@ class Reporter:
                 f"{report.largest_variance_error:.1%}"
                 f"{', before any pooling over similar cells' * pooled}."
             )
+
+    def tests(self, scores: dict[str, Any], ahead: bool, elsewhere: bool) -> None:
+        """What was tested, and what was not."""
+        if ahead:
+            self.say("Forecasts were not tested here. 'stgp evaluate' tests them on past data.")
+            return
+        self.validations(scores)
+        if elsewhere and any(scores.values()):
+            self.say("That test was of gaps in the data. 'stgp evaluate' also tests new places.")
 
     def validations(self, scores: dict[str, Any]) -> None:
         """By quantity. Several get a table."""
@@ -98,16 +104,11 @@ class Reporter:
             self.say("On readings hidden as a test:")
             self.say(pandas.DataFrame(rows, columns=header).to_string(index=False))
 
-    def wrote_estimates(self, files: list[Path], parts: list[Any], at_own_cells: bool) -> None:
-        places, times = parts[0].places, parts[0].times
-        kind = "place" if places.grid is None else "grid cell"
-        size = f"{counted(len(times), 'time')} at {counted(len(places.coordinates), kind)}"
-        if at_own_cells:
-            fields = [each.fields for each in parts]
-            gaps = sum(
-                int((numpy.isnan(f["observed"]) & ~numpy.isnan(f["mean"])).sum()) for f in fields
-            )
-            size += f", with {counted(gaps, 'gap')} filled"
+    def wrote_estimates(
+        self, files: list[Path], times: int, places: int, on_grid: bool, gaps: int | None
+    ) -> None:
+        size = f"{counted(times, 'time')} at {counted(places, 'grid cell' if on_grid else 'place')}"
+        size += "" if gaps is None else f", with {counted(gaps, 'gap')} filled"
         shown = files if len(files) <= 4 else [files[0], "...", files[-1]]
         self.say(f"Wrote {', '.join(map(str, shown))}: {size}.")
 

@@ -5,10 +5,10 @@ The library names an argument as `name` or `name=value`, in backquotes. Here it 
 
 import re
 
-from torch_stgp.cli.flags import LEARNING, READING, flag_of
+from torch_stgp.cli.flags import LEARNING, READING, TILES, flag_of
 
 _OTHERS = ("steps", "origins", "at", "grid", "threshold", "model", "out", "quantities", "quantiles")
-_NAMES = "|".join([*READING, *LEARNING, *_OTHERS])
+_NAMES = "|".join([*READING, *LEARNING, *TILES, *_OTHERS])
 _ARGUMENT = re.compile(rf"`({_NAMES})(?:=([^`]*))?`")
 
 

@@ -1,7 +1,7 @@
 """What a user can tell a reader. Each field is also a flag of the command line."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -126,3 +126,22 @@ class ReadOptions:
     @property
     def keeps_flagged(self) -> bool:
         return "flagged" in self.keep
+
+
+class WholeOnlyError(Exception):
+    """The data are of a kind that cannot be read in parts."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class PartOptions(ReadOptions):
+    """With other last steps of reading, so that only a part is loaded. See `data/parts/`.
+
+    Attributes:
+        take: In place of `block_of`: from the contents of each data set to a `Block`.
+        lay_out: In place of `assemble`: from all those as one to `Readings`.
+        skipped: The names of files that hold nothing of the part.
+    """
+
+    take: Callable[..., Any]
+    lay_out: Callable[..., Any]
+    skipped: frozenset[str] = frozenset()

@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas
 
-from torch_stgp.data import geotiff
+from torch_stgp.data import geotiff, stores
 from torch_stgp.data.calendar import is_calendar
 from torch_stgp.data.places import Places
 from torch_stgp.data.readings import Layer, Origin, Quantity
@@ -28,7 +28,8 @@ from torch_stgp.support.atomic import replacing
 
 TABLES = (".csv", ".csv.gz", ".tsv", ".parquet")
 IMAGES = (".tif", ".tiff")
-SUFFIXES = (*TABLES, ".nc", *IMAGES)
+STORE = ".zarr"
+SUFFIXES = (*TABLES, ".nc", STORE, *IMAGES)
 DATE = "{date}"  # in the name of an image, for a file for each time
 
 
@@ -37,7 +38,9 @@ def check_output(
 ) -> None:
     """Fail now if `path` could not be written later, or would replace one of the `inputs`."""
     target = Path(path)
-    if target.is_dir():
+    if STORE in suffixes and target.suffix.lower() == STORE:
+        stores.check(target)
+    elif target.is_dir():
         raise ValueError(f"Cannot write {path}: it is a folder. Give the name of a file.")
     for source in inputs if target.exists() else ():
         if source and Path(source).exists() and target.samefile(source):
@@ -60,19 +63,20 @@ def write(
     quantity: Quantity,
     comment: str = "",
 ) -> None:
-    """Write CSV, TSV, NetCDF, Parquet or GeoTIFF, by the extension: whole, or not at all."""
+    """Write CSV, TSV, NetCDF, Zarr, Parquet or GeoTIFF, by the extension: whole, or not at all."""
     check_output(path, suffixes=SUFFIXES)
     suffix = Path(path).suffix.lower()
     if suffix in IMAGES:
         _write_images({Path(path): Layer(fields, quantity)}, places, times, comment)
         return
-    with replacing(path) as temporary:
-        if suffix == ".nc":
-            from torch_stgp.data.netcdf import labels, writer
+    if suffix in (".nc", STORE):
+        from torch_stgp.data.netcdf.labels import dataset
 
-            data = labels.dataset(places, times, fields, quantity, comment)
-            writer.write_netcdf(temporary, data, places, quantity.origin)
-        elif suffix == ".parquet":
+        data = dataset(places, times, fields, quantity, comment)
+        _write_dataset(Path(path), data, places, quantity.origin)
+        return
+    with replacing(path) as temporary:
+        if suffix == ".parquet":
             long_table(places, _for_tables(times, suffix), fields).to_parquet(
                 temporary, index=False
             )
@@ -94,18 +98,29 @@ def write_several(
         layers = {own: parts[name] for name, own in paths_of(path, parts).items()}
         _write_images(layers, places, times, comment)
         return
-    with replacing(path) as temporary:
-        if suffix == ".nc":
-            from torch_stgp.data.netcdf import labels, writer
+    if suffix in (".nc", STORE):
+        from torch_stgp.data.netcdf.labels import joint_dataset
 
-            data = labels.joint_dataset(places, times, parts, comment)
-            writer.write_netcdf(temporary, data, places, next(iter(parts.values())).quantity.origin)
-        elif suffix == ".parquet":
+        data = joint_dataset(places, times, parts, comment)
+        _write_dataset(Path(path), data, places, next(iter(parts.values())).quantity.origin)
+        return
+    with replacing(path) as temporary:
+        if suffix == ".parquet":
             stacked_table(places, _for_tables(times, suffix), fields).to_parquet(
                 temporary, index=False
             )
         else:
             _write_texts(temporary, suffix, places, times, fields)
+
+
+def _write_dataset(path: Path, data: Any, places: Places, origin: Origin) -> None:
+    from torch_stgp.data.netcdf.writer import encoded, write_netcdf
+
+    if path.suffix.lower() == STORE:
+        stores.write(path, encoded(data, places, origin))
+    else:
+        with replacing(path) as temporary:
+            write_netcdf(temporary, data, places, origin)
 
 
 def _for_tables(times: pandas.Index, suffix: str) -> pandas.Index:
@@ -120,6 +135,11 @@ def _write_texts(
     with (gzip.open if suffix == ".gz" else open)(path, "wb") as file:
         for name, fields in parts.items():
             write_text(file, places, times, fields, separator, name)
+
+
+def folder_of(out: str | os.PathLike[str]) -> Path:
+    """Where a job in tiles keeps its work until it has finished."""
+    return Path(f"{os.path.realpath(out)}.unfinished")
 
 
 def file_names(quantities: Iterable[str]) -> dict[str, str]:

@@ -23,7 +23,7 @@ from torch_stgp.data.files import sources
 from torch_stgp.data.files.archives import NETCDF, TIFF
 from torch_stgp.data.files.content import head_of
 from torch_stgp.data.files.dated_names import dates_in
-from torch_stgp.data.options import ReadOptions
+from torch_stgp.data.options import PartOptions, ReadOptions, WholeOnlyError
 from torch_stgp.data.places import changed
 from torch_stgp.data.readings import Readings
 from torch_stgp.data.several import Reader, read_covariates, read_one, read_quantities
@@ -168,11 +168,19 @@ def _from_files(paths: sources.Paths, options: ReadOptions, more_places: bool = 
         if left_out:
             notes.append(f"These are not taken for data, and are not read: {_some(left_out)}.")
         _refuse_useless(sorted(set(formats.values())), options, more_places)
+        if isinstance(options, PartOptions) and not _has_parts(formats, found.scratch):
+            raise WholeOnlyError
         with _naming_images(left_out):
             part = merged(_parts(formats, options, notes), notes)
         readings = assemble(part, options, _summed(notes))
     roles = {"Files": _some(list(formats))} | readings.origin.roles
     return changed(readings, origin=replace(readings.origin, roles=roles))
+
+
+def _has_parts(formats: dict[Path, str], scratch: Path) -> bool:
+    """Whether they hold arrays, and need no unpacking."""
+    packed = any(path.is_relative_to(scratch) for path in formats)
+    return not packed and set(formats.values()) <= {"NetCDF files", "GeoTIFF files"}
 
 
 @contextmanager
@@ -233,6 +241,8 @@ def _parts(formats: dict[Path, str], options: ReadOptions, notes: list[str]) -> 
     """Files that lack the quantity are passed over, unless all do."""
     parts, lacking = [], []
     for name, reader in _readers(formats, options, notes):
+        if isinstance(options, PartOptions) and name in options.skipped:
+            continue
         try:
             parts.append((name, reader()))
         except NotHeldError as error:

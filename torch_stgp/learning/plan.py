@@ -1,6 +1,5 @@
 """Whether a job fits in memory, and in an hour."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy
@@ -8,7 +7,7 @@ import torch
 
 from torch_stgp.learning.geometry import Geometry
 from torch_stgp.support.devices import require_room
-from torch_stgp.support.memory import available_memory, gigabytes
+from torch_stgp.support.memory import TooLargeError, available_memory, gigabytes
 
 BASES = ("auto", "dense", "lattice")
 
@@ -50,22 +49,18 @@ class Plan:
                 advice = (
                     f"There are too many locations: about {most:,} fit here. {self.fewer_places}"
                 )
-            raise ValueError(
+            raise TooLargeError(
                 f"A {what} needs about {gigabytes(matrices + cells)}, but {gigabytes(free)} is "
                 f"free. {advice}"
             )
 
-    def warn_if_long(self, learnt_rows: int, quantities: int = 1) -> None:
+    def warning(self, learnt_rows: int, quantities: int = 1) -> str:
+        """Of a job that takes an hour or more. For any other it is empty."""
         rows, gaps = self._sizes()
         matrices, cells = self.geometry.seconds(rows, gaps, learnt_rows)
-        if (
-            hours := quantities * (matrices + cells) / 3600 * (2 / torch.get_num_threads()) ** 0.7
-        ) < 1:
-            return
+        hours = quantities * (matrices + cells) / 3600 * (2 / torch.get_num_threads()) ** 0.7
         advice = self.fewer_places if matrices > cells else f"{self.fewer_cells}."
-        warnings.warn(
+        return (
             f"{rows:,} times by {self.geometry.size:,} locations may take about {hours:,.0f} "
-            f"hour{'s' * (hours >= 1.5)} on this CPU. {advice}",
-            LongJobWarning,
-            stacklevel=7,
-        )
+            f"hour{'s' * (hours >= 1.5)} on this CPU. {advice}"
+        ) * (hours >= 1)

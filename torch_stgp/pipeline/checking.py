@@ -73,7 +73,8 @@ def check(
 
 def _scored(panel: Panel, model: PanelModel | None, learning: Learning) -> dict[str, Array]:
     suspects = _impossible(panel, model, learning) | _wild(panel.values)
-    if model.directions if model else is_direction(panel, learning.get("transform", "auto")):
+    transform = learning.get("transform", "auto")
+    if model.directions if model else is_direction(panel.quantity, panel.values, transform):
         suspects = numpy.zeros_like(suspects)  # no angle is far from all others
     for _ in range(1 if model else 2):  # the second learning is rid of what the first has found
         before, fitted = suspects, model or learn({panel.name: _without(panel, suspects)}, learning)

@@ -10,6 +10,7 @@ import numpy
 
 from torch_stgp.data.names import words_of
 from torch_stgp.data.panel import Panel
+from torch_stgp.data.readings import Quantity
 from torch_stgp.learning.calibration import Errors
 from torch_stgp.pipeline.calibration import Calibration
 from torch_stgp.pipeline.distributions import Angles
@@ -25,9 +26,9 @@ _DEGREES = r"(?i)|°|deg(rees?)?[ _]?(true|t|n|north|compass)?|degrees? (from|cl
 Array = numpy.ndarray
 
 
-def is_direction(panel: Panel, transform: str) -> bool:
+def is_direction(quantity: Quantity, values: Array, transform: str) -> bool:
     """Unless the `transform` settles it: by its name, its units and its range."""
-    least, most = numpy.nanmin(panel.values), numpy.nanmax(panel.values)
+    least, most = numpy.nanmin(values), numpy.nanmax(values)
     within = least >= -180 and most <= 360
     if transform == ANGLE and not within:
         raise ValueError(
@@ -36,10 +37,11 @@ def is_direction(panel: Panel, transform: str) -> bool:
         )
     if transform != "auto":
         return transform == ANGLE
-    labels = [panel.name, *map(panel.origin.attributes.get, ("long_name", "standard_name"))]
+    labels = [quantity.name, *map(quantity.origin.attributes.get, ("long_name", "standard_name"))]
     named = any(re.fullmatch(_WORDS, word) for each in labels for word in words_of(each))
     # Smaller numbers may be radians, or the points of a compass.
-    return bool(named and re.fullmatch(_DEGREES, panel.units) and within and max(most, -least) > 36)
+    in_degrees = re.fullmatch(_DEGREES, quantity.units) and max(most, -least) > 36
+    return bool(named and in_degrees and within)
 
 
 def component_names(name: str) -> tuple[str, str]:

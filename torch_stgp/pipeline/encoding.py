@@ -158,7 +158,10 @@ class ValueEncoding:
             _require_numbers(name, getattr(self, name), 2, finite=name == "value_range")
 
     @classmethod
-    def learnt_from(cls, panel: Panel, transform: Transform, given: Bounds | None) -> Self:
+    def learnt_from(
+        cls, panel: Panel, transform: Transform, given: Bounds | None, values: Array
+    ) -> Self:
+        """`values` are the panel's, or those of larger data of which it is a part."""
         errors = None if panel.errors is None else known_errors.variances_of(panel, transform)[1]
         return cls(
             transform=transform.name,
@@ -166,7 +169,7 @@ class ValueEncoding:
             bounds=None if given is None else list(given),
             learnt_bounds=list(transform.bounds),
             thresholds=list(transform.thresholds),
-            value_range=[float(numpy.nanmin(panel.values)), float(numpy.nanmax(panel.values))],
+            value_range=[float(numpy.nanmin(values)), float(numpy.nanmax(values))],
             usual_error=errors,
         )
 

@@ -96,9 +96,9 @@ class Estimates:
         """Write the estimates to a file, whole or not at all.
 
         Args:
-            path: The file. Its extension chooses CSV, TSV, NetCDF, Parquet or GeoTIFF. A GeoTIFF
-                has a band for each time, and files for "sd", "lower" and "upper" go beside it. With
-                "{date}" in its name, there is a file for each time instead.
+            path: The file. Its extension chooses CSV, TSV, NetCDF, Zarr, Parquet or GeoTIFF. A
+                GeoTIFF has a band for each time, and files for "sd", "lower" and "upper" go beside
+                it. With "{date}" in its name, there is a file for each time instead.
 
         Raises:
             ValueError: If the extension is none of those, or asks for images of no grid.

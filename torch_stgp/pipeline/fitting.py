@@ -50,6 +50,7 @@ class Fitted(NamedTuple):
 @entry_point
 def fit_panel(
     panel: Panel,
+    sample: Array | None = None,
     *,
     transform: str = "auto",
     bounds: Sequence[float | None] | None = None,
@@ -61,7 +62,10 @@ def fit_panel(
     progress: bool = True,
     graph: Any = None,
 ) -> Fitted:
-    """`PanelModel.fit` describes the options."""
+    """`PanelModel.fit` describes the options.
+
+    If the panel is a part of larger data, the transform must also suit this `sample` of those.
+    """
     if learn_last is not None and learn_last < 2:
         raise ValueError(f"`learn_last` must be at least 2, got {learn_last}.")
     if period is not None and not 0 < period < numpy.inf:
@@ -71,7 +75,8 @@ def fit_panel(
     if numpy.isnan(rows.values).all():
         raise ValueError("The times to learn from have no value: every one is missing.")
     given = None if bounds is None else Bounds.checked(bounds)
-    options = candidates(panel.values, transform, given, not panel.axes)  # of all rows
+    every = panel.values if sample is None else sample[:, None]
+    options = candidates(every, transform, given, not panel.axes)
 
     time = TimeEncoding.learnt_from(panel.calendar, last)
     links = None if graph is None else read_graph(graph, panel.stations)
@@ -101,7 +106,7 @@ def fit_panel(
     )
     calibration, trial = _calibrated(hidden, trial, task.periods)
 
-    values = ValueEncoding.learnt_from(panel, scale, given)
+    values = ValueEncoding.learnt_from(panel, scale, given, every)
     encoding = Encoding(panel.axes, time, places, values, effects)
     noted: Any = {
         "transform": chosen is not None,

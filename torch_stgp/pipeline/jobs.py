@@ -1,36 +1,38 @@
 """Fit, fill and forecast, from whatever holds a panel."""
 
 import warnings
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any, Unpack
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Unpack, cast
 
 import numpy
-from scipy.special import ndtri
 
-from torch_stgp.data.aligning import columns_in, taken
 from torch_stgp.data.maps import regular_grid
-from torch_stgp.data.options import ReadOptions
-from torch_stgp.data.panel import Panel
+from torch_stgp.data.options import ReadOptions, names_in
+from torch_stgp.data.parts.held import Held
+from torch_stgp.data.parts.inputs import Input
+from torch_stgp.data.parts.source import Source
 from torch_stgp.data.places import Places
 from torch_stgp.data.reading import is_xarray
-from torch_stgp.data.tables.station_lists import read_places
-from torch_stgp.pipeline.effects import Effects
-from torch_stgp.pipeline.estimates import Estimates, JointEstimates, quantile_names
-from torch_stgp.pipeline.geometries.stations import same_stations
-from torch_stgp.pipeline.inputs import (
-    holds_panels,
-    until_last_reading,
-    with_covariates_from,
-    with_other_nodes,
-)
-from torch_stgp.pipeline.joint import Joint, Prediction, part_for, sentences_on
+from torch_stgp.pipeline.estimates import Estimates, JointEstimates
+from torch_stgp.pipeline.estimating import estimate, places_at
+from torch_stgp.pipeline.inputs import holds_panels, until_last_reading, with_covariates_from
 from torch_stgp.pipeline.panel_model import PanelModel
-from torch_stgp.pipeline.preparing import Learning, Model, Names, Prepared, prepare, unlearnt
-from torch_stgp.pipeline.validation import ValidationWarning
+from torch_stgp.pipeline.plan import LongJobWarning
+from torch_stgp.pipeline.preparing import (
+    Learning,
+    Model,
+    Names,
+    Prepared,
+    has_links,
+    opened_model,
+    prepare,
+    to_read,
+)
+from torch_stgp.pipeline.tiles.choice import Choice, Tiling, choose
+from torch_stgp.pipeline.tiles.workers import current_client, require_ready, usual_memory
 from torch_stgp.support.progress import job
-
-Array = numpy.ndarray
 
 
 def fit(
@@ -76,6 +78,9 @@ def fill(
     quantities: Names = None,
     covariates: Names = None,
     quantiles: Sequence[float] = (),
+    client: Any = None,
+    memory: int | str | None = None,
+    tile: int | str = "auto",
     **learning: Unpack[Learning],
 ) -> Any:
     """Estimate the quantity at every time of the data, as `stgp fill` does.
@@ -93,12 +98,18 @@ def fill(
         covariates: What is known wherever an estimate is wanted, for the mean. Each is a column or
             a variable of `data`, a column of `stations`, or a file. `at` may have them too.
         quantiles: Probabilities. For 0.05, the result also has the field "q0.05".
+        client: A `distributed.Client`, on whose workers the job is done in overlapping tiles.
+        memory: For each worker, in bytes or as "2GB". It sets the size of the tiles.
+        tile: The most places in a tile, without its margin. With "auto", a job that does not fit or
+            would take hours goes to tiles by itself, and with "none" it never does. Without a
+            `client`, tiles go to Dask's current one, or else take turns in this process.
         **learning: The options of `PanelModel.fit`, such as `transform`, `bounds` and `device`.
 
     Returns:
         `Estimates` for a `Panel`, a `Dataset` for xarray data, and else a `DataFrame` with a row
         for each time and place. All hold the fields that `Estimates` describes. Several quantities
-        come as `JointEstimates` describes, and a dictionary of panels gives one of those.
+        come as `JointEstimates` describes, and a dictionary of panels gives one of those. In
+        tiles, xarray data on Dask give a lazy `Dataset`.
 
     Raises:
         ValueError: As `fit` does, or if `model` cannot be applied to these data.
@@ -106,6 +117,7 @@ def fill(
     Warns:
         ValidationWarning: If, on readings that it hid, the fill lost to a simple baseline or its
             intervals were far too narrow.
+        LongJobWarning: If it may take an hour or more, or goes to tiles by itself.
 
     Examples:
         >>> from torch_stgp import pipeline
@@ -113,8 +125,8 @@ def fill(
         >>> table[["observed", "filled"]].isna().sum().to_dict()
         {'observed': 634, 'filled': 0}
     """
-    prepared = prepare(data, stations, quantities, covariates, model, learning)
-    return _like(data, _estimate(prepared, 0, _wanted(prepared, at, grid), quantiles))
+    asked = _Asked(data, 0, model, at, grid, stations, quantities, covariates, quantiles, learning)
+    return asked.result(Tiling.checked(client is not None, memory, tile), client)
 
 
 def forecast(
@@ -128,6 +140,9 @@ def forecast(
     quantities: Names = None,
     covariates: Names = None,
     quantiles: Sequence[float] = (),
+    client: Any = None,
+    memory: int | str | None = None,
+    tile: int | str = "auto",
     **learning: Unpack[Learning],
 ) -> Any:
     """Forecast the times after the data, as `stgp forecast` does.
@@ -148,111 +163,89 @@ def forecast(
     """
     if not isinstance(steps, int | numpy.integer) or steps < 1:
         raise ValueError(f"`steps` must be a whole number from 1 up, got {steps!r}.")
-    prepared = prepare(data, stations, quantities, covariates, model, learning)
-    if prepared.first.covariates:
-        prepared = replace(prepared, panels=until_last_reading(prepared.panels))
-    if len(prepared.first.times) < 2:
-        raise ValueError("A forecast needs at least two times, to know the step.")
-    return _like(data, _estimate(prepared, steps, _wanted(prepared, at, grid), quantiles))
+    asked = _Asked(
+        data, steps, model, at, grid, stations, quantities, covariates, quantiles, learning
+    )
+    return asked.result(Tiling.checked(client is not None, memory, tile), client)
 
 
-def _wanted(prepared: Prepared, at: Any, grid: float | None) -> Any:
-    if at is not None and grid is not None:
-        raise ValueError("`at` and `grid` both say where to estimate. Leave one out.")
-    return at if grid is None else regular_grid(prepared.places, grid)
+@dataclass(frozen=True, eq=False)
+class _Asked:
+    """The arguments of `forecast`, with 0 `steps` for a fill."""
 
+    data: Any
+    steps: int
+    model: Model
+    at: Any
+    grid: float | None
+    stations: Any
+    quantities: Names
+    covariates: Names
+    quantiles: Sequence[float]
+    learning: Learning
 
-def _like(data: Any, estimates: Estimates | JointEstimates) -> Any:
-    if holds_panels(data):
-        return estimates
-    return estimates.to_xarray() if is_xarray(data) else estimates.to_pandas()
+    def result(self, tiling: Tiling, client: Any) -> Any:
+        if self.at is not None and self.grid is not None:
+            raise ValueError("`at` and `grid` both say where to estimate. Leave one out.")
+        model = None if self.model is None else opened_model(self.model, self.learning)
+        covariates = names_in(self.covariates, "covariates")
+        options, names = ReadOptions(stations=self.stations, covariates=covariates), self.quantities
+        options, names = to_read(model, options, names)
+        given = Input(self.data, options, names_in(names, "quantities"), self.at is not None)
+        linked = has_links(model, self.learning)
+        choice = choose(tiling, given, self.steps, partial(self._read, model), linked)
+        if choice.source is not None:
+            return self._in_tiles(choice, tiling, client or current_client(), model, given)
+        prepared, places = choice.whole or self._read(model)
+        if self.steps and prepared.first.covariates:
+            prepared = replace(prepared, panels=until_last_reading(prepared.panels))
+        if self.steps and len(prepared.first.times) < 2:
+            raise ValueError("A forecast needs at least two times, to know the step.")
+        at = self.at if self.grid is None else places
+        return self._like_data(estimate(prepared, self.steps, at, self.quantiles))
 
+    def _read(self, model: PanelModel | None) -> tuple[Prepared, Places | None]:
+        sources = self.data, self.stations, self.quantities, self.covariates
+        prepared = prepare(*sources, model, self.learning)
+        return prepared, self._places(lambda: prepared.places)
 
-def _with_places(prepared: Prepared, at: Any, notes: list[str]) -> tuple[Prepared, Places | None]:
-    """Also gives the places of `at`, if any."""
-    if at is None and (links := prepared.learning.get("graph")):
-        panels = {n: with_other_nodes(each, links, notes) for n, each in prepared.panels.items()}
-        return replace(prepared, panels=panels, places=next(iter(panels.values()))), None
-    if at is None:
-        return prepared, None
-    axes = prepared.places.axes
-    if (places := read_places(at, ReadOptions(), notes, not axes)).axes != axes:
-        raise ValueError(f"`at` has the coordinates {places.axes}, but the data have {axes}.")
-    return replace(
-        prepared, panels=with_covariates_from(prepared.panels, at, ReadOptions())
-    ), places
+    def _places(self, own: Callable[[], Places]) -> Places | None:
+        if self.grid is not None:
+            return regular_grid(own(), self.grid)
+        return None if self.at is None else places_at(self.at, own(), [])
 
+    def _in_tiles(
+        self, choice: Choice, tiling: Tiling, client: Any, model: PanelModel | None, given: Input
+    ) -> Any:
+        from torch_stgp.pipeline.tiles import results
+        from torch_stgp.pipeline.tiles.job import Request
 
-def _checked_times(prepared: Prepared, steps: int, places: Places | None) -> Any:
-    """Those of the result. What would stop the job is reported now, before the time is spent."""
-    for panel in () if prepared.model else prepared.panels.values():
-        unlearnt(panel, prepared.learning).require_known(panel, places or panel)
-    first, others = prepared.first, len(places.coordinates) if places else 0
-    prepared.plan(len((places or first).coordinates) * steps or others * len(first.times), others)
-    try:
-        times = first.calendar.following(steps) if steps else first.times
-    except (OverflowError, ValueError, NotImplementedError):
-        raise ValueError(f"`steps={steps}` reaches beyond the end of the calendar.") from None
-    for panel in () if prepared.model else prepared.panels.values():
-        for name in (effects := Effects.offered_by(panel)).kinds:
-            effects.values(panel, name, times, places or panel)
-    return times
+        source, several = cast(Source, choice.source), bool(given.quantities)
+        if choice.whole:
+            several = (prepared := choice.whole[0]).several
+            if self.at is not None and source.has_covariates:
+                source = Held(with_covariates_from(prepared.panels, self.at, ReadOptions()))
+        if choice.reason:
+            warnings.warn(choice.reason, LongJobWarning, stacklevel=4)
+        with job(self.learning.get("progress", True)):
+            if client is not None:
+                require_ready(client, source.paths)
+            request = Request(
+                source=source,
+                steps=self.steps,
+                at=self._places(lambda: source.places()[0]),
+                quantiles=self.quantiles,
+                model=model,
+                learning=self.learning,
+                several=several,
+                memory=tiling.memory or usual_memory(client),
+                tile=tiling.tile,
+            )
+            if is_xarray(self.data) and self.data.__dask_graph__() is not None:
+                return results.lazily(request, client)
+            return self._like_data(results.in_memory(request, client))
 
-
-def _estimate(
-    prepared: Prepared, steps: int, at: Any, quantiles: Sequence[float]
-) -> Estimates | JointEstimates:
-    levels, shared = quantile_names(quantiles), list[str]()
-    prepared, places = _with_places(prepared, at, shared)
-    times, model = _checked_times(prepared, steps, places), prepared.fitted()
-    joint, parts = Joint(model, prepared.panels, prepared.learning.get("seed", 0)), {}
-    for name, panel in prepared.panels.items():
-        with job(prepared.learning.get("progress", True)):
-            found = joint.predict(name, places, steps)
-            validation = None if steps else joint.validation(name, prepared.model is None)
-        fields = _output_fields(found, _observed(panel, places, steps), levels, not steps)
-        notes = [*dict.fromkeys(shared), *joint.notes(name, places)]
-        if places is None and len(panel.coordinates) < len(prepared.places.coordinates):
-            columns = columns_in(panel, prepared.places)
-            fields = {field: taken(each, columns) for field, each in fields.items()}
-            notes.append(f"Where {name} never has a value, it is left empty.")
-        for complaint in validation.complaints() if validation else []:
-            notes.append(complaint := f"For {name}: {complaint}" if prepared.several else complaint)
-            warnings.warn(complaint, ValidationWarning, stacklevel=3)
-        quantity = panel.quantity
-        if places is not None:  # the bounds of cells are not those of other places
-            kept = {n: each for n, each in panel.origin.companions.items() if not each.ndim}
-            quantity = quantity._replace(origin=replace(panel.origin, companions=kept))
-        parts[name] = Estimates(
-            places=places or (prepared.places if prepared.several else panel),
-            times=times,
-            fields=fields,
-            units=panel.units,
-            model=part_for(model, name),
-            report=found.report,
-            notes=(*notes, *(() if prepared.several else sentences_on(model, [name]))),
-            quantity=quantity,
-            validation=validation,
-        )
-    if not prepared.several:
-        return parts.popitem()[1]
-    return JointEstimates(parts, model, tuple(sentences_on(model, parts)))
-
-
-def _observed(panel: Panel, places: Places | None, steps: int) -> Array:
-    """A place that is a station has its values."""
-    if steps:
-        return numpy.full((steps, len((places or panel).coordinates)), numpy.nan)
-    return panel.values if places is None else taken(panel.values, same_stations(panel, places))
-
-
-def _output_fields(
-    found: Prediction, observed: Array, levels: dict[str, float], filled: bool
-) -> dict[str, Array]:
-    mean, variance, widths, distribution, _ = found
-    fields = {"observed": observed, **distribution.summarise(mean, variance, widths)._asdict()}
-    if filled:
-        fields["filled"] = numpy.where(numpy.isnan(observed), fields["mean"], observed)
-    for name, level in {"median": 0.5, **levels}.items():
-        fields[name] = distribution.quantile(mean, variance, ndtri(level), widths)
-    return fields
+    def _like_data(self, estimates: Estimates | JointEstimates) -> Any:
+        if holds_panels(self.data):
+            return estimates
+        return estimates.to_xarray() if is_xarray(self.data) else estimates.to_pandas()

@@ -67,10 +67,20 @@ def _moved(anomalies: Anomalies, own: Places, wanted: Places) -> Anomalies:
 
 
 @entry_point
-def learn(panels: Panels, learning: Mapping[str, Any]) -> PanelModel:
-    """Each member is learnt alone. The hidden cells then show which others help it."""
+def learn(
+    panels: Panels, learning: Mapping[str, Any], samples: Mapping[str, Array] | None = None
+) -> PanelModel:
+    """Each member is learnt alone. The hidden cells then show which others help it.
+
+    If the panels are parts of larger data, `samples` show what values each quantity takes there.
+    """
     transform, seed = learning.get("transform", "auto"), learning.get("seed", 0)
-    angles = [name for name, panel in panels.items() if directions.is_direction(panel, transform)]
+    samples = samples or {}
+    angles = [
+        name
+        for name, panel in panels.items()
+        if directions.is_direction(panel.quantity, samples.get(name, panel.values), transform)
+    ]
     if angles and len(panels) == 1 and learning.get("bounds") is not None:
         raise ValueError("Directions have no `bounds`. Leave them out, or pass `transform='none'`.")
     fitted, parts = {}, dict[str, Panel]()
@@ -84,7 +94,7 @@ def learn(panels: Panels, learning: Mapping[str, Any]) -> PanelModel:
             parts |= (members := _members(name, panel, name in angles))
             for key, part in members.items():
                 with about(key, len(panels) + len(angles)):
-                    fitted[key] = fit_panel(part, **own)
+                    fitted[key] = fit_panel(part, samples.get(key), **own)
         models = {key: PanelModel.of(each) for key, each in fitted.items()}
         if len(models) == 1:
             return models.popitem()[1]

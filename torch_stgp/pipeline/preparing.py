@@ -2,8 +2,9 @@
 
 import copy
 import os
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypedDict
 
@@ -21,7 +22,7 @@ from torch_stgp.pipeline.geometries import PlaceEncoding, encoding_for_panel
 from torch_stgp.pipeline.geometries.graphs import has_graph
 from torch_stgp.pipeline.inputs import as_panels, holds_panels
 from torch_stgp.pipeline.panel_model import PanelModel
-from torch_stgp.pipeline.plan import checked_device, plan_for
+from torch_stgp.pipeline.plan import LongJobWarning, checked_device, plan_for
 
 Model = PanelModel | str | os.PathLike[str] | None
 Names = Sequence[str] | str | None
@@ -50,6 +51,7 @@ class Prepared:
     model: PanelModel | None
     learning: Learning  # with any graph read
     several: bool  # whether results are wanted by quantity
+    samples: Mapping[str, Any] = field(default_factory=dict)  # of larger data, if these are a part
 
     @property
     def first(self) -> Panel:
@@ -57,11 +59,18 @@ class Prepared:
 
     def plan(self, cells: int = 0, places: int = 0) -> Geometry:
         """As `planned`. Quantities are solved one at a time."""
-        member = self.model and next(iter(self.model.members.values()), self.model)
-        return planned(self.first, member, self.learning, cells, places, len(self.panels))
+        return planned(self.first, self._member, self.learning, cells, places, len(self.panels))
+
+    def warning(self, cells: int, places: int) -> str:
+        """As `plan`, but it returns the warning of a long job, or else an empty text."""
+        return _weighed(self.first, self._member, self.learning, cells, places, len(self.panels))[1]
+
+    @property
+    def _member(self) -> PanelModel | None:
+        return self.model and next(iter(self.model.members.values()), self.model)
 
     def fitted(self) -> PanelModel:
-        return self.model or joint.learn(self.panels, self.learning)
+        return self.model or joint.learn(self.panels, self.learning, self.samples)
 
 
 def prepare(
@@ -77,11 +86,17 @@ def prepare(
     if (graph := learning.get("graph")) is not None:
         learning = {**learning, "graph": read_graph(graph, places.stations)}  # a file is read once
     if opened is not None:
-        _require_as_learnt(opened, learning)
-    linked = graph is not None or (opened and opened.encoding.record().get("edges") is not None)
+        require_as_learnt(opened, learning)
+    linked = has_links(opened, learning)
     if places.grid is None and (places.axes or linked):  # each quantity is wanted at all stations
         panels = {name: aligning.at_places(each, places) for name, each in panels.items()}
     return Prepared(panels, places, opened, learning, several)
+
+
+def has_links(model: PanelModel | None, learning: Learning) -> bool:
+    """Whether the stations are on a graph."""
+    edges = model and model.encoding.record().get("edges")
+    return learning.get("graph") is not None or edges is not None
 
 
 def to_read(
@@ -123,7 +138,7 @@ def _for_member(model: PanelModel, name: str, learning: Learning) -> Learning:
     return learning if name in model.quantities else {**learning, "bounds": None}
 
 
-def _require_as_learnt(model: PanelModel, learning: Learning) -> None:
+def require_as_learnt(model: PanelModel, learning: Learning) -> None:
     plain = [model.members[name] for name in model.quantities if name in model.members]
     transforms = {each.transform for each in plain} | (
         {ANGLE} if model.directions else {model.transform}
@@ -148,6 +163,21 @@ def planned(
     quantities: int = 1,
 ) -> Geometry:
     """Refuse at the start a job that cannot fit, and warn of one that takes hours."""
+    geometry, warning = _weighed(panel, model, learning, cells, places, quantities)
+    if warning:
+        warnings.warn(warning, LongJobWarning, stacklevel=7)
+    return geometry
+
+
+def _weighed(
+    panel: Panel,
+    model: PanelModel | None,
+    learning: Learning,
+    cells: int,
+    places: int,
+    quantities: int,
+) -> tuple[Geometry, str]:
+    """As `planned`, but it returns its warning, which may be empty."""
     device = checked_device(learning.get("device", "cpu"))
     if model is None:
         geometry = unlearnt(panel, learning).geometry(panel)
@@ -155,11 +185,8 @@ def planned(
         geometry, device = model.encoding.geometry(panel), model.gp.raw_noise.device
     results = quantities * (cells or panel.values.size) if quantities > 1 else cells
     (plan := plan_for(panel, geometry)).require_memory(device, results, places)
-    if device.type == "cpu":
-        plan.warn_if_long(
-            0 if model else learning.get("learn_last") or len(panel.times), quantities
-        )
-    return geometry
+    learnt_rows = 0 if model else learning.get("learn_last") or len(panel.times)
+    return geometry, plan.warning(learnt_rows, quantities) if device.type == "cpu" else ""
 
 
 def unlearnt(panel: Panel, learning: Learning) -> PlaceEncoding:

@@ -5,6 +5,10 @@ from pathlib import Path
 import psutil
 
 
+class TooLargeError(ValueError):
+    """A job does not fit in memory as a whole."""
+
+
 def available_memory() -> int:
     """Free bytes, within the container's limit if there is one."""
     free = psutil.virtual_memory().available

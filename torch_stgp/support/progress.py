@@ -70,6 +70,13 @@ def job(shown: bool) -> Iterator[dict[str, float]]:
 
 
 @contextmanager
+def hidden() -> Iterator[None]:
+    """The work within it is no part of the job around it."""
+    with _setting(_job, None), _setting(_span, None):
+        yield
+
+
+@contextmanager
 def subject(name: str) -> Iterator[None]:
     """The stages within it have this name after their titles, unless it is empty."""
     with _setting(_subject, name or _subject.get()):

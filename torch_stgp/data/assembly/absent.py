@@ -36,13 +36,14 @@ def with_absent_cells(panel: Kind, asked: bool) -> Kind:
     )
 
 
-def with_absent_rows(panel: Kind, always: bool = False) -> Kind:
+def with_absent_rows(panel: Kind, always: bool = False, of_large_grid: bool = False) -> Kind:
     rows = panel.calendar.rows
     absent = int(rows[-1]) + 1 - len(rows)
     if not absent or panel.origin.keeps_stamps:
         return panel
     swamped = absent > max(_MOST_ABSENT * len(rows), _FEW_ABSENT)
-    if not always and (swamped or (absent > len(rows) and large_layout_of(panel))):
+    costly = absent > len(rows) and (of_large_grid or large_layout_of(panel))
+    if not always and (swamped or costly):
         note = (
             f"{absent:,} absent times on the regular step outnumber the others, and are left out. "
             "Pass `all_times=True` to estimate them too."

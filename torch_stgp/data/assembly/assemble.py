@@ -12,7 +12,7 @@ from torch_stgp.data.assembly.selection import within_region, within_span
 from torch_stgp.data.assembly.stepping import Stamps, may_move, on_step
 from torch_stgp.data.calendar import distinct_times
 from torch_stgp.data.ids import held_by
-from torch_stgp.data.options import ReadOptions
+from torch_stgp.data.options import PartOptions, ReadOptions
 from torch_stgp.data.places import NO_COORDINATES, changed, fields_of
 from torch_stgp.data.readings import Quantity, Readings
 
@@ -20,6 +20,8 @@ Array = numpy.ndarray
 
 
 def assemble(part: Part, options: ReadOptions, notes: list[str]) -> Readings:
+    if isinstance(options, PartOptions):
+        return options.lay_out(part, options, notes)
     values = codes.without_codes(part.values, options)
     if isinstance(part, Block):
         readings = _from_block(part._replace(values=values), options, notes)
@@ -32,6 +34,14 @@ def assemble(part: Part, options: ReadOptions, notes: list[str]) -> Readings:
         )
     if not readings.axes:
         notes.append(NO_COORDINATES)
+    readings = with_notes(readings, options, notes)
+    if readings.grid is None and (options.fill_empty or len(readings.times) == 1):
+        readings = with_absent_cells(readings, options.fill_empty)
+    return with_absent_rows(readings, options.all_times)
+
+
+def with_notes(readings: Readings, options: ReadOptions, notes: list[str]) -> Readings:
+    """The `notes` so far, and any on the times, which are checked."""
     limits.require_no_stray_time(readings.calendar)
     if composites := readings.calendar.composites:
         notes.append(
@@ -39,10 +49,7 @@ def assemble(part: Part, options: ReadOptions, notes: list[str]) -> Readings:
             f"as {composites.per_year} even steps a year."
         )
     origin = replace(readings.origin, keeps_stamps=options.keeps_stamps and not options.all_times)
-    readings = changed(readings, notes=tuple(notes), origin=origin)
-    if readings.grid is None and (options.fill_empty or len(readings.times) == 1):
-        readings = with_absent_cells(readings, options.fill_empty)
-    return with_absent_rows(readings, options.all_times)
+    return changed(readings, notes=tuple(notes), origin=origin)
 
 
 def _require_values(present: Array) -> None:
@@ -50,7 +57,7 @@ def _require_values(present: Array) -> None:
         raise ValueError("There is no value to work with: every one is missing.")
 
 
-def _moved_quantity(quantity: Quantity) -> Quantity:
+def moved_quantity(quantity: Quantity) -> Quantity:
     return quantity._replace(origin=replace(quantity.origin, time_bounds={}))
 
 
@@ -102,7 +109,7 @@ def _laid_out(
         cell_of = numpy.empty(len(once), numpy.int64)
         cell_of[index] = cells[keep]
         repeats.enter_means(table, cell_of, once, notes)
-        quantity = _moved_quantity(quantity)
+        quantity = moved_quantity(quantity)
     limits.note_growth(table, int(((rows >= 0) & (columns >= 0)).sum()), notes)
     return Readings(
         times=distinct,
@@ -121,7 +128,7 @@ def _from_block(block: Block, options: ReadOptions, notes: list[str]) -> Reading
         records = block.records()
         if moved := _moved(records, keep, options, notes):
             return _laid_out(records, moved, numpy.flatnonzero(keep), options, notes)
-    times, table = _once_each(block, options, notes)
+    times, table = once_each(block, options, notes)
     _require_values(seen := ~numpy.isnan(table).all(0) & keep)
     masked = places.grid is not None and len(table) > 1 and not options.fill_empty
     if masked and (empty := int((keep & ~seen).sum())):
@@ -136,7 +143,7 @@ def _from_block(block: Block, options: ReadOptions, notes: list[str]) -> Reading
     return readings if places.grid is None else _images_on_step(readings, options, notes)
 
 
-def _once_each(block: Block, options: ReadOptions, notes: list[str]) -> tuple[pandas.Index, Array]:
+def once_each(block: Block, options: ReadOptions, notes: list[str]) -> tuple[pandas.Index, Array]:
     """The times that are kept, in order, and a row of values for each."""
     times, kept = block.times, within_span(block.times, options)
     distinct = distinct_times(times[kept])
@@ -165,5 +172,5 @@ def _images_on_step(readings: Readings, options: ReadOptions, notes: list[str]) 
     cells = times.get_indexer(moved.times)[moved.rows][rows] * values.shape[1] + columns
     repeats.enter_means(table, cells, values[rows, columns], notes)
     return changed(
-        readings, times=times, values=table, origin=_moved_quantity(readings.quantity).origin
+        readings, times=times, values=table, origin=moved_quantity(readings.quantity).origin
     )

@@ -3,7 +3,7 @@
 import numpy
 
 from torch_stgp.data.calendar import Calendar, label
-from torch_stgp.support.memory import available_memory, gigabytes
+from torch_stgp.support.memory import TooLargeError, available_memory, gigabytes
 
 _MANY = 5  # times as many cells as readings
 
@@ -17,7 +17,7 @@ def require_table_fits(rows: int, stations: int, observed: int) -> None:
             "times to a grid first, or name the column of station ids with `station`."
         )
     if 24 * cells > (free := available_memory()):
-        raise ValueError(
+        raise TooLargeError(
             f"A panel of {rows:,} times by {stations:,} stations needs {gigabytes(24 * cells)} to "
             f"read, but {gigabytes(free)} is free. Cut it with `region`, `start` or `end`."
         )

@@ -77,7 +77,8 @@ def _read(scene: Scene, own: Layer | None, options: ReadOptions, notes: list[str
     try:
         part = from_dataset(data, None, replace(options, value=own.name, date_format=None), notes)
     except ValueError as error:
-        raise ValueError(f"{own.file}: {error}") from None
+        error.args = (f"{own.file}: {error}",)
+        raise
     if grid.crs is None:
         notes.append("The images have no projection, so their coordinates count as planar.")
     if own.times_from in _TIME_NOTES:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy
 import pandas
@@ -18,22 +19,45 @@ from torch_stgp.data.places import Places, changed
 
 
 def block_of(contents: Contents) -> Block:
+    return loaded(selected(contents))
+
+
+class Selected(NamedTuple):
+    """`contents` within the span and the region. `codes` are their positions in `times`, or -1."""
+
+    contents: Contents
+    times: pandas.Index
+    codes: numpy.ndarray
+    bounds: dict[Any, tuple[Any, Any]]
+
+    def during(self, rows: numpy.ndarray) -> "Selected":
+        data = self.contents.data.isel({self.contents.time.dims[0]: rows})
+        return self._replace(contents=replace(self.contents, data=data), codes=self.codes[rows])
+
+
+def selected(contents: Contents) -> Selected:
+    """It loads no value."""
     data, roles, options, dims = contents.data, contents.roles, contents.options, contents.dims
     times, codes, bounds = contents.times()
     if options.timezone:
         rows = codes[codes >= 0]
         times, codes[codes >= 0] = localise(times, rows, 0 * rows, options.timezone)
-    if contents.time.ndim == 1:
-        wanted = numpy.append(within_span(times, options, required=False), True)[codes]
-        wanted[[0, -1]] |= not wanted.any()  # for a message, if no other file reaches the span
-        data, codes = data.isel({contents.time.dims[0]: wanted.nonzero()[0]}), codes[wanted]
     if len(dims) > 1:
         if options.station or contents.listed:
             raise ValueError("`station` and `stations` are not for a grid. Leave them out.")
-        data = places.within(data, roles, dims, options)
-    contents, count = replace(contents, data=data), math.prod(data.sizes[dim] for dim in dims)
-    limits.require_table_fits(len(codes), count, len(codes) * count)
+        contents = replace(contents, data=places.within(data, roles, dims, options))
+    found = Selected(contents, times, codes, bounds)
+    if contents.time.ndim != 1:
+        return found
+    wanted = numpy.append(within_span(times, options, required=False), True)[codes]
+    wanted[[0, -1]] |= not wanted.any()  # for a message, if no other file reaches the span
+    return found.during(wanted.nonzero()[0])
 
+
+def loaded(part: Selected) -> Block:
+    (contents, times, codes, bounds), dims = part, part.contents.dims
+    count = math.prod(contents.data.sizes[dim] for dim in dims)
+    limits.require_table_fits(len(codes), count, len(codes) * count)
     values = contents.values().transpose(*contents.time.dims, *dims).values.reshape(-1, count)
     if (codes < 0).any():
         contents.require_empty(values[codes < 0], "time")

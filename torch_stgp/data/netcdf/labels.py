@@ -23,6 +23,7 @@ _MEANINGS = {
     "sd": "standard deviation",
     "lower": "lower end of the 95% interval",
     "upper": "upper end of the 95% interval",
+    "mismatch": "range of the means of overlapping tiles",
 }
 _UDUNITS = {  # publishers' words for what CF spells otherwise
     "as stored|~|n/a": "",
@@ -119,7 +120,9 @@ def _labels(
         return labels | {"long_name": f"{labels['long_name']}, {field[1:]} quantile"}
     if field not in _MEANINGS or (field == quantity.name and len(fields) == 1):
         return labels
-    if field in SPREAD:
+    if field == "mismatch":
+        labels.pop("standard_name", None)
+    if field in (*SPREAD, "mismatch"):
         labels["long_name"] += f", {_MEANINGS[field]}"
     else:
         labels["comment"] = _MEANINGS[field].capitalize()
@@ -133,7 +136,10 @@ def _labels(
 def dataset(
     places: Places, times: pandas.Index, fields: Fields, quantity: Quantity, comment: str = ""
 ) -> Dataset:
-    """Without bounds, whose extra dimension would be in the way of arithmetic and tables."""
+    """Without bounds, whose extra dimension would be in the way of arithmetic and tables.
+
+    The `fields` of a grid may have its shape already. They are then left as they are, even if lazy.
+    """
     if getattr(times, "tz", None):  # CF times are in UTC
         times = pandas.DatetimeIndex(times).tz_convert(None)
     attrs = {"title": quantity.name, "history": f"torch_stgp {__version__}"}
@@ -155,7 +161,8 @@ def dataset(
         dims, cells = ("time", *places.grid.dims), places.grid.values
         coords = _grid_coordinates(places, projected, lengths)
         fields = {
-            n: numpy.where(cells < 0, numpy.nan, each[:, cells]) for n, each in fields.items()
+            n: each if each.ndim > 2 else numpy.where(cells < 0, numpy.nan, each[:, cells])
+            for n, each in fields.items()
         }
     coords = {n: _copied(each, long_name=n) for n, each in scalars.items()} | coords
     coords = {name: each for name, each in coords.items() if name not in (*fields, "time")}

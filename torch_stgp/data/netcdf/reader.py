@@ -17,7 +17,7 @@ from torch_stgp.data.netcdf.contents import Contents
 from torch_stgp.data.netcdf.samples import records_of
 from torch_stgp.data.netcdf.values import unpacked
 from torch_stgp.data.netcdf.variables import Roles, attribute
-from torch_stgp.data.options import ReadOptions
+from torch_stgp.data.options import PartOptions, ReadOptions
 from torch_stgp.data.tables.station_lists import StationList
 
 
@@ -61,6 +61,8 @@ def from_dataset(
     contents = Contents(
         data.isel(dict.fromkeys(spare, 0)), roles, listed, options, notes, times_from
     )
+    if isinstance(options, PartOptions):
+        return options.take(contents)
     return block_of(contents) if contents.is_orthogonal() else records_of(contents)
 
 

@@ -19,6 +19,7 @@ _NUMERIC = set(
 )
 _DIVISORS = (100, 1000, 10_000)
 _UNREADABLE = "unreadable"  # in an encoding: why the variable cannot be unpacked
+IN_PART = "in part"  # in an encoding: the variable has other cells than these
 
 
 def unpacked(data: Dataset) -> Dataset:
@@ -94,7 +95,7 @@ def as_floats(variable: Variable, name: str = "", notes: list[str] | None = None
         if (
             codes.dtype.kind in "iuf"
             and (coded := numpy.isin(stored, codes) & ~invalid).any()
-            and not (coded | numpy.isnan(values)).all()
+            and (IN_PART in encoding or not (coded | numpy.isnan(values)).all())
         ):
             notes.append(f"{coded.sum():,} values of {name} are flags, and are taken as missing.")
             values[coded] = numpy.nan

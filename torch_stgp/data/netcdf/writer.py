@@ -14,13 +14,24 @@ _CHUNK = 2**17  # cells
 
 
 def write_netcdf(path: Path, data: Dataset, places: Places, origin: Origin) -> None:
+    data = encoded(data, places, origin)
+    for name in _out_of_order(data):
+        data = data.sortby(name)
+    for variable in (each for each in data.variables.values() if "time" in each.dims):
+        rows = min(data.sizes["time"], max(1, _CHUNK * data.sizes["time"] // variable.size))
+        variable.encoding["chunksizes"] = (rows, *variable.shape[1:])
+    if places.grid is None:
+        data.variables["station"].encoding |= {"dtype": "S1", "char_dim_name": "id_length"}
+    # As the unlimited dimension, time may come before the stations.
+    data.to_netcdf(path, engine="netcdf4", unlimited_dims=["time"])
+
+
+def encoded(data: Dataset, places: Places, origin: Origin) -> Dataset:
     """CF 1.8 has no integers of 64 bits, and its coordinates are in order and never missing."""
     data = _with_bounds(data, places, origin)
-    for name, axis in list(data.coords.items()):
-        if name in data.dims and axis.dtype.kind in "iuf" and not _in_order(axis.values):
-            if axis.attrs.get("standard_name") == "longitude":
-                data = _unwrapped(data, name)
-            data = data if _in_order(data[name].values) else data.sortby(name)
+    for name in _out_of_order(data):
+        if data[name].attrs.get("standard_name") == "longitude":
+            data = _unwrapped(data, name)
     bounds = {each.attrs.get("bounds") for each in data.variables.values()}
     for name, variable in data.variables.items():
         encoding = variable.encoding
@@ -30,18 +41,19 @@ def write_netcdf(path: Path, data: Dataset, places: Places, origin: Origin) -> N
             encoding["coordinates"] = None
         if variable.dtype.kind == "u" or variable.dtype == numpy.int64:
             encoding["dtype"] = "int32" if abs(variable.values).max() < 2**31 else "float64"
-        if "time" in variable.dims:
-            rows = _CHUNK * data.sizes["time"] // variable.size
-            encoding["chunksizes"] = (min(data.sizes["time"], max(1, rows)), *variable.shape[1:])
-    if places.grid is None:
-        data.variables["station"].encoding |= {"dtype": "S1", "char_dim_name": "id_length"}
     if is_calendar(times := data.indexes["time"]):
         ends = data.time_bounds.values.ravel() if "time_bounds" in data else times[:0]
         units = _time_units(as_index(times.append(as_index(ends))))
         for name in {"time", "time_bounds"} & set(data.variables):
             data.variables[name].encoding |= {"dtype": "float64", "units": units}
-    # As the unlimited dimension, time may come before the stations.
-    data.to_netcdf(path, engine="netcdf4", unlimited_dims=["time"])
+    return data
+
+
+def _out_of_order(data: Dataset) -> list[Any]:
+    axes = {name: axis for name, axis in data.coords.items() if name in data.dims}
+    return [
+        n for n, axis in axes.items() if axis.dtype.kind in "iuf" and not _in_order(axis.values)
+    ]
 
 
 def _with_bounds(data: Dataset, places: Places, origin: Origin) -> Dataset:

@@ -24,6 +24,24 @@ _COST_OF_MOTION = 3  # of a solve for a moving field, next to one at rest
 _WIDEST_MARGIN = 5  # sides of the grid
 
 
+def learning_area(images: int) -> int:
+    """The cells in each image of the window that is learnt from."""
+    return max(_LEAST_AREA, _CELLS // images)
+
+
+def best_seen(counts: numpy.ndarray, area: int) -> tuple[slice, slice]:
+    """Of the windows of that `area` with nearly the most `counts` (R, C), the most central."""
+    rows, columns = counts.shape
+    height = min(rows, max(int(area**0.5), area // columns))
+    width = min(columns, area // height)
+    summed = numpy.pad(counts, (1, 0)).cumsum(0).cumsum(1)
+    within = summed[height:, width:] - summed[:-height, width:]
+    within -= summed[height:, :-width] - summed[:-height, :-width]
+    corners = numpy.argwhere(within >= 0.95 * within.max())
+    top, left = corners[abs(2 * corners - within.shape).sum(1).argmin()]
+    return slice(top, top + height), slice(left, left + width)
+
+
 class Motion(NamedTuple):
     velocity: list[float]  # in the layout's x and y, for each unit of time
     on_ground: bool  # whether each cell also has a level that stands still
@@ -163,20 +181,13 @@ class Stack:
         A smaller one can be asked for, of about so many `cells`.
         """
         (count, rows, columns), layout = self.images.shape, self.layout
-        area, most = max(_LEAST_AREA, _CELLS // count), _MOST_CELLS
+        area, most = learning_area(count), _MOST_CELLS
         if cells is not None:
             area = max(_LEAST_AREA // 4, cells // count)
             most = max(cells, _LEAST_IMAGES * area)
         last = slice(-(most // min(area, rows * columns)), None)
-        height = min(rows, max(int(area**0.5), area // columns))
-        width = min(columns, area // height)
-        seen = numpy.pad((~self.missing[last]).sum(0), (1, 0)).cumsum(0).cumsum(1)
-        counts = seen[height:, width:] - seen[:-height, width:]
-        counts -= seen[height:, :-width] - seen[:-height, :-width]
-        # Of the windows with nearly the most values, the most central.
-        corners = numpy.argwhere(counts >= 0.95 * counts.max())
-        top, left = corners[abs(2 * corners - counts.shape).sum(1).argmin()]
-        down, along = slice(top, top + height), slice(left, left + width)
+        down, along = best_seen((~self.missing[last]).sum(0), area)
+        height, width = down.stop - down.start, along.stop - along.start
         period = layout.period if width == columns else None
         every = numpy.arange(height * width)
         layout = layout._replace(x=layout.x[along], y=layout.y[down], cells=every, period=period)

@@ -17,6 +17,7 @@ from torch_stgp.pipeline.geometries.grids import GridEncoding
 from torch_stgp.pipeline.geometries.linked_stations import LinkedStationEncoding
 from torch_stgp.pipeline.geometries.series import SeriesEncoding
 from torch_stgp.pipeline.geometries.stations import StationEncoding
+from torch_stgp.support.layout import LARGE
 
 
 class PlaceEncoding(Protocol):
@@ -65,6 +66,12 @@ def encoding_for_panel(panel: Places, basis: str, linked: bool = False) -> type[
         return LinkedStationEncoding
     lattice = large_layout_of(panel) is not None if basis == "auto" else basis == "lattice"
     return GridEncoding if lattice else StationEncoding
+
+
+def takes_images(cells: int, basis: str) -> bool:
+    """Whether a grid with so many `cells` to estimate gets a lattice."""
+    require_basis(basis)
+    return cells > LARGE if basis == "auto" else basis == "lattice"
 
 
 def encoding_for_model(gp: SpatialTemporalGP, record: dict[str, Any]) -> type[PlaceEncoding]:

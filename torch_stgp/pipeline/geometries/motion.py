@@ -25,6 +25,14 @@ def heading_of(gp: SpatialTemporalGP, geometry: Any, panel: Panel) -> Heading | 
     return _heading(gp.spatial_kernel.velocity.tolist(), geometry.layout, panel)
 
 
+def cells_per_step(gp: SpatialTemporalGP, step: float | None) -> float:
+    """How far the field moves from one image to the next, along the faster axis."""
+    if not isinstance(lattice := gp.spatial_kernel, kernels.MovingLattice):
+        return 0.0
+    sizes = [axis.diff().abs().mean().item() for axis in (lattice.x, lattice.y)]
+    return float((abs(numpy.array(lattice.velocity.tolist())) / sizes).max() * (step or 1.0))
+
+
 def _heading(velocity: list[float], layout: Layout, panel: Panel) -> Heading:
     """The axes of a `layout` may be turned, flipped or sheared against the panel's coordinates."""
     nodes = layout.nodes()
