@@ -17,6 +17,7 @@ import gpytorch
 import images
 import measure
 import peers
+import tiles
 import torch
 import whole_jobs
 from joint_filter import joint_mlm
@@ -38,6 +39,7 @@ SUITES = {
     "lattice": [(6575, 64 * 62)],
 }
 JOBS = ("jobs", "busy", "rows", "ecad", "images", "radar", "million")  # of whole commands
+JOBS += ("world", "seams", "archive", "years")  # in tiles
 PEERS = ("celerite2", "joint", "dense", "kronecker", "kronecker+gradient")
 PATIENCE = {
     "colorado": 5,
@@ -268,6 +270,10 @@ def commands(suite: str, options: argparse.Namespace) -> Iterator[dict[str, Any]
         "images": lambda: images.satellites(public, folder, earlier(), options.skip),
         "radar": lambda: images.radar(public, folder, earlier()),
         "million": lambda: images.million(folder, earlier()),
+        "world": lambda: tiles.world(public, folder),
+        "seams": lambda: tiles.seams(public, folder),
+        "archive": lambda: tiles.archive(folder),
+        "years": lambda: tiles.years(folder),
     }[suite]()
     print()
     for name, row in timed:
@@ -290,9 +296,8 @@ def main() -> None:
     parser.add_argument("--ecad", type=Path, help="a file from convert_ecad.py")
     parser.add_argument("--earlier", default="6584698", help="the commit to time beside the jobs")
     options = parser.parse_args()
-    given = dict.fromkeys(("jobs", "busy", "rows", "images", "radar"), options.data) | {
-        "ecad": options.ecad
-    }
+    on_public_data = ("jobs", "busy", "rows", "images", "radar", "world", "seams")
+    given = dict.fromkeys(on_public_data, options.data) | {"ecad": options.ecad}
     options.suites = options.suites or [*SUITES, *filter(given.get, JOBS)]
     if lacking := [suite for suite in options.suites if not given.get(suite, True)]:
         parser.error(f"{lacking[0]} needs --{'ecad' if lacking[0] == 'ecad' else 'data'}")

@@ -32,6 +32,7 @@ STAGES = (
     "means",
     "variances",
     "baselines",
+    "tiles",
     "writing",
 )
 Row = dict[str, Any]

@@ -66,6 +66,7 @@ class Task:
     clock: Clock | None = None  # for daily profiles
     bare: bool = False  # whether the model must serve by itself, without what `estimate` adds
     idle: Idle | None = None  # the times of day that a `sample` leaves out
+    rough: bool = False  # whether it is one of many tiles, whose estimates are then blended
 
     def sample(self) -> tuple["Task", "Sample"]:
         """The part to learn from, and where it lies. No transform of the values changes it."""

@@ -36,6 +36,8 @@ from torch_stgp.training.search import Search
 from torch_stgp.training.starts import scale_mean, spread_of
 from torch_stgp.training.state import learning
 
+_ROUGH = 3e-3  # nats for each cell. In a quarter of the steps, a fit comes within a nat of its best
+
 
 def default_model(
     locations: Any,
@@ -188,7 +190,7 @@ def _fitted(network: Network, task: Task, kernel: Any, mean: Any) -> SpatialTemp
     checked = prior_of(gp).admit(*data)
     with torch.enable_grad(), learning(gp, checked):  # as `fit`, without its costly final loss
         search = Search(gp, checked, grid={}, progress=task.progress)
-        search.tolerance = 1e-3 if search.estimated else 1e-5
+        search.tolerance = _ROUGH if task.rough else 1e-3 if search.estimated else 1e-5
         search.run("mlm")
     gp.gaps = None
     return gp

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from operator import ge
 from typing import Any, NamedTuple
 
 import numpy
@@ -194,7 +195,7 @@ class Job:
 
     @cached_property
     def solver(self) -> Solver:
-        request = self.request
+        request, whole = self.request, (len(self._record), self.own_cells.sum())
         learning: Any = dict(request.learning)
         if self._on_images:
             learning["basis"] = "lattice"
@@ -207,6 +208,7 @@ class Job:
             on_images=self._on_images,
             budget=self._budget,
             model=self.model,
+            alone=not self._on_images and all(map(ge, self._cores, whole)),
         )
 
     @cached_property

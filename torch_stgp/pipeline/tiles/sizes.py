@@ -20,7 +20,7 @@ HALO, BLEND = 16, 12  # cells beyond a core that are read, and that are blended
 TIME_HALO, TIME_BLEND = 8, 4
 DISTANT_ROWS = 32  # from the rest of the record, which show each cell's level and cycles
 LEAST_AREA = 1600  # cells to learn from: before they get fewer, the first times are left out
-_LEAST_SIDE = 48  # of a core: before it gets smaller, the times are cut too
+_CUTTING_TIME = 1.25  # so much less work it must leave, since a whole record is the better
 STATIONS = 300  # in a core. A tile's cost grows as the cube of them, and its margin as the root
 _MOST_STATIONS = 3  # times as many, with the margin
 
@@ -71,33 +71,41 @@ class Budget(NamedTuple):
         self, rows: int, shape: tuple[int, ...], halo: int, most: int | None
     ) -> tuple[int, int, int]:
         """The lengths of a core: in time, and on each axis. It has at `most` so many cells."""
-        side = min(_LEAST_SIDE, math.isqrt(most or _LEAST_SIDE**2)) + 2 * halo
-        longest = self.images(math.prod(min(side, each) for each in shape))
-        length = self._span(rows, longest, DISTANT_ROWS)
-        read = rows if length == rows else min(rows, length + 2 * TIME_HALO + DISTANT_ROWS)
-        return length, *_sides(shape, self.area(read), halo, most)
+        cuts, length = [], rows
+        while length == rows or length >= 2 * TIME_HALO:
+            count = math.ceil(rows / length)
+            length = math.ceil(rows / count)
+            read = rows if count == 1 else min(rows, length + 2 * TIME_HALO + DISTANT_ROWS)
+            if sides := _sides(shape, self.area(read), halo, most):
+                cost = count * read * sides[0] * (1 if count == 1 else _CUTTING_TIME)
+                cuts.append((cost, length, *sides[1:]))
+            length = int(0.8 * length)
+        if not cuts:
+            raise self._too_little()
+        return min(cuts)[1:]
 
     def cores_of_stations(self, rows: int, count: int, most: int | None) -> tuple[int, int]:
         """The times and the stations of a core, out of `count`."""
         core = most or STATIONS
         if not most and count <= _MOST_STATIONS * core and self.rows(count) >= rows:
             return rows, count
-        return self._span(rows, self.rows(min(count, _MOST_STATIONS * core)), 0), core
+        if rows <= (longest := self.rows(min(count, _MOST_STATIONS * core))):
+            return rows, core
+        if longest < 3 * TIME_HALO:
+            raise self._too_little()
+        return math.ceil(rows / math.ceil(rows / (longest - 2 * TIME_HALO))), core
 
-    def _span(self, rows: int, longest: int, distant: int) -> int:
-        """Of equal ones, if a tile can read the `longest` number of all `rows`."""
-        if rows <= longest:
-            return rows
-        if (core := longest - 2 * TIME_HALO - distant) < TIME_HALO:
-            raise ValueError(
-                f"Not even the smallest tile fits in {gigabytes(self.memory)}. Give each worker "
-                "more `memory`, or ask for less."
-            )
-        return math.ceil(rows / math.ceil(rows / core))
+    def _too_little(self) -> ValueError:
+        return ValueError(
+            f"Not even one tile fits in {gigabytes(self.memory)}. Give each worker more `memory`, "
+            "or ask for less."
+        )
 
 
-def _sides(shape: tuple[int, ...], area: int, halo: int, most: int | None) -> tuple[int, int]:
-    """The height and width of the cores that read the fewest cells, each at most `area`."""
+def _sides(
+    shape: tuple[int, ...], area: int, halo: int, most: int | None
+) -> tuple[int, int, int] | None:
+    """The fewest cells that all cores can read, each at most `area`; and their height and width."""
 
     def cuts(length: int) -> list[tuple[int, int, int]]:
         """For each number of cores: their length, the most that one reads, and what all read."""
@@ -113,4 +121,4 @@ def _sides(shape: tuple[int, ...], area: int, halo: int, most: int | None) -> tu
         for along in cuts(shape[1])
         if down[1] * along[1] <= area and down[0] * along[0] <= (most or area)
     ]
-    return min(fitting)[1:]
+    return min(fitting, default=None)

@@ -60,6 +60,7 @@ class Solver:
         samples: By quantity, values from all the data.
         angles: For each quantity that is a direction, where its range of 360 degrees starts.
         on_images: Whether the places are cells of a lattice. Those share one `model`.
+        alone: Whether one tile has all the data. It then works just as a job without tiles does.
     """
 
     steps: int
@@ -69,7 +70,8 @@ class Solver:
     angles: Mapping[str, float]
     on_images: bool
     budget: Budget
-    model: PanelModel | None = None
+    model: PanelModel | None
+    alone: bool
 
     @property
     def fields(self) -> list[str]:
@@ -127,7 +129,8 @@ class Solver:
     def _prepared(self, panels: dict[str, Panel]) -> Prepared:
         learning: Learning = {"device": own_device(), **self.learning, "progress": False}
         model, places = self.model and opened_model(self.model, learning), all_places(panels)
-        return Prepared(panels, places, model, learning, len(self.samples) > 1, self.samples)
+        samples = {} if self.alone else self.samples
+        return Prepared(panels, places, model, learning, len(self.samples) > 1, samples)
 
     def _estimates(self, tile: Tile, loaded: Loaded) -> Iterator[tuple["_Columns", Any]]:
         """Other places take memory of their own, so they go a batch at a time."""
