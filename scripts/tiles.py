@@ -4,6 +4,7 @@ import re
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -92,14 +93,15 @@ def seam(tiled: xarray.Dataset, whole: xarray.Dataset, field: str) -> float:
 
 
 def picture(tiled: xarray.Dataset, whole: xarray.Dataset, path: Path) -> None:
-    """Of the image with the most gaps."""
-    row = int((whole.observed.isnull() & whole["mean"].notnull()).values.sum((1, 2)).argmax())
-    figure = Figure((13, 9), layout="constrained")
-    for field, panes in zip(("mean", "sd"), figure.subplots(2, 2), strict=True):
+    """Of the image with the most gaps, and of one with a usual number."""
+    order = whole.observed.count(whole.observed.dims[1:]).values.argsort()
+    figure = Figure((13, 16), layout="constrained")
+    shown = product((order[0], order[len(order) // 2]), ("mean", "sd"))
+    for (row, field), panes in zip(shown, figure.subplots(4, 2), strict=True):
         low, high = numpy.nanpercentile(whole[field][row], [0.5, 99.5])
         for (name, each), axes in zip({"whole": whole, "tiles": tiled}.items(), panes, strict=True):
             drawn = axes.imshow(each[field][row], vmin=low, vmax=high, origin="lower")
-            axes.set_title(f"{field}, {name}")
+            axes.set_title(f"{field} of image {row + 1}, {name}")
         figure.colorbar(drawn, ax=panes)
     plots.save(figure, path)
 

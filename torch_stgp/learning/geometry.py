@@ -26,6 +26,13 @@ class Heading(TypedDict):
     latitude: float | None  # at which it holds, if they are geographic
 
 
+class InCommon(TypedDict):
+    """What a fill finds from its images. Tiles share it, or their error bars would not meet."""
+
+    level: float  # from which anomalies count
+    patterns: dict[str, Any] | None  # the free covariance between the images, if there is one
+
+
 class Choices(TypedDict, total=False):
     """What learning chose. A key is absent where its question did not arise."""
 
@@ -44,6 +51,7 @@ class Choices(TypedDict, total=False):
     idle_value: float  # what every reading is where that size is 0
     usual_error: float  # the known variance of a usual reading
     rows: int  # that were learnt from, if they were not all
+    tiles: InCommon  # only while the model is applied to a tile. It is never saved
 
 
 class Learnt(NamedTuple):

@@ -144,6 +144,8 @@ class Conditioned:
         known = known if isinstance(own, slice) else known[own] & (own >= 0)
         if calibration.curves and known.any():
             usual = self.geometry.usual(gp, self._choices, question)
+            if shared := self._choices.get("tiles"):
+                usual = usual._replace(mean=numpy.array(shared["level"]))
             of_cells = predictors_of_cells(
                 question.query, calibration.periods, found.mean, usual, self.transform
             )

@@ -150,6 +150,11 @@ class Joint:
     def members(self, name: str) -> list[Conditioned]:
         return [self._given[key] for key in self._keys[name]]
 
+    @property
+    def given(self) -> Mapping[str, Conditioned]:
+        """By the name of each member. A model without members has that of its quantity."""
+        return self._given
+
     def _guide(self, given: Conditioned, places: Places | None) -> Guide | None:
         help = given.model.help
         if not (helpers := [key for key in (help.weights if help else ()) if key in self._given]):

@@ -46,6 +46,43 @@ def moved(gp: SpatialTemporalGP, stack: Stack) -> Any:
     return copied
 
 
+def _no_more_variable(gp: Any, learnt: Any) -> Any:
+    """A model that was `moved` to a smaller grid than that of the `learnt` one.
+
+    There the level of an image would vary the more, the fewer cells share it.
+    """
+    old, new = (each.spatial_kernel.spectrum() for each in (learnt, gp))
+    terms = [[k for k in each.modules() if isinstance(k, kernels.ByScale)] for each in (learnt, gp)]
+    for before, after in zip(*terms, strict=True) if len(new) < len(old) else ():
+        was, now = (
+            k.log_weights(d / d.sum())[0].exp() * d / len(d)
+            for k, d in [(before, old), (after, new)]
+        )
+        factor = 1 - (now.sum() - was.sum()) / now[new.argmax()]
+        weights = after.weights.detach().clone()
+        weights[-1] *= factor.clamp(len(new) / len(old), 1.0)
+        after.weights = weights
+    return gp
+
+
+def patterns_of(
+    gp: SpatialTemporalGP, stack: Stack, choices: Choices, seed: int
+) -> Patterns | None:
+    """In the units of the `stack`, if learning has chosen them and these images can have them."""
+    if not (choices.get("patterns") and can_have_patterns(stack, window := stack.window())):
+        return None
+    with stage("Learning the images' covariance"):
+        start, (window, _, spread) = moved(gp, window).cpu(), window.standardised()
+        start.mean, start.noise = None, start.noise / spread**2
+        start.temporal_kernel = start.temporal_kernel * spread**-2
+        imputer = window.imputer(gp.raw_noise.device, seed)
+        spectra = Spectra(start.spatial_kernel, window.times)
+        for _ in each(range(_ROUNDS)):
+            found = Patterns.fitted(spectra, window, imputer.replicated(start, window.replicates))
+            start = found.model(spectra.lattice)
+    return found._replace(weights=found.weights * spread**2, noise=found.noise * spread**2)
+
+
 @dataclass(frozen=True, eq=False)
 class Estimator:
     """Conditions `gp` on a `stack`. The `choices` of its learning say how."""
@@ -61,26 +98,18 @@ class Estimator:
 
     @cached_property
     def _stationary(self) -> Any:
-        return moved(self.gp, self.stack)
+        gp = moved(self.gp, self.stack)
+        return _no_more_variable(gp, self.gp) if "tiles" in self.choices else gp
 
     def _with_patterns(self) -> SpatialTemporalGP | None:
-        stack, gp = self.stack, self._stationary
-        if not (
-            self.choices.get("patterns") and can_have_patterns(stack, window := stack.window())
-        ):
+        gp = self._stationary
+        if (shared := self.choices.get("tiles")) is None:
+            found = patterns_of(gp, self.stack, self.choices, self._settings.seed)
+        else:
+            found = Patterns.from_record(shared["patterns"]) if shared["patterns"] else None
+        if found is None or len(self.stack.times) < 2 or not found.covers(self.stack.times):
             return None
-        with stage("Learning the images' covariance"):
-            start, (window, _, spread) = moved(gp, window).cpu(), window.standardised()
-            start.mean, start.noise = None, start.noise / spread**2
-            start.temporal_kernel = start.temporal_kernel * spread**-2
-            imputer = window.imputer(gp.raw_noise.device, self._settings.seed)
-            spectra = Spectra(start.spatial_kernel, window.times)
-            for _ in each(range(_ROUNDS)):
-                found = Patterns.fitted(
-                    spectra, window, imputer.replicated(start, window.replicates)
-                )
-                start = found.model(spectra.lattice)
-        free = found.model(gp.spatial_kernel, spread**2)
+        free = found.model(gp.spatial_kernel)
         free.mean = gp.mean
         return free.to(gp.raw_noise.device)
 

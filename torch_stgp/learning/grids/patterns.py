@@ -4,7 +4,7 @@ Two images a year apart may be more alike than two a day apart, through the angl
 weather, which no function of the time between them can say.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -89,6 +89,18 @@ class Patterns(NamedTuple):
         weights[0] -= noise / knots
         amplitudes = torch.cat([scales[None], vectors.mT[:kept] * scales])
         return cls(times, amplitudes, knots, weights, noise.item())
+
+    def record(self) -> dict[str, Any]:
+        return {n: each.tolist() if n != "noise" else each for n, each in self._asdict().items()}
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> "Patterns":
+        arrays = {n: torch.tensor(record[n], dtype=torch.float64) for n in cls._fields[:-1]}
+        return cls(**arrays, noise=record["noise"])
+
+    def covers(self, times: Tensor) -> bool:
+        nearest = (times[:, None] - self.times).abs().amin(1)
+        return bool((nearest < 1e-6 * self.times.diff().min()).all())
 
     def model(self, lattice: kernels.Lattice, variance: float = 1.0) -> SpatialTemporalGP:
         """For images of that `variance`, on a lattice with cells like those it was fitted on."""

@@ -12,11 +12,14 @@ from torch_stgp.data.graphs import Links
 from torch_stgp.data.layout import layout_of, locate
 from torch_stgp.data.panel import Panel
 from torch_stgp.data.places import Places
-from torch_stgp.learning.geometry import Choices
+from torch_stgp.learning.geometry import Choices, InCommon
+from torch_stgp.learning.grids.applying import as_learnt
+from torch_stgp.learning.grids.estimate import moved, patterns_of
 from torch_stgp.learning.grids.geometry import Grid
 from torch_stgp.learning.grids.slant import shifted, slant_of, slanted
 from torch_stgp.learning.grids.stack import Stack
 from torch_stgp.model import SpatialTemporalGP
+from torch_stgp.support.entry import entry_point
 from torch_stgp.support.layout import JITTER, Layout
 
 
@@ -93,6 +96,16 @@ class GridEncoding:
 
     def in_brief(self, gp: SpatialTemporalGP, choices: Choices) -> str:
         return "It treats the data as images on a grid, in which nearby cells are alike."
+
+
+@entry_point
+@torch.no_grad()
+def in_common(given: Any) -> InCommon:
+    """For all tiles, from a model that is `Conditioned` on the images that it was learnt from."""
+    gp, choices = given.model.gp, given.model.choices or {}
+    stack = as_learnt(gp, choices, Stack.of(given.geometry.layout, given.times, given.values))
+    found = patterns_of(moved(gp, stack), stack, choices, given.seed)
+    return InCommon(level=float(numpy.nanmean(given.values)), patterns=found and found.record())
 
 
 def _layout(panel: Places) -> Layout:

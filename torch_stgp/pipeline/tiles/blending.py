@@ -32,8 +32,8 @@ class Overlap(NamedTuple):
     Attributes:
         gaps: How many were filled.
         shared: How many of those have several tiles.
-        means: The squared range of their means, in standard deviations.
-        deviations: The squared logarithm of their largest deviation over their smallest.
+        means: The range of their means, in standard deviations.
+        deviations: The logarithm of their largest deviation over their smallest.
     """
 
     gaps: int = 0
@@ -48,10 +48,10 @@ class Overlap(NamedTuple):
     def sentence(self) -> str:
         if not self.shared:
             return "No gap lies where tiles overlap."
-        means, ratio = ((each / self.shared) ** 0.5 for each in (self.means, self.deviations))
+        means, ratio = self.means / self.shared, self.deviations / self.shared
         return (
-            f"Where tiles overlap, their means typically differed by {means:.2f} standard "
-            f"deviations, and their error bars by {math.expm1(ratio):.0%}."
+            f"Where tiles overlap, their means differed by {means:.2f} standard deviations "
+            f"on average, and their error bars by {math.expm1(ratio):.0%}."
         )
 
 
@@ -159,8 +159,8 @@ class _Sum:
             fields[names.index("filled")] = numpy.where(gaps, fields[_MEAN], fields[_OBSERVED])
         fields[-1] = numpy.where(shared, self._most[0] - self._least[0], numpy.nan)
         compared = gaps & shared & (self._least[1] > 0)
-        means = (fields[-1][compared] / fields[_SD][compared]) ** 2
-        deviations = numpy.log(self._most[1][compared] / self._least[1][compared]) ** 2
+        means = fields[-1][compared] / fields[_SD][compared]
+        deviations = numpy.log(self._most[1][compared] / self._least[1][compared])
         return fields, Overlap(
             int(gaps.sum()), len(means), float(means.sum()), float(deviations.sum())
         )

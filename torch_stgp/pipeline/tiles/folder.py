@@ -4,7 +4,7 @@ Beside the output, OUT.unfinished holds:
 
     job.json        what identifies the job. Only a folder with this file is ever removed
     survey.npz      the first pass
-    model.pt        any model that the tiles share, and in shared.json what learning it said
+    model.pt        any model that the tiles share, and in shared.json what else they share
     pieces/C/T.npz  the estimates of tile T in chunk C, until that chunk is written
     tiles/T.json    that tile T is done, and what it said
     chunks/C.json   that chunk C is written, and how far its tiles disagreed
@@ -27,6 +27,7 @@ from torch_stgp.pipeline.panel_model import PanelModel
 from torch_stgp.pipeline.tiles.accounts import Account
 from torch_stgp.pipeline.tiles.blending import Chunk, Piece
 from torch_stgp.pipeline.tiles.job import Done, Job
+from torch_stgp.pipeline.tiles.solving import Shared
 from torch_stgp.pipeline.tiles.survey import Survey
 from torch_stgp.support.atomic import remove_folder, replacing
 
@@ -122,12 +123,13 @@ class Folder:
             return None
         learnt = self.path / "model.pt"
         model = job.model or (PanelModel.load(learnt) if learnt.exists() else None)
-        return replace(job, model=model, shared=Account.from_record(_read(path)))
+        common, account = _read(path)
+        return replace(job, shared=Shared(model, common, Account.from_record(account)))
 
     def keep_model(self, job: Job) -> None:
         if job.model and not job.request.model:
             job.model.save(self.path / "model.pt")
-        _write(self.path / "shared.json", job.shared.record())
+        _write(self.path / "shared.json", [job.shared.common, job.shared.account.record()])
 
     def tiles(self) -> dict[int, Account]:
         """Those that are done."""

@@ -27,7 +27,7 @@ from torch_stgp.pipeline.preparing import Learning, opened_model, require_as_lea
 from torch_stgp.pipeline.tiles import patches, sizes, spans
 from torch_stgp.pipeline.tiles.accounts import Account, once_each
 from torch_stgp.pipeline.tiles.blending import Blender, Chunk, Chunks, Piece
-from torch_stgp.pipeline.tiles.solving import Load, Solver, Tile
+from torch_stgp.pipeline.tiles.solving import Load, Shared, Solver, Tile
 from torch_stgp.pipeline.tiles.survey import Survey
 from torch_stgp.pipeline.tiles.workers import Call, results_of
 from torch_stgp.support import progress
@@ -87,12 +87,16 @@ class Reach(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """Nothing about it depends on the number of workers. All tiles use the `model`, if any."""
+    """Nothing about it depends on the number of workers."""
 
     request: Request
     survey: Survey
-    model: PanelModel | None
-    shared: Account  # of learning that model, or testing it
+    shared: Shared
+
+    @property
+    def model(self) -> PanelModel | None:
+        """That of all tiles, unless each learns its own."""
+        return self.shared.model
 
     @classmethod
     def surveyed(cls, request: Request, survey: Survey) -> "Job":
@@ -107,7 +111,7 @@ class Job:
             *(f"In part of the data: {n}" for n in once_each([survey.notes])),
         ]
         model = request.model and opened_model(request.model, {"device": "cpu"})
-        return cls(request, survey, model, Account.of(said, [], {}))
+        return cls(request, survey, Shared(model, {}, Account.of(said, [], {})))
 
     def with_model(self, client: Any) -> "Job":
         """Images share one, which is learnt where they are best seen. Stations learn their own."""
@@ -120,21 +124,25 @@ class Job:
             own = {name: cells[mask[cells]] for name, mask in self._wanted.items()}
             load, data = self.request.source.part(rows, window)
             call = Call(partial(self.solver.learn, load, own), data)
-            ((model, account),) = results_of(client, [call])
-        shared = account._replace(notes=self.shared.notes + account.notes)
-        return replace(self, model=model, shared=shared)
+            ((model, common, account),) = results_of(client, [call])
+        account = account._replace(notes=self.shared.account.notes + account.notes)
+        return replace(self, shared=Shared(model, common, account))
 
     def _block_to_learn_from(self) -> tuple[Array, Window]:
         """The last rows with values, in the window where every quantity is best seen."""
         counts, budget = self.survey.counts.clip(0), self._budget._replace(learning=True, steps=0)
         longest = max(2, budget.images(min(sizes.LEAST_AREA, len(counts[0]))))
         rows = self._rows_read[-min(longest, self.request.learning.get("learn_last") or longest) :]
+        area = min(learning_area(len(rows)), budget.area(len(rows)))
         if rows[-1] - rows[0] < longest:  # empty ones show the step, and cost little
             rows = numpy.arange(rows[0], rows[-1] + 1)
-        scores = counts.min(0) * len(counts) + counts.max(0)
-        area = min(learning_area(len(rows)), budget.area(len(rows)))
-        down, along = best_seen(scores.reshape(self.request.source.outline.shape), area)
-        return rows, (numpy.r_[down], numpy.r_[along])
+        shape = self.request.source.outline.shape
+        scores = (counts.min(0) * len(counts) + counts.max(0)).reshape(shape)
+        box = [
+            slice(each.min(), each.max() + 1) for each in self.own_cells.reshape(shape).nonzero()
+        ]
+        best = best_seen(scores[tuple(box)], area)
+        return rows, tuple(each.start + numpy.r_[own] for each, own in zip(box, best, strict=True))
 
     @property
     def _rows_read(self) -> Array:
@@ -208,6 +216,7 @@ class Job:
             on_images=self._on_images,
             budget=self._budget,
             model=self.model,
+            common=self.shared.common,
             alone=not self._on_images and all(map(ge, self._cores, whole)),
         )
 

@@ -43,7 +43,7 @@ class Outcome(NamedTuple):
         cls, job: Job, tiles: Mapping[int, Account], chunks: Mapping[Chunk, Sequence[Any]]
     ) -> "Outcome":
         """From what each of them has said. It warns of what the tiles warned of."""
-        account = summed([tiles[number] for number in sorted(tiles)], job.shared)
+        account = summed([tiles[number] for number in sorted(tiles)], job.shared.account)
         in_order = [chunks[chunk] for chunk in sorted(chunks)]
         overlaps = {n: Overlap.total(c[k] for c in in_order) for k, n in enumerate(job.quantities)}
         outcome = cls(job, account, overlaps if chunks else {})

@@ -21,7 +21,7 @@ TIME_HALO, TIME_BLEND = 8, 4
 DISTANT_ROWS = 32  # from the rest of the record, which show each cell's level and cycles
 LEAST_AREA = 1600  # cells to learn from: before they get fewer, the first times are left out
 _CUTTING_TIME = 1.25  # so much less work it must leave, since a whole record is the better
-STATIONS = 300  # in a core. A tile's cost grows as the cube of them, and its margin as the root
+STATIONS = 150  # in a core. With twice as many, a world network takes as long and is no better
 _MOST_STATIONS = 3  # times as many, with the margin
 
 

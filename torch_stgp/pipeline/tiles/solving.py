@@ -12,8 +12,10 @@ from torch_stgp.data.layout import layout_of
 from torch_stgp.data.panel import Panel
 from torch_stgp.data.parts.source import Loaded
 from torch_stgp.data.places import Places, changed
+from torch_stgp.learning.geometry import InCommon
 from torch_stgp.pipeline.estimates import Estimates, JointEstimates, quantile_names
 from torch_stgp.pipeline.estimating import estimate
+from torch_stgp.pipeline.geometries.grids import in_common
 from torch_stgp.pipeline.joint import Joint, sentences_on
 from torch_stgp.pipeline.panel_model import PanelModel
 from torch_stgp.pipeline.preparing import Learning, Prepared, opened_model
@@ -43,6 +45,14 @@ class Tile(NamedTuple):
     later: int = 0
 
 
+class Shared(NamedTuple):
+    """What is settled before any tile, and the `account` of that. See `Solver`."""
+
+    model: PanelModel | None
+    common: Mapping[str, InCommon]
+    account: Account
+
+
 class Solved(NamedTuple):
     """`fields` are (quantities, fields, the span's targets, the patch's targets)."""
 
@@ -60,6 +70,7 @@ class Solver:
         samples: By quantity, values from all the data.
         angles: For each quantity that is a direction, where its range of 360 degrees starts.
         on_images: Whether the places are cells of a lattice. Those share one `model`.
+        common: What they also share, for each member of that model.
         alone: Whether one tile has all the data. It then works just as a job without tiles does.
     """
 
@@ -71,6 +82,7 @@ class Solver:
     on_images: bool
     budget: Budget
     model: PanelModel | None
+    common: Mapping[str, InCommon]
     alone: bool
 
     @property
@@ -78,7 +90,7 @@ class Solver:
         usual = ["observed", "mean", "sd", "lower", "upper", *["filled"] * (not self.steps)]
         return [*usual, "median", *quantile_names(self.quantiles)]
 
-    def learn(self, load: Load, cells: dict[str, Array], data: Any) -> tuple[PanelModel, Account]:
+    def learn(self, load: Load, cells: dict[str, Array], data: Any) -> Shared:
         """The model of all tiles, from these `cells`. One that was given is only tested there."""
         with quietly() as caught:
             prepared = self._prepared(self._modelled(load(data), cells).panels)
@@ -87,7 +99,9 @@ class Solver:
             for name in () if self.steps else prepared.panels:
                 scores[name] = joint.validation(name, prepared.model is None)
             notes = list(sentences_on(model, prepared.panels)) * (len(self.samples) > 1)
-        return opened_model(model, {"device": "cpu"}), Account.of(notes, caught, scores)
+            common = {key: in_common(each) for key, each in joint.given.items()}
+        account = Account.of(notes, caught, scores)
+        return Shared(opened_model(model, {"device": "cpu"}), common, account)
 
     def solve(self, load: Load, tile: Tile, data: Any) -> Solved:
         span, patch, names = tile.span, tile.patch, list(self.samples)
@@ -129,6 +143,7 @@ class Solver:
     def _prepared(self, panels: dict[str, Panel]) -> Prepared:
         learning: Learning = {"device": own_device(), **self.learning, "progress": False}
         model, places = self.model and opened_model(self.model, learning), all_places(panels)
+        model = model and _with_common(model, self.common)
         samples = {} if self.alone else self.samples
         return Prepared(panels, places, model, learning, len(self.samples) > 1, samples)
 
@@ -175,6 +190,18 @@ class _Columns(NamedTuple):
 
     targets: Any
     estimates: Any
+
+
+def _with_common(model: PanelModel, common: Mapping[str, InCommon]) -> PanelModel:
+    def told(member: PanelModel, own: InCommon | None) -> PanelModel:
+        choices: Any = {**(member.choices or {}), "tiles": own}
+        return member if own is None else replace(member, choices=choices)
+
+    if not model.members:
+        return told(model, next(iter(common.values()), None))
+    return replace(
+        model, members={k: told(each, common.get(k)) for k, each in model.members.items()}
+    )
 
 
 def _by_name(found: Any, panels: dict[str, Panel]) -> dict[str, Estimates]:
