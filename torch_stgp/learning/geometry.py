@@ -30,6 +30,7 @@ class InCommon(TypedDict):
     """What a fill finds from its images. Tiles share it, or their error bars would not meet."""
 
     level: float  # from which anomalies count
+    contrast: float  # the model's own kind of it, over the steady kind that tiles use
     patterns: dict[str, Any] | None  # the free covariance between the images, if there is one
 
 
@@ -42,6 +43,7 @@ class Choices(TypedDict, total=False):
     window: list[int]  # the images, rows and columns that were learnt from
     patterns: bool  # whether a free covariance between images won
     contrast: float  # a further factor on deviations that follow the contrast of images
+    steady_contrast: bool  # how that contrast is measured: see `error_bars.contrast`
     gain: float  # the share of the error in hidden cells that a challenger took off
     heading: Heading  # of a field that moves
     slant: int  # the cells by which each row of a grid is shifted against the last
@@ -74,7 +76,7 @@ class Task:
     clock: Clock | None = None  # for daily profiles
     bare: bool = False  # whether the model must serve by itself, without what `estimate` adds
     idle: Idle | None = None  # the times of day that a `sample` leaves out
-    rough: bool = False  # whether it is one of many tiles, whose estimates are then blended
+    tiled: bool = False  # whether the model is for tiles, whose estimates are then blended
 
     def sample(self) -> tuple["Task", "Sample"]:
         """The part to learn from, and where it lies. No transform of the values changes it."""

@@ -90,7 +90,7 @@ def fit_panel(
         seed=seed,
         progress=progress,
         clock=time.clock(panel.calendar, period),
-        rough=sample is not None,
+        tiled=sample is not None,
     )
     plan_for(rows, task.geometry).require_memory(task.device)
     with job(progress):

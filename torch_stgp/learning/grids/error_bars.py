@@ -92,43 +92,46 @@ def _depths_on_torus(missing: Array) -> Array:
     return depths[widths[0] : -widths[0], widths[1] : -widths[1]]
 
 
-def _unshared(stack: Stack, images: Array) -> Array:
-    """In the frame, and less what other images would tell of them, which is no error.
+def _less_their_mean(images: Array) -> Array:
+    seen = ~numpy.isnan(images)
+    return images - images.sum(0, where=seen) / seen.sum(0, dtype=images.dtype).clip(1)
 
-    At rest that is their mean. In motion it is the image before, so a wrong velocity shows too.
+
+def _roughness(stack: Stack, images: Array, steady: bool) -> tuple[Array, Array]:
+    """Sums of absolute second differences in each cell of the frame, by lag; and their counts.
+
+    What other images would tell of them is no error, and is left out. At rest that is their mean.
+    In motion it is the image before, so a wrong velocity shows too.
     """
+    shared = stack.velocity is None and len(images) > 2
     if stack.velocity is not None and len(images) > 1:
         above = images if stack.levels is None else images - stack.levels
-        changes = above - carried(stack.times.numpy(), above, stack.velocity / stack.steps)
-        changes[0] = changes[1]
-        images = changes
-    elif len(images) > 2:
-        seen = ~numpy.isnan(images)
-        images = images - images.sum(0, where=seen) / seen.sum(0).clip(1)
-    return stack.to_frame(images, numpy.nan)
-
-
-def _roughness(images: Array) -> tuple[Array, Array]:
-    """Sums of absolute second differences in each cell, for each lag, and their counts."""
-    images = images.astype(numpy.float32)
+        images = above - carried(stack.times.numpy(), above, stack.velocity / stack.steps)
+        images[0] = images[1]
+    elif shared:
+        images = images - numpy.nanmean(images) if steady else _less_their_mean(images)
+    images = stack.to_frame(images, numpy.nan).astype(numpy.float32)
     sums, counts = numpy.zeros((2, len(_LAGS), *images.shape), numpy.float32)
     for k, lag in enumerate(_LAGS):
         for axis in (1, 2):
             lines, total, count = (each.swapaxes(1, axis) for each in (images, sums[k], counts[k]))
-            bends = abs(lines[:, 2 * lag :] - 2 * lines[:, lag:-lag] + lines[:, : -2 * lag])
+            bends = lines[:, 2 * lag :] - 2 * lines[:, lag:-lag] + lines[:, : -2 * lag]
+            bends = abs(_less_their_mean(bends) if shared and steady else bends)
             total[:, lag:-lag] += numpy.nan_to_num(bends)
             count[:, lag:-lag] += ~numpy.isnan(bends)
     return sums, counts.sum(0)
 
 
-def contrast(stack: Stack, replicate: Array) -> Array:
+def contrast(stack: Stack, replicate: Array, steady: bool = False) -> Array:
     """(N, R, C): how much more each image and region varies than its `replicate`, squared.
 
-    Regions move with the field.
+    Regions move with the field. The mean of the images jumps at the edge of every cloud, by as much
+    as their levels differ. That helps on real images, but it would differ by chance from tile to
+    tile. So a `steady` contrast takes the mean of their second differences, which has no jumps.
     """
     replicate = numpy.where(stack.missing, numpy.nan, replicate)
     (real, counts), (simulated, _) = (
-        _roughness(_unshared(stack, each)) for each in (stack.images, replicate)
+        _roughness(stack, each, steady) for each in (stack.images, replicate)
     )
     weights = (1 / simulated.sum((1, 2, 3), dtype=float).clip(1e-30)).astype(numpy.float32)
     real, simulated = (numpy.tensordot(weights, each, 1) for each in (real, simulated))

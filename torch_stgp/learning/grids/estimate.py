@@ -8,7 +8,7 @@ from typing import Any
 import numpy
 
 from torch_stgp import kernels
-from torch_stgp.learning.geometry import Choices
+from torch_stgp.learning.geometry import Choices, InCommon
 from torch_stgp.learning.grids import error_bars
 from torch_stgp.learning.grids.patterns import Patterns, can_have_patterns
 from torch_stgp.learning.grids.spectra import Spectra, units_of
@@ -20,6 +20,7 @@ from torch_stgp.solvers.gaps.settings import GapSettings, worst
 from torch_stgp.support.progress import each, stage
 
 _ROUNDS = 4  # to learn the images' covariance
+_DRAWS = 4  # to compare two kinds of contrast on
 
 Array = numpy.ndarray
 
@@ -65,7 +66,7 @@ def _no_more_variable(gp: Any, learnt: Any) -> Any:
     return gp
 
 
-def patterns_of(
+def _patterns_of(
     gp: SpatialTemporalGP, stack: Stack, choices: Choices, seed: int
 ) -> Patterns | None:
     """In the units of the `stack`, if learning has chosen them and these images can have them."""
@@ -81,6 +82,24 @@ def patterns_of(
             found = Patterns.fitted(spectra, window, imputer.replicated(start, window.replicates))
             start = found.model(spectra.lattice)
     return found._replace(weights=found.weights * spread**2, noise=found.noise * spread**2)
+
+
+def in_common(gp: SpatialTemporalGP, stack: Stack, choices: Choices, seed: int) -> InCommon:
+    """For all tiles, from one `stack` among their images."""
+    own, contrast = moved(gp, stack), 1.0
+    found = _patterns_of(own, stack, choices, seed)
+    if stack.velocity is None and not choices.get("steady_contrast"):
+        own = own if found is None else found.model(own.spatial_kernel).to(gp.raw_noise.device)
+        draws = simulate(own, own.spatial_kernel.locations, stack.times, _DRAWS, seed).cpu().numpy()
+        usual, steady = (
+            numpy.log(
+                [error_bars.contrast(stack, each.reshape(stack.shape), kind) for each in draws]
+            )
+            for kind in (False, True)
+        )
+        contrast = float(numpy.exp((usual - steady).mean()))
+    level = float(numpy.nanmean(stack.images))
+    return InCommon(level=level, contrast=contrast, patterns=found and found.record())
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +123,7 @@ class Estimator:
     def _with_patterns(self) -> SpatialTemporalGP | None:
         gp = self._stationary
         if (shared := self.choices.get("tiles")) is None:
-            found = patterns_of(gp, self.stack, self.choices, self._settings.seed)
+            found = _patterns_of(gp, self.stack, self.choices, self._settings.seed)
         else:
             found = Patterns.from_record(shared["patterns"]) if shared["patterns"] else None
         if found is None or len(self.stack.times) < 2 or not found.covers(self.stack.times):
@@ -135,7 +154,10 @@ class Estimator:
                     own = error_bars.pooled(own, stack, self._settings.samples)
                 nodes, seed = gp.spatial_kernel.locations, self._settings.seed
                 replicate = simulate(gp, nodes, stack.times, 1, seed).cpu().numpy()
-                own *= error_bars.contrast(stack, replicate.reshape(own.shape))
+                shared = self.choices.get("tiles")
+                steady = bool(shared or self.choices.get("steady_contrast"))
+                own *= error_bars.contrast(stack, replicate.reshape(own.shape), steady)
+                own *= shared["contrast"] if shared else 1.0
                 variance[rows] = own.reshape(len(own), -1) * self.choices.get("contrast", 1) ** 2
         return Answer(mean, variance, report)
 

@@ -136,7 +136,7 @@ class GridLearner:
         sampled = visible.cropped(imputed.errors.square().mean(0))
         pooled = error_bars.pooled(sampled, visible, len(imputed.errors))[hidden]
         replicate = visible.cropped(imputed.replicates[0] + imputed.errors[0])
-        local = pooled * error_bars.contrast(visible, replicate)[hidden]
+        local = pooled * error_bars.contrast(visible, replicate, self._task.tiled)[hidden]
         self._widths = [Errors(errors, each).width() for each in (pooled, local)]
         return Errors(errors, local)
 
@@ -156,6 +156,8 @@ class GridLearner:
         gp = self._gp(model, lattice, self.spread**2)
         gp.mean = whole.mean()
         choices = self._choices | Choices(contrast=width / plain)
+        if self._task.tiled:
+            choices["steady_contrast"] = True
         return Learnt(gp.to(self._task.device), [plain, max(plain, 1.0)], choices)
 
 

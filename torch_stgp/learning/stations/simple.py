@@ -190,7 +190,7 @@ def _fitted(network: Network, task: Task, kernel: Any, mean: Any) -> SpatialTemp
     checked = prior_of(gp).admit(*data)
     with torch.enable_grad(), learning(gp, checked):  # as `fit`, without its costly final loss
         search = Search(gp, checked, grid={}, progress=task.progress)
-        search.tolerance = _ROUGH if task.rough else 1e-3 if search.estimated else 1e-5
+        search.tolerance = _ROUGH if task.tiled else 1e-3 if search.estimated else 1e-5
         search.run("mlm")
     gp.gaps = None
     return gp

@@ -13,8 +13,8 @@ from torch_stgp.data.layout import layout_of, locate
 from torch_stgp.data.panel import Panel
 from torch_stgp.data.places import Places
 from torch_stgp.learning.geometry import Choices, InCommon
+from torch_stgp.learning.grids import estimate
 from torch_stgp.learning.grids.applying import as_learnt
-from torch_stgp.learning.grids.estimate import moved, patterns_of
 from torch_stgp.learning.grids.geometry import Grid
 from torch_stgp.learning.grids.slant import shifted, slant_of, slanted
 from torch_stgp.learning.grids.stack import Stack
@@ -104,8 +104,7 @@ def in_common(given: Any) -> InCommon:
     """For all tiles, from a model that is `Conditioned` on the images that it was learnt from."""
     gp, choices = given.model.gp, given.model.choices or {}
     stack = as_learnt(gp, choices, Stack.of(given.geometry.layout, given.times, given.values))
-    found = patterns_of(moved(gp, stack), stack, choices, given.seed)
-    return InCommon(level=float(numpy.nanmean(given.values)), patterns=found and found.record())
+    return estimate.in_common(gp, stack, choices, given.seed)
 
 
 def _layout(panel: Places) -> Layout:
