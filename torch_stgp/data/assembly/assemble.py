@@ -52,6 +52,13 @@ def with_notes(readings: Readings, options: ReadOptions, notes: list[str]) -> Re
     return changed(readings, notes=tuple(notes), origin=origin)
 
 
+def note_on_empty_cells(count: int) -> str:
+    return (
+        f"{count:,} grid cells never have a value (land, say), and are left empty. "
+        "Pass `fill_empty=True` to estimate them."
+    )
+
+
 def _require_values(present: Array) -> None:
     if not present.any():
         raise ValueError("There is no value to work with: every one is missing.")
@@ -132,10 +139,7 @@ def _from_block(block: Block, options: ReadOptions, notes: list[str]) -> Reading
     _require_values(seen := ~numpy.isnan(table).all(0) & keep)
     masked = places.grid is not None and len(table) > 1 and not options.fill_empty
     if masked and (empty := int((keep & ~seen).sum())):
-        notes.append(
-            f"{empty:,} grid cells never have a value (land, say), and are left empty. "
-            "Pass `fill_empty=True` to estimate them."
-        )
+        notes.append(note_on_empty_cells(empty))
     readings = Readings(times=times, values=table, **fields_of(places), **quantity._asdict())
     keep = seen if masked else keep
     readings = readings if keep.all() else readings.select(stations=keep)

@@ -1,7 +1,7 @@
 """Apply a model of images: to any grid with cells like those that it was learnt on."""
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -25,6 +25,16 @@ _DRAWS = 4  # to compare two kinds of contrast on
 Array = numpy.ndarray
 
 
+def require_like_cells(gp: Any, stack: Stack) -> None:
+    old, new = gp.spatial_kernel, replace(stack, velocity=None).lattice(None, 1.0)
+    cells = [lattice.extent()[0] for lattice in (old, new)]
+    if old.geographic != new.geographic or not 0.8 < cells[0] / cells[1] < 1.25:
+        raise ValueError(
+            f"The model was learnt on another kind of grid, with cells of {cells[0]:.4g} where "
+            f"these have {cells[1]:.4g}. Fit a model to data like these."
+        )
+
+
 def moved(gp: SpatialTemporalGP, stack: Stack) -> Any:
     """The same spectra on the lattice of a `stack`, about its own mean."""
     copied: Any = copy.deepcopy(gp)
@@ -32,12 +42,6 @@ def moved(gp: SpatialTemporalGP, stack: Stack) -> Any:
     new = copied.spatial_kernel = stack.lattice(old.lengthscale.item(), old.aspect.item()).to(
         device
     )
-    cells = [lattice.extent()[0] for lattice in (old, new)]
-    if old.geographic != new.geographic or not 0.8 < cells[0] / cells[1] < 1.25:
-        raise ValueError(
-            f"The model was learnt on another kind of grid, with cells of {cells[0]:.4g} where "
-            f"these have {cells[1]:.4g}. Fit a model to data like these."
-        )
     (eigenvalue, share), (new_eigenvalue, new_share) = units_of(old), units_of(new)
     for term in copied.temporal_kernel.modules():
         if isinstance(term, kernels.ByScale):
@@ -86,6 +90,7 @@ def _patterns_of(
 
 def in_common(gp: SpatialTemporalGP, stack: Stack, choices: Choices, seed: int) -> InCommon:
     """For all tiles, from one `stack` among their images."""
+    require_like_cells(gp, stack)
     own, contrast = moved(gp, stack), 1.0
     found = _patterns_of(own, stack, choices, seed)
     if stack.velocity is None and not choices.get("steady_contrast"):

@@ -19,6 +19,7 @@ from torch_stgp.learning.geometry import (
     without_constants,
 )
 from torch_stgp.learning.grids.applying import as_learnt, estimate, smooth
+from torch_stgp.learning.grids.estimate import require_like_cells
 from torch_stgp.learning.grids.learner import GridLearner
 from torch_stgp.learning.grids.motion import can_move, find_motion, lively_part
 from torch_stgp.learning.grids.stack import Stack
@@ -130,6 +131,8 @@ class Grid:
 
     def estimate(self, gp: SpatialTemporalGP, choices: Choices, question: Question) -> Answer:
         stack, on_nodes = self._on_nodes(gp, question)
+        if "tiles" not in choices:  # on a curvilinear grid, each has cells of its own size
+            require_like_cells(gp, stack)
         return estimate(gp, as_learnt(gp, choices, stack), choices, on_nodes)
 
     def usual(self, gp: SpatialTemporalGP, choices: Choices, question: Question) -> Baseline:

@@ -102,7 +102,7 @@ class GridEncoding:
 @torch.no_grad()
 def in_common(given: Any) -> InCommon:
     """For all tiles, from a model that is `Conditioned` on the images that it was learnt from."""
-    gp, choices = given.model.gp, given.model.choices or {}
+    gp, choices = given.model.gp, given.model.choices or Choices()
     stack = as_learnt(gp, choices, Stack.of(given.geometry.layout, given.times, given.values))
     return estimate.in_common(gp, stack, choices, given.seed)
 

@@ -54,7 +54,7 @@ def summed(tiles: Sequence[Account], shared: Account) -> Account:
     for account in (shared, *tiles):
         for name, each in account.scores.items():
             scores[name].append(each)
-    notes, warned = (once_each([getattr(a, n) for a in tiles]) for n in ("notes", "warned"))
+    notes, warned = (_once_each([getattr(a, n) for a in tiles]) for n in ("notes", "warned"))
     return Account(
         notes=list(dict.fromkeys([*shared.notes, *notes])),
         warned=[*shared.warned, *warned],
@@ -63,16 +63,21 @@ def summed(tiles: Sequence[Account], shared: Account) -> Account:
     )
 
 
-def once_each(texts: Sequence[Sequence[str]], noun: str = "tile") -> list[str]:
-    """From the `texts` of each tile. Of those that differ only in their numbers, the first."""
+def kind_of(text: str) -> str:
+    """It is the same for texts that differ only in their numbers."""
+    return re.sub(r"-?\d[\d,.]*|\b(has|have|is|are)\b", "", text)
+
+
+def _once_each(texts: Sequence[Sequence[str]]) -> list[str]:
+    """From the `texts` of each tile. Of those of one kind, the first."""
     kinds = defaultdict(list)
     for tile, own in enumerate(texts):
         for text in own:
-            kinds[re.sub(r"-?\d[\d,.]*|\b(has|have|is|are)\b", "", text)].append((tile, text))
+            kinds[kind_of(text)].append((tile, text))
     found = []
     for said in kinds.values():
         count, alike = len({tile for tile, _ in said}), len({text for _, text in said}) == 1
-        where = f"In {count:,} of {counted(len(texts), noun)}{'' if alike else ', for example'}: "
+        where = f"In {count:,} of {counted(len(texts), 'tile')}{'' if alike else ', for example'}: "
         found.append(where * (count < len(texts) or not alike) + said[0][1])
     return found
 

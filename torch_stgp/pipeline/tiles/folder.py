@@ -36,7 +36,10 @@ _MARK = "torch_stgp job"
 
 @dataclass(frozen=True)
 class Folder:
+    """Once it is `opened`, it has the identity of its `job`."""
+
     path: Path
+    job: Mapping[str, Any] | None = None
 
     @property
     def store(self) -> Path:
@@ -48,7 +51,7 @@ class Folder:
         """For this job alone. Its `identity` has an entry for each thing that must not change."""
         from filelock import FileLock, Timeout
 
-        folder, identity = cls(path), json.loads(json.dumps(identity))
+        folder = cls(path, identity := json.loads(json.dumps(identity)))
         if not path.exists():
             with replacing(path) as temporary:
                 temporary.mkdir()
@@ -84,6 +87,11 @@ class Folder:
         with suppress(ValueError):
             return bool(self.identity())
         return False
+
+    def require_same_job(self) -> None:
+        """A cluster's worker may outlive the command, and come back to the folder of a new job."""
+        if self.identity() != self.job:
+            raise ValueError(f"{self.path} now holds another job.")
 
     def _has_tiles(self) -> bool:
         return any(self.path.glob("tiles/[!.]*"))
@@ -137,6 +145,7 @@ class Folder:
         return {int(path.stem): Account.from_record(_read(path)) for path in paths}
 
     def keep_tile(self, done: Done) -> tuple[int, Account]:
+        self.require_same_job()
         for chunk, piece in done.pieces.items():
             if not self._mark_of(chunk).exists():  # as it may, if a lost worker's tile is redone
                 (folder := self._pieces_of(chunk)).mkdir(parents=True, exist_ok=True)

@@ -11,6 +11,7 @@ import numpy
 import pandas
 from scipy.spatial import KDTree
 
+from torch_stgp.data.assembly.assemble import note_on_empty_cells
 from torch_stgp.data.calendar import Calendar
 from torch_stgp.data.parts.source import Source, Window, cells_in, cells_of, joined_axes, shape_of
 from torch_stgp.data.places import Places, changed
@@ -25,7 +26,7 @@ from torch_stgp.pipeline.geometries.stations import locations_of
 from torch_stgp.pipeline.panel_model import PanelModel
 from torch_stgp.pipeline.preparing import Learning, opened_model, require_as_learnt
 from torch_stgp.pipeline.tiles import patches, sizes, spans
-from torch_stgp.pipeline.tiles.accounts import Account, once_each
+from torch_stgp.pipeline.tiles.accounts import Account, kind_of
 from torch_stgp.pipeline.tiles.blending import Blender, Chunk, Chunks, Piece
 from torch_stgp.pipeline.tiles.solving import Load, Shared, Solver, Tile
 from torch_stgp.pipeline.tiles.survey import Survey
@@ -102,14 +103,17 @@ class Job:
     def surveyed(cls, request: Request, survey: Survey) -> "Job":
         """The values are checked now, as reading them whole would have."""
         source, notes = request.source, {}
-        for name, sample in zip(source.outline.quantities, survey.samples, strict=True):
+        for name, sample, counts in zip(
+            source.outline.quantities, survey.samples, survey.counts, strict=True
+        ):
             if not len(sample):
                 raise ValueError(f"There is no value of {name} to work with: every one is missing.")
-            notes[name] = source.check(name, sample)
-        said = [
-            *by_quantity(notes),
-            *(f"In part of the data: {n}" for n in once_each([survey.notes])),
-        ]
+            empty = 0 if source.fill_empty else int((counts == 0).sum())
+            notes[name] = source.check(name, sample) + [note_on_empty_cells(empty)] * bool(empty)
+        of_blocks = {kind_of(note): note for note in survey.notes}
+        for note in source.outline.notes:
+            of_blocks.pop(kind_of(note), None)
+        said = [*by_quantity(notes), *(f"In one part of the data: {n}" for n in of_blocks.values())]
         model = request.model and opened_model(request.model, {"device": "cpu"})
         return cls(request, survey, Shared(model, {}, Account.of(said, [], {})))
 

@@ -106,6 +106,7 @@ def _write(
 ) -> tuple[Chunk, Any]:
     if (overlaps := folder.chunk(chunk)) is None:  # else a worker was lost just after writing it
         fields, overlaps = blender.blend(chunk, folder.pieces(chunk, tiles))
+        folder.require_same_job()
         for name, field in zip(names, fields.reshape(-1, *fields.shape[2:]), strict=True):
             stores.write_chunk(folder.store, name, blender.chunks.region(chunk), field)
         folder.keep_chunk(chunk, overlaps)
