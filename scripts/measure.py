@@ -1,6 +1,5 @@
 """Time calls against each other, with their peak memory."""
 
-import ctypes
 import platform
 import re
 import statistics
@@ -12,6 +11,8 @@ from pathlib import Path
 from typing import Any
 
 import torch
+
+from torch_stgp.support.memory import return_freed_memory
 
 
 def hardware(device: torch.device) -> dict[str, Any]:
@@ -46,9 +47,9 @@ def first_run(call: Callable[[], Any], device: torch.device) -> tuple[Any, dict[
         before, peak = torch.cuda.memory_allocated(), torch.cuda.max_memory_allocated
     else:
         try:
-            ctypes.CDLL(None).malloc_trim(0)
+            return_freed_memory()
             Path("/proc/self/clear_refs").write_text("5")  # resets this process's peak
-        except (OSError, AttributeError, TypeError):  # not Linux
+        except OSError:  # not Linux
             result, seconds = timed(call, device)
             return result, {"seconds": seconds, "runs": 1}
         before, peak = _resident("VmRSS"), lambda: _resident("VmHWM")

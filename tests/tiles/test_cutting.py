@@ -46,7 +46,7 @@ def test_a_tile_of_a_grid_fits(rows, shape, memory):
     length, *sides = sizes.Budget(memory).cores_of_grid(rows, shape, 16, None)
     read = rows if length == rows else min(rows, length + 48)
     area = numpy.prod([min(n, side + 32) for n, side in zip(shape, sides, strict=True)])
-    assert 380 * read * area + 550e6 < 0.9 * memory
+    assert 500 * read * area + 550e6 < 0.9 * memory
 
 
 def test_too_many_steps_for_any_tile():

@@ -1,5 +1,7 @@
 """How much memory there is."""
 
+import ctypes
+import sys
 from pathlib import Path
 
 import psutil
@@ -17,6 +19,12 @@ def available_memory() -> int:
         if limit.is_file() and (text := limit.read_text().strip()).isdigit():
             free = min(free, int(text) - psutil.Process().memory_info().rss)
     return free
+
+
+def return_freed_memory() -> None:
+    """Hand it back to the system. GNU's allocator would keep what lies between blocks in use."""
+    if sys.platform == "linux" and hasattr(library := ctypes.CDLL(None), "malloc_trim"):
+        library.malloc_trim(0)
 
 
 def gigabytes(count: float) -> str:

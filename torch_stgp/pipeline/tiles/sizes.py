@@ -10,7 +10,7 @@ LEAST_MEMORY = 10**9
 _PROGRAM = 550e6  # bytes of a worker before it has any data
 _SAFE = 0.9  # of its memory: Dask restarts a worker at 0.95
 # Peak bytes, as measured on a worker. Few images take more for each cell than many do.
-_OF_CELL, _OF_PLACE = 380, 1600
+_OF_CELL, _OF_PLACE = 500, 1600
 _OF_STATION_CELL = 900  # if half of all cells are gaps
 _OF_FIELD = 16  # for each cell of the result, while it is being cut into pieces
 _OF_LEARNING = 2  # times as much

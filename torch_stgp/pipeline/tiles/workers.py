@@ -16,7 +16,7 @@ import torch
 from torch_stgp import __version__
 from torch_stgp.pipeline.tiles.sizes import USUAL_MEMORY
 from torch_stgp.support import progress
-from torch_stgp.support.memory import available_memory
+from torch_stgp.support.memory import available_memory, return_freed_memory
 
 _WAITING = 8  # calls for each worker, so that the scheduler never holds those of a whole archive
 _ONE_AT_A_TIME = threading.Lock()
@@ -110,6 +110,7 @@ def _with_own_share(function: Callable[[Any], Any], data: Any) -> Any:
             return function(data)
         finally:
             torch.set_num_threads(before)
+            return_freed_memory()
 
 
 def own_device() -> str:
