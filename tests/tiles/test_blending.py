@@ -91,4 +91,5 @@ def test_what_tiles_say_is_said_once():
         "In 2 of 2 tiles, for example: 1 station has no height.",
         "In 1 of 2 tiles: Once.",
     ]
-    assert total.scores["t"][:3] == pytest.approx((400, 7**0.5, 0.96)) and total.scores["t"].lost
+    assert total.scores["t"][:3] == pytest.approx((400, 7**0.5, 0.96))
+    assert total.scores["t"].lost

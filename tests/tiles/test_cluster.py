@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from contextlib import suppress
+from unittest.mock import Mock
 
 import pandas
 import psutil
@@ -20,7 +21,7 @@ from filelock import FileLock
 from tests import weather
 from tests.pictures import images
 from torch_stgp import cli, pipeline
-from torch_stgp.pipeline.tiles import workers
+from torch_stgp.pipeline.tiles import storing, workers
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="sends POSIX signals")
 JOB = ["fill", "images.nc", "--tile", "900"]  # in 8 tiles
@@ -119,7 +120,8 @@ def test_a_job_goes_on_after_ctrl_c_and_after_a_kill(unbroken, folder):
     done, family = wait_for_tiles(process, folder, 2), process.children()
     os.killpg(process.pid, signal.SIGINT)
     said = finish(process, 130)
-    assert said.endswith("stgp: interrupted.\n") and "Traceback" not in said
+    assert said.endswith("stgp: interrupted.\n")
+    assert "Traceback" not in said
 
     process = start(*JOB, "--out", "out.zarr", "--workers", "1")
     later = wait_for_tiles(process, folder, len(list(folder.glob("*/tiles/[!.]*"))) + 2)
@@ -130,7 +132,8 @@ def test_a_job_goes_on_after_ctrl_c_and_after_a_kill(unbroken, folder):
         assert time.monotonic() < deadline
         time.sleep(0.05)
     finish(process, -signal.SIGKILL)
-    assert done.items() <= later.items() and not (folder / "out.zarr").exists()
+    assert done.items() <= later.items()
+    assert not (folder / "out.zarr").exists()
     for path in (folder / "out.zarr.unfinished", folder / "out.zarr.unfinished/store"):
         with pytest.raises(FileNotFoundError):
             xarray.open_zarr(path)
@@ -154,19 +157,16 @@ def test_lazy_data_under_the_users_own_client(unbroken):
 def test_a_worker_uses_its_own_threads(client, monkeypatch):
     before = torch.get_num_threads()
     monkeypatch.setenv("OMP_NUM_THREADS", "3")
-    assert list(workers.results_of(client, [workers.Call(lambda _: torch.get_num_threads())])) == [
-        3
-    ]
+    (threads,) = workers.results_of(client, [workers.Call(lambda _: torch.get_num_threads())])
+    assert threads == 3
     assert torch.get_num_threads() == before
 
 
 def test_changes_are_refused_and_nothing_is_lost(stgp, folder, monkeypatch):
-    from torch_stgp.pipeline.tiles import storing
-
     weather.with_gaps(weather.panel(8, 60))[0].to_pandas().to_csv("table.csv", index=False)
     job = ["forecast", "table.csv", "--steps", "2", "--tile", "30", "--out", "out.csv"]
     with monkeypatch.context() as patch:
-        patch.setattr(storing, "estimates_in", lambda *_: open("/dev/null/full"))
+        patch.setattr(storing, "estimates_in", Mock(side_effect=OSError("The disk is full.")))
         stgp(*job, code=1)
     before = sorted(folder.rglob("*.json"))
     assert "have changed: --seed. Put them back" in stgp(*job, "--seed", "1", code=1)
@@ -180,7 +180,9 @@ def test_changes_are_refused_and_nothing_is_lost(stgp, folder, monkeypatch):
     os.utime("table.csv", ns=(written, written))
     assert "which has 2 tiles done" in stgp(*job, "--plot", "out.png")
     table = pandas.read_csv("out.csv")
-    assert len(table) == 120 and table["mean"].notna().all() and table.mismatch.notna().any()
+    assert len(table) == 120
+    assert table["mean"].notna().all()
+    assert table.mismatch.notna().any()
     assert sorted(os.listdir()) == ["images.nc", "out.csv", "out.png", "table.csv"]
 
 
@@ -189,8 +191,10 @@ def test_a_saved_model_and_images_as_output(stgp, seen):
     pipeline.fit(seen[:, :, :60], progress=False).save("model.pt")
     said = stgp("fill", "images.nc", "--tile", "3600", "--model", "model.pt", "--out", "out.tif")
     with rasterio.open("out.tif") as file:
-        assert file.read().shape == seen.shape and "2 overlapping tiles" in str(file.tags())
-    assert "Loaded a model" in said and "On " in said
+        assert file.read().shape == seen.shape
+        assert "2 overlapping tiles" in str(file.tags())
+    assert "Loaded a model" in said
+    assert "On " in said
 
 
 @pytest.mark.parametrize("name", ["out.zarr", "out.zarr.unfinished"])
@@ -198,7 +202,8 @@ def test_the_folders_of_others_stay(stgp, folder, name):
     (folder / name).mkdir()
     (folder / name / "job.json").write_text("{}")
     assert "by torch_stgp" in stgp(*JOB, "--out", "out.zarr", code=1)
-    assert os.listdir(name) == ["job.json"] and len(os.listdir()) == 2
+    assert os.listdir(name) == ["job.json"]
+    assert len(os.listdir()) == 2
 
 
 def test_bad_input_leaves_nothing_behind(stgp, seen):

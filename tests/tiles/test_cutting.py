@@ -24,7 +24,8 @@ def test_the_shares_on_an_axis_change_gently(length, core, joined):
 def test_a_tile_at_the_date_line_reads_across_it():
     (first, weights), *_ = spans.Axis(100, 25, 16, 12, joined=True).stretches()
     assert list(first) == [*range(84, 100), *range(41)]
-    assert weights[15] + weights[16] == pytest.approx(1.0) and not weights[:4].any()
+    assert weights[15] + weights[16] == pytest.approx(1.0)
+    assert not weights[:4].any()
 
 
 def test_a_span_also_reads_from_all_over_the_record():
@@ -34,7 +35,8 @@ def test_a_span_also_reads_from_all_over_the_record():
     for span in cut:
         assert list(span.rows[span.kept]) == list(span.targets)
         distant = span.rows[abs(span.rows - span.targets.mean()) > 70]
-        assert read[distant].all() and numpy.diff([0, *span.rows, 1000]).max() < 60
+        assert read[distant].all()
+        assert numpy.diff([0, *span.rows, 1000]).max() < 60
 
 
 @given(
@@ -50,7 +52,7 @@ def test_a_tile_of_a_grid_fits(rows, shape, memory):
 
 
 def test_too_many_steps_for_any_tile():
-    with pytest.raises(ValueError, match="Not even one tile fits in 2.0 GB"):
+    with pytest.raises(ValueError, match=r"Not even one tile fits in 2\.0 GB"):
         sizes.Budget(2 * 10**9, steps=10**6).cores_of_grid(10, (500, 500), 16, None)
 
 
@@ -84,4 +86,5 @@ def test_the_shares_of_stations_tiles_have_no_jump():
     network, shares = patches.Network(points, numpy.arange(300), (300,)), []
     for patch in patches.neighbourhoods(network, seen, seen, 30, line):
         shares.append(numpy.bincount(patch.targets, patch.weights, len(line)))
-    assert len(shares) > 2 and abs(numpy.diff(shares / numpy.sum(shares, 0))).max() < 0.05
+    assert len(shares) > 2
+    assert abs(numpy.diff(shares / numpy.sum(shares, 0))).max() < 0.05

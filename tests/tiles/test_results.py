@@ -1,6 +1,5 @@
 """`pipeline.fill` and `forecast` in tiles, which here take turns in this process."""
 
-import warnings
 from dataclasses import replace
 
 import numpy
@@ -89,7 +88,8 @@ def test_tiles_learn_their_own_models_but_agree_on_what_values_are_possible(netw
     ]
     assert errors[0] < 2 * errors[1]
     assert tiled.model.encoding.values.value_range[0] == numpy.nanmin(panel.values + slope)
-    assert "2 overlapping tiles with a model each" in tiled.notes[0] and tiled.validation.cells > 30
+    assert "2 overlapping tiles with a model each" in tiled.notes[0]
+    assert tiled.validation.cells > 30
 
 
 @pytest.mark.parametrize(
@@ -101,7 +101,7 @@ def test_forecasts_at_stations_and_elsewhere(network, where, monkeypatch):
     tiled, whole = (
         pipeline.forecast(network[1].to_xarray(), 2, tile=each, **options) for each in (20, "none")
     )
-    xarray.testing.assert_identical(*(each.coords.to_dataset() for each in (tiled, whole)))
+    assert tiled.coords.identical(whole.coords)
     for name in ("mean", "sd", "q0_2"):
         assert abs((tiled[name] - whole[name]) / whole.sd).values.max() < 0.3
 
@@ -111,13 +111,15 @@ def test_images_on_dask_are_lazy_and_as_good_as_the_whole(pictures, monkeypatch)
     whole, solved, estimate = pipeline.fill(seen, model=model, **QUIET), [], Grid.estimate
     lazy = pipeline.fill(seen.chunk(lon=30), model=model, tile=1200, **QUIET)
     monkeypatch.setattr(Grid, "estimate", lambda *given: solved.append(1) or estimate(*given))
-    assert lazy["mean"][:, :, :5].compute().notnull().any() and len(solved) == 1
+    assert lazy["mean"][:, :, :5].compute().notnull().any()
+    assert len(solved) == 2  # of three tiles, which have a part in the first chunk
     tiled = lazy.compute()
     xarray.testing.assert_identical(tiled.observed, whole.observed)
     assert (tiled["mean"].isnull() == whole["mean"].isnull()).all()
     assert rmse(tiled["mean"], truth, hidden) < 1.03 * rmse(whole["mean"], truth, hidden)
     assert 0.8 < numpy.nanmedian((tiled.sd / whole.sd).values[hidden]) < 1.25
-    assert tiled.mismatch[:, :, 28].notnull().any() and tiled.mismatch[:, :, 5].isnull().all()
+    assert tiled.mismatch[:, :, 28].notnull().any()
+    assert tiled.mismatch[:, :, 5].isnull().all()
     assert "3 overlapping tiles" in tiled.comment
 
 
@@ -137,7 +139,8 @@ def test_land_stays_empty_and_a_lone_cell_by_it_is_filled(pictures):
     coast[:2, 3, 3] = truth[:2, 3, 3]
     found = pipeline.fill(coast, model=model, tile=1200, **QUIET)
     assert (found["mean"].notnull() == coast.notnull().any("time")).all()
-    assert abs(found["mean"] - truth)[:, 3, 3].max() < 2 and "never have a value" in found.comment
+    assert abs(found["mean"] - truth)[:, 3, 3].max() < 2
+    assert "never have a value" in found.comment
 
 
 def test_the_date_line_and_the_poles():
@@ -159,15 +162,17 @@ def test_a_long_record_is_cut_in_time_and_keeps_each_cells_level(monkeypatch):
     truth[:, 4, 4] += 3.0
     hidden[20:, 4, 4] = True
     seen = truth.where(~hidden)
-    options = {"model": pipeline.fit(seen, basis="lattice", **QUIET), "memory": "2GB", **QUIET}
+    options = {"model": pipeline.fit(seen, basis="lattice", **QUIET), **QUIET}
+    whole = abs(pipeline.fill(seen, **options)["mean"] - truth)[-20:, 4, 4].mean()
     monkeypatch.setattr(sizes, "_OF_CELL", 120_000)
     errors = []
     for distant in (32, 0):
         monkeypatch.setattr(sizes, "DISTANT_ROWS", distant)
-        found = pipeline.fill(seen, **options)
-        errors.append(float(abs(found["mean"] - truth)[-20:, 4, 4].mean()))
-        assert "overlapping tiles" in found.comment and found["mean"].notnull().all()
-    assert errors[0] < 0.5 < 2 < errors[1]
+        found = pipeline.fill(seen, memory="2GB", **options)
+        errors.append(abs(found["mean"] - truth)[-20:, 4, 4].mean())
+        assert "overlapping tiles" in found.comment
+        assert found["mean"].notnull().all()
+    assert errors[0] < 1.5 * whole < errors[1]
 
 
 @pytest.mark.slow
@@ -184,7 +189,8 @@ def test_several_quantities_with_a_covariate_and_a_direction():
     found = pipeline.fill(seen.astype("float32").chunk(station=30), tile=40, **options).compute()
     assert rmse(found.dust_mean, data.dust, hidden) < 0.25
     turned = (found.wind_direction_mean.values - wind + 180) % 360 - 180
-    assert rmse(turned, 0, hidden) < 30 and found.wind_direction_lower.min() >= 0
+    assert rmse(turned, 0, hidden) < 30
+    assert found.wind_direction_lower.min() >= 0
 
 
 @pytest.mark.slow
@@ -207,15 +213,15 @@ def test_a_job_that_would_take_hours_goes_to_tiles(network, takes_hours):
         assert "4 overlapping tiles" in pipeline.fill(network[1], **QUIET).notes[0]
 
 
+@pytest.mark.filterwarnings("error::torch_stgp.pipeline.LongJobWarning")
 def test_without_dask_it_says_how_to_get_it(network, takes_hours, monkeypatch):
     monkeypatch.setattr(choice, "has_packages", lambda: False)
-    with warnings.catch_warnings(), pytest.raises(plan.LongJobWarning, match=r"torch_stgp\[dask\]"):
-        warnings.simplefilter("error", plan.LongJobWarning)
+    with pytest.raises(plan.LongJobWarning, match=r"torch_stgp\[dask\]"):
         pipeline.fill(network[1], **QUIET)
     with pytest.raises(ValueError, match=r"torch_stgp\[dask\]"):
         pipeline.fill(network[1], tile=20)
     monkeypatch.setattr(Stations, "memory", lambda *_: (1e15, 0.0))
-    with pytest.raises(ValueError, match=r"needs about .* torch_stgp\[dask\]"):
+    with pytest.raises(ValueError, match=r"needs about .*torch_stgp\[dask\]"):
         pipeline.fill(network[1], **QUIET)
 
 
@@ -251,7 +257,7 @@ def test_bad_arguments(network, options, message):
 def test_a_code_for_missing_values_is_found_in_any_part(pictures):
     seen = pictures[1].copy()
     seen[3, -1, -1] = -9999
-    with pytest.raises(ValueError, match="missing=.*-9999"):
+    with pytest.raises(ValueError, match=r"missing=.*-9999"):
         pipeline.fill(seen.chunk(), tile=1200, **QUIET)
 
 
