@@ -101,7 +101,7 @@ def test_forecasts_at_stations_and_elsewhere(network, where, monkeypatch):
     tiled, whole = (
         pipeline.forecast(network[1].to_xarray(), 2, tile=each, **options) for each in (20, "none")
     )
-    assert tiled.coords.identical(whole.coords)
+    xarray.testing.assert_identical(tiled.observed, whole.observed)
     for name in ("mean", "sd", "q0_2"):
         assert abs((tiled[name] - whole[name]) / whole.sd).values.max() < 0.3
 
@@ -213,7 +213,7 @@ def test_a_job_that_would_take_hours_goes_to_tiles(network, takes_hours):
         assert "4 overlapping tiles" in pipeline.fill(network[1], **QUIET).notes[0]
 
 
-@pytest.mark.filterwarnings("error::torch_stgp.pipeline.LongJobWarning")
+@pytest.mark.filterwarnings("error::torch_stgp.pipeline.plan.LongJobWarning")
 def test_without_dask_it_says_how_to_get_it(network, takes_hours, monkeypatch):
     monkeypatch.setattr(choice, "has_packages", lambda: False)
     with pytest.raises(plan.LongJobWarning, match=r"torch_stgp\[dask\]"):
