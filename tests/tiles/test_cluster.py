@@ -102,14 +102,15 @@ def unbroken(seen, tmp_path_factory):
 @pytest.mark.slow
 def test_a_lost_worker_costs_only_its_tiles(unbroken, folder):
     process = start(*JOB, "--out", "out.zarr", "--workers", "2")
-    done = wait_for_tiles(process, folder, 2)
+    done = wait_for_tiles(process, folder, 3)
     family = [process, *process.children()]
     listening = [c for each in family for c in each.net_connections() if c.status == "LISTEN"]
     assert {each.laddr.ip for each in listening} == {"127.0.0.1"}
     victims = [each for each in family if "spawn_main" in " ".join(each.cmdline())]
     assert len(victims) == 2
     victims[0].kill()
-    assert done.items() <= wait_for_tiles(process, folder, 6).items()
+    redone = done.items() - wait_for_tiles(process, folder, 7).items()
+    assert len(redone) <= 1  # its last, if it was killed before it could report that
     assert "Traceback" not in finish(process)
     xarray.testing.assert_identical(xarray.load_dataset("out.zarr"), unbroken)
 
