@@ -54,6 +54,7 @@ nav:
       - quantities.md
       - lattices.md
       - motion.md
+      - tiles.md
   - Working with tensors:
       - model.md
       - kernels.md
@@ -75,6 +76,7 @@ nav:
       - methods/quantities.md
       - methods/lattices.md
       - methods/motion.md
+      - methods/tiles.md
       - methods/backends.md
       - methods/format.md
       - code.md
