@@ -83,14 +83,17 @@ def started(
 
 
 def _environment(cores: int) -> dict[str, str]:
-    """Dask's own would give each worker one thread, and return all memory that is freed at once."""
+    """Dask's own would give each worker one thread, and get all memory anew in small pages.
+
+    Here small arrays use theirs again. Large ones would leave holes, so they get large pages.
+    """
     threads = os.environ.get("OMP_NUM_THREADS") or str(max(1, cores))
     return {
         "OMP_NUM_THREADS": threads,
         "MKL_NUM_THREADS": threads,
         "OPENBLAS_NUM_THREADS": "1",
-        "THP_MEM_ALLOC_ENABLE": "0",
-        "MALLOC_MMAP_THRESHOLD_": str(2**25),
+        "THP_MEM_ALLOC_ENABLE": "1",
+        "MALLOC_MMAP_THRESHOLD_": str(2**22),
         "MALLOC_TRIM_THRESHOLD_": str(2**26),
     }
 

@@ -143,8 +143,9 @@ class Joint:
             self._keys[name] = list(members)
             if own in model.directions:
                 self._directions[name] = model.directions[own]
+        given = self._given  # with `self` in the cache, only the garbage collector could free it
         self._anomalies = cache(
-            lambda key, places: self._given[key].anomalies(places, checking_settings(seed))
+            lambda key, places: given[key].anomalies(places, checking_settings(seed))
         )
 
     def members(self, name: str) -> list[Conditioned]:
