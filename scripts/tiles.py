@@ -82,14 +82,16 @@ def world(public: Path, folder: Path) -> Iterator[tuple[str, Row]]:
 
 
 def seam(tiled: xarray.Dataset, whole: xarray.Dataset, field: str) -> float:
-    """The mean step between neighbouring gaps across the edges of cores, over the whole's."""
-    sums, cores = numpy.zeros(2), tiled[field].encoding["chunks"]
+    """How much of all steps between neighbouring gaps is on cores' edges, over the whole's."""
+    (across, every), cores = numpy.zeros((2, 2)), tiled[field].encoding["chunks"]
     for k, each in enumerate((tiled, whole)):
         in_gaps = each[field].where(each.observed.isnull()).values
         for axis in (1, 2):
             edges = numpy.arange(cores[axis], in_gaps.shape[axis], cores[axis])
-            sums[k] += numpy.nansum(abs(numpy.diff(in_gaps, axis=axis).take(edges - 1, axis)))
-    return float(sums[0] / sums[1])
+            steps = abs(numpy.diff(in_gaps, axis=axis))
+            across[k] += numpy.nansum(steps.take(edges - 1, axis))
+            every[k] += numpy.nansum(steps)
+    return float(across[0] / every[0] / (across[1] / every[1]))
 
 
 def picture(tiled: xarray.Dataset, whole: xarray.Dataset, path: Path) -> None:
