@@ -145,7 +145,7 @@ class Readings(Places):
         return (
             f"{self.name}{units} at {places}"
             f"{' with elevations' * (self.elevations is not None)}, "
-            f"{label(self.times[0])} to {label(self.times[-1])} ({len(self.times):,} times, "
+            f"{label(self.times[0])} to {label(self.times[-1])} ({counted(len(self.times), 'time')}, "
             f"{self.calendar.describe()}), {numpy.isnan(self.values).mean():.1%} missing"
         )
 

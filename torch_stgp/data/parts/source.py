@@ -44,7 +44,7 @@ class Outline:
         places = f"{cells} grid cells" if len(self.shape) > 1 else counted(self.size, "station")
         return (
             f"{', '.join(self.quantities)} at {places}, {label(self.times[0])} to "
-            f"{label(self.times[-1])} ({len(self.times):,} times, "
+            f"{label(self.times[-1])} ({counted(len(self.times), 'time')}, "
             f"{Calendar.of(self.times).describe()})"
         )
 

@@ -96,7 +96,8 @@ def one_bar(request: Request, begun: bool = False) -> AbstractContextManager[Non
     cells = len(outline.times) * outline.size
     learning = min(0.5, _LEARNING / (_LEARNING + cells)) if len(outline.shape) > 1 else 0.0
     title = "Forecasting in tiles" if request.steps else "Filling in tiles"
-    shares = (0.02, 0.98 * learning, 0.98 * (1 - learning))
+    starting = 0.02 + 0.2 * learning  # the survey, for which workers must first load the package
+    shares = (starting, (1 - starting) * learning, (1 - starting) * (1 - learning))
     return progress.stage(title, (1.0,) if begun else shares, timed_as="tiles")
 
 
