@@ -149,7 +149,7 @@ TILES: Flags = {
         {"metavar": "SIZE"},
     ),
     "tile": (
-        "the most places in a tile, without its margin, or none for no tiles (default: auto, "
+        "the most places in a tile, without the overlap, or none for no tiles (default: auto, "
         "tiles for a job that does not fit or would take hours)",
         {"type": tile, "metavar": "N"},
     ),

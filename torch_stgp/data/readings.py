@@ -145,8 +145,9 @@ class Readings(Places):
         return (
             f"{self.name}{units} at {places}"
             f"{' with elevations' * (self.elevations is not None)}, "
-            f"{label(self.times[0])} to {label(self.times[-1])} ({counted(len(self.times), 'time')}, "
-            f"{self.calendar.describe()}), {numpy.isnan(self.values).mean():.1%} missing"
+            f"{label(self.times[0])} to {label(self.times[-1])} "
+            f"({counted(len(self.times), 'time')}, {self.calendar.describe()}), "
+            f"{numpy.isnan(self.values).mean():.1%} missing"
         )
 
 

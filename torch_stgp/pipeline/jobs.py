@@ -100,8 +100,8 @@ def fill(
         quantiles: Probabilities. For 0.05, the result also has the field "q0.05".
         client: A `distributed.Client`, on whose workers the job is done in overlapping tiles.
         memory: For each worker, in bytes or as "2GB". It sets the size of the tiles.
-        tile: The most places in a tile, without its margin. With "auto", a job that does not fit or
-            would take hours goes to tiles by itself, and with "none" it never does. Without a
+        tile: The most places in a tile, without the overlap. With "auto", a job that does not fit
+            or would take hours goes to tiles by itself, and with "none" it never does. Without a
             `client`, tiles go to Dask's current one, or else take turns in this process.
         **learning: The options of `PanelModel.fit`, such as `transform`, `bounds` and `device`.
 

@@ -155,7 +155,7 @@ class StationEncoding:
         if self.terrain is not None:
             notes += self._notes_on_elevations(panel, "stations")
             if places is not None:
-                what = "places in `at`" if places.grid is None else "cells of the map"
+                what = "places to estimate at" if places.grid is None else "cells of the map"
                 notes += self._notes_on_elevations(places, what)
         elif panel.elevations is not None:
             notes.append(
