@@ -83,7 +83,7 @@ def test_bounds_and_elevations_get_notes(stgp):
         words in said for words in ("with elevations", "1 reading lies just above the bound")
     )
     said = stgp("fill shares.csv --elevation asl --model model.pt --at places.csv --out a.csv").out
-    assert "2 of the 2 places in --at have no elevation" in said
+    assert "2 of the 2 places to estimate at have no elevation" in said
     stgp("fill shares.csv --model model.pt --out a.csv")
     assert (table("a.csv").upper.max(), table("a.csv").filled.max()) == (100, 100.4)
     assert "Widen --bounds" in stgp("fit rain.csv --bounds 0 10 --out a.pt", code=1).err
