@@ -109,8 +109,10 @@ def picture(tiled: xarray.Dataset, whole: xarray.Dataset, path: Path) -> None:
 
 
 def seams(public: Path, folder: Path) -> Iterator[tuple[str, Row]]:
-    file = xarray.load_dataset(public / "panels/alboran_sst.nc")
-    grids = {"alboran_sst": (file.value, file.test.values > 0), "made_up": images.made_up(316)}
+    grids = {"made_up": images.made_up(316)}
+    for name in ("alboran_sst", "lst_madrid", "heaton_satellite"):
+        file = xarray.load_dataset(public / f"panels/{name}.nc")
+        grids[name] = file.value, file.test.values > 0
     for name, (truth, test) in grids.items():
         test, paths = test & truth.notnull().values, [folder / "tiles.zarr", folder / "whole.zarr"]
         row = filled(truth, test, paths[0], [*TWO_WORKERS, "--tile", truth[0].size // 5])

@@ -70,7 +70,9 @@ def test_elevation_serves_new_places_and_is_saved(tmp_path):
     assert said(again) == said(estimates)
     flat = fill(replace(known, elevations=None), at=replace(places, elevations=None), model=path)
     assert 0.7 < scores(flat, whole.values[:, 30:])[0] < 1.5 * whole.values.std()
-    assert "10 of the 10 places to estimate at have no elevation" in flat.to_pandas().attrs["comment"]
+    assert (
+        "10 of the 10 places to estimate at have no elevation" in flat.to_pandas().attrs["comment"]
+    )
 
 
 def test_a_file_of_version_2_gives_the_dense_estimates():

@@ -65,11 +65,13 @@ def _labels(job: Job) -> tuple[Any, list[str]]:
 
     from torch_stgp.data.netcdf.writer import encoded
 
-    data = dataset_of(
-        job, dask.array.empty(shape_of_fields(job), chunks=(1, 1, *job.blender.chunks.sizes))
-    )
+    # In one piece for Dask, which would otherwise plan a task for each chunk of the store.
+    data = dataset_of(job, dask.array.empty(shape_of_fields(job), chunks=-1))
     names = [str(name) for name, each in data.data_vars.items() if each.ndim]
-    return encoded(data, job.places, next(iter(job.quantities.values())).origin), names
+    data = encoded(data, job.places, next(iter(job.quantities.values())).origin)
+    for name in names:
+        data[name].encoding["chunks"] = job.blender.chunks.sizes
+    return data, names
 
 
 def _remaining_tiles(
