@@ -7,7 +7,7 @@ import pytest
 
 from scripts.manual import examples
 
-SLOW = {"deep.md", "command_line.md", "table.md", "tensors.md"}  # they learn many models
+SLOW = {"deep.md", "tiles.md", "command_line.md", "table.md", "tensors.md"}  # they learn much
 NUMBER = re.compile(r"(?<![\w.-])-?\d[\d,]*(?:\.\d+)?(?:e-\d+)?(?![\w-])")
 
 

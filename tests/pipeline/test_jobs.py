@@ -71,5 +71,6 @@ def test_too_many_locations_are_refused_at_once(monkeypatch):
     assert memory.available_memory() > 1e8
     monkeypatch.setattr(plan, "available_memory", lambda: 8e9)
     coords = {"time": [0, 1], "y": numpy.arange(200.0), "x": numpy.arange(200.0)}
+    images = xarray.DataArray(numpy.ones((2, 200, 200)), coords)
     with pytest.raises(ValueError, match=r"40,000 locations needs about.*`basis='lattice'`"):
-        pipeline.fill(xarray.DataArray(numpy.ones((2, 200, 200)), coords), basis="dense")
+        pipeline.fill(images, basis="dense", tile="none")

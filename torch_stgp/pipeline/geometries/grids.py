@@ -22,6 +22,8 @@ from torch_stgp.model import SpatialTemporalGP
 from torch_stgp.support.entry import entry_point
 from torch_stgp.support.layout import JITTER, Layout
 
+_LEAST_SIDE = 8  # cells of a tile's lattice
+
 
 @dataclass(frozen=True, eq=False)
 class GridEncoding:
@@ -105,6 +107,17 @@ def in_common(given: Any) -> InCommon:
     gp, choices = given.model.gp, given.model.choices or Choices()
     stack = as_learnt(gp, choices, Stack.of(given.geometry.layout, given.times, given.values))
     return estimate.in_common(gp, stack, choices, given.seed)
+
+
+def cells_to_model(tile: Panel, wanted: numpy.ndarray) -> numpy.ndarray:
+    """(M,): those `wanted`, if they show the grid's own steps on both axes, and else all.
+
+    A few cells by a coast do not, so the land must join them.
+    """
+    own = tile.select(slice(1), wanted)
+    spanned = sorted(numpy.ptp(each) + 1 for each in (own.grid.values >= 0).nonzero())
+    layout = layout_of(own) if spanned[0] >= _LEAST_SIDE else None
+    return wanted if layout and sorted(layout.shape) == spanned else numpy.ones_like(wanted)
 
 
 def _layout(panel: Places) -> Layout:

@@ -125,7 +125,7 @@ class _Sum:
     """A running weighted mean, which stays exact where all tiles agree, as on a bound."""
 
     def __init__(self, fields: int, rows: int, cells: int, start: float | None) -> None:
-        self._start, self._fields = start, numpy.zeros((fields + 1, rows, cells))
+        self._start, self._means = start, numpy.zeros((fields + 1, rows, cells))
         self._weights, self._tiles = numpy.zeros((rows, cells)), numpy.zeros((rows, cells), int)
         self._least = numpy.full((2, rows, cells), numpy.inf)  # of the means and the deviations
         self._most = -self._least
@@ -136,7 +136,7 @@ class _Sum:
         self._weights[cells] += weights
         self._tiles[cells] += present
         shares = weights / self._weights[cells].clip(1e-300)
-        for k, (mean, own) in enumerate(zip(self._fields, fields, strict=False)):
+        for k, (mean, own) in enumerate(zip(self._means, fields, strict=False)):
             before = mean[cells]
             if self._start is not None and k not in (_OBSERVED, _SD):  # the short way round
                 own = own - 360 * ((own - before) / 360).round()
@@ -149,7 +149,7 @@ class _Sum:
                 )
 
     def result(self, names: list[str]) -> tuple[Array, Overlap]:
-        fields, shared = self._fields, self._tiles > 1
+        fields, shared = self._means, self._tiles > 1
         fields[:, self._tiles == 0] = numpy.nan
         gaps = numpy.isnan(fields[_OBSERVED]) & (self._tiles > 0)
         if self._start is not None:

@@ -8,14 +8,13 @@ import numpy
 import pandas
 
 from torch_stgp.data.aligning import all_places, columns_in
-from torch_stgp.data.layout import layout_of
 from torch_stgp.data.panel import Panel
 from torch_stgp.data.parts.source import Loaded
 from torch_stgp.data.places import Places, changed
 from torch_stgp.learning.geometry import InCommon
 from torch_stgp.pipeline.estimates import Estimates, JointEstimates, quantile_names
 from torch_stgp.pipeline.estimating import estimate
-from torch_stgp.pipeline.geometries.grids import in_common
+from torch_stgp.pipeline.geometries.grids import cells_to_model, in_common
 from torch_stgp.pipeline.joint import Joint, sentences_on
 from torch_stgp.pipeline.panel_model import PanelModel
 from torch_stgp.pipeline.preparing import Learning, Prepared, opened_model
@@ -25,7 +24,6 @@ from torch_stgp.pipeline.tiles.sizes import Budget
 from torch_stgp.pipeline.tiles.spans import Span
 from torch_stgp.pipeline.tiles.workers import own_device, quietly
 
-_LEAST_SIDE = 8  # cells of a lattice
 _NO_READINGS = (
     "There is no reading of {} within reach. So the estimates there only say how all its readings "
     "are spread."
@@ -134,8 +132,8 @@ class Solver:
             inside, rows = numpy.isin(loaded.cells[name], wanted[name]), len(whole.times) - later
             if numpy.isnan(whole.values[:rows, inside]).all():
                 continue
-            if self.on_images and not _fills_lattice(whole.select(slice(1), inside)):
-                inside[:] = True  # a few cells by a coast, so the land must join them
+            if self.on_images:
+                inside = cells_to_model(whole, inside)
             kept.panels[name] = whole.select(slice(rows), inside)
             kept.cells[name] = loaded.cells[name][inside]
         return kept
@@ -175,14 +173,6 @@ class Solver:
         found |= dict.fromkeys(["mean", "filled"], centre + values.mean())
         found |= {"observed": numpy.nan, "sd": values.std()}
         return numpy.array([found[field] for field in self.fields])
-
-
-def _fills_lattice(panel: Panel) -> bool:
-    """Whether the cells show their grid's own steps, on both axes."""
-    rows, columns = (panel.grid.values >= 0).nonzero()
-    spanned = sorted(numpy.ptp(each) + 1 for each in (rows, columns))
-    layout = layout_of(panel) if spanned[0] >= _LEAST_SIDE else None
-    return layout is not None and sorted(layout.shape) == spanned
 
 
 class _Columns(NamedTuple):
